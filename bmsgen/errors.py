@@ -1,0 +1,37 @@
+"""The one exception and the one warning that bmsgen raises on purpose."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """A file, argument or tool is unusable. The message names it, the cause and the remedy."""
+
+
+class BmsgenWarning(UserWarning):
+    """The work went ahead, but on an assumption or outside the data."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, BmsgenWarning, stacklevel=3)
+
+
+@contextmanager
+def naming(subject: object) -> Iterator[None]:
+    """Put a file's name in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from None
+
+
+def require_positive(value: float, what: str) -> None:
+    if not (math.isfinite(value) and value > 0):
+        raise InputError(f"{what} is {value:g}; give a positive number.")
+
+
+def require_soc(value: float, what: str = "the start SOC (--soc0)") -> None:
+    if not 0 <= value <= 1:
+        raise InputError(f"{what} is {value:g}; give a fraction from 0 to 1, such as 0.8 for 80 %.")

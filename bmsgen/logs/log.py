@@ -1,0 +1,106 @@
+"""One cell's measurements over time."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bmsgen.arrays import Floats, frozen
+from bmsgen.errors import InputError, require_soc
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Log:
+    """Samples at any spacing. Positive current charges the cell.
+
+    A sample's current is the mean over the step that ends at it, and its voltage is read at that instant.
+    """
+
+    time_s: Floats
+    current_A: Floats
+    voltage_V: Floats | None
+    temperature_C: Floats | None
+    name: str
+
+    def __init__(
+        self,
+        time_s: ArrayLike,
+        current_A: ArrayLike,
+        voltage_V: ArrayLike | None = None,
+        temperature_C: ArrayLike | None = None,
+        *,
+        name: str = "log",
+    ) -> None:
+        object.__setattr__(self, "name", name)
+        given = {"time_s": time_s, "current_A": current_A, "voltage_V": voltage_V, "temperature_C": temperature_C}
+        for column, values in given.items():
+            array = None if values is None else frozen(values)
+            if array is not None and (array.ndim != 1 or array.shape != np.shape(time_s)):
+                raise InputError(f"{name}: {column} has shape {array.shape}. Give one value for each time.")
+            if array is not None and not np.isfinite(array).all():
+                sample = np.argmin(np.isfinite(array)) + 1
+                raise InputError(f"{name}: {column} is not a number at sample {sample}. Remove that sample.")
+            object.__setattr__(self, column, array)
+        if len(self) < 2 or self.time_s.max() == self.time_s.min():
+            raise InputError(f"{name}: the log spans no time. Give at least two samples at different times.")
+        if (backward := np.flatnonzero(self.step_s < 0)).size:
+            k = backward[0]
+            raise InputError(
+                f"{name}: time runs backward at sample {k + 1}, from {self.time_s[k - 1]:g} s to "
+                f"{self.time_s[k]:g} s. Export the total test time, or split the log there."
+            )
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+    def __repr__(self) -> str:
+        return f"<Log {self.name!r}: {len(self)} samples over {self.duration_s:g} s>"
+
+    @property
+    def duration_s(self) -> float:
+        return float(self.time_s[-1] - self.time_s[0])
+
+    @property
+    def step_s(self) -> Floats:
+        """The length of the step that ends at each sample; zero for the first."""
+        return np.diff(self.time_s, prepend=self.time_s[0])
+
+    @property
+    def charge_Ah(self) -> Floats:
+        """Net charge taken in since the first sample."""
+        return np.cumsum(self.current_A * self.step_s) / 3600
+
+
+def measured_voltage(log: Log) -> Floats:
+    if log.voltage_V is None:
+        raise InputError(f"{log.name}: there is no voltage column, and this needs one. Add voltage_V.")
+    return log.voltage_V
+
+
+def fingerprint(*columns: Floats | None) -> str:
+    """SHA-256 of the values, so that it is the same however the file was saved."""
+    digest = hashlib.sha256()
+    for column in columns:
+        if column is not None:
+            digest.update((column + 0.0).astype("<f8").tobytes())  # Adding zero turns -0.0 into 0.0.
+    return digest.hexdigest()
+
+
+def as_logs(logs: Log | Sequence[Log]) -> list[Log]:
+    found = [logs] if isinstance(logs, Log) else list(logs)
+    if not all(isinstance(log, Log) for log in found):
+        raise TypeError("expected a Log or a list of them; bmsgen.read_log(path) reads one from a file")
+    return found
+
+
+def start_socs(soc0: float | Sequence[float | None] | None, count: int) -> list[float | None]:
+    """One start SOC for each log, from none, one for all, or one each."""
+    values = [None if value is None else float(value) for value in np.atleast_1d(np.array(soc0, dtype=object))]
+    if len(values) not in (1, count):
+        raise InputError(f"--soc0 has {len(values)} values for {count} log(s). Give one for all, or one each.")
+    for value in values:
+        if value is not None:
+            require_soc(value)
+    return values * count if len(values) == 1 else values

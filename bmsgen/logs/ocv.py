@@ -1,0 +1,54 @@
+"""A separately measured open-circuit voltage curve."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bmsgen.arrays import Floats, frozen
+from bmsgen.errors import InputError, warn
+from bmsgen.files import PathLike, read_bytes
+from bmsgen.logs.table import Column, read_columns
+
+_COLUMNS = (
+    Column("soc", ("soc", "stateofcharge"), {"": 1, "%": 0.01, "pct": 0.01, "percent": 0.01}),
+    Column("ocv_V", ("ocv", "voltage", "emf"), {"": 1, "v": 1, "mv": 1e-3}),
+)
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class OcvCurve:
+    """Rested voltage against SOC, in any order. Points at one SOC are averaged."""
+
+    soc: Floats
+    ocv_V: Floats
+    name: str
+
+    def __init__(self, soc: ArrayLike, ocv_V: ArrayLike, *, name: str = "OCV curve") -> None:
+        z, v = frozen(soc), frozen(ocv_V)
+        if z.ndim != 1 or z.shape != v.shape or not np.isfinite([z, v]).all():
+            raise InputError(f"{name}: give one finite voltage for each SOC.")
+        z, group = np.unique(z, return_inverse=True)
+        v = np.bincount(group, v) / np.bincount(group)
+        if len(z) < 4 or z[-1] - z[0] < 0.05:
+            raise InputError(f"{name}: too few points. Give at least four, spread over the range of SOC.")
+        if z[0] < -0.2 or z[-1] > 1.2:
+            raise InputError(f"{name}: SOC runs from {z[0]:g} to {z[-1]:g}. Give fractions from 0 to 1.")
+        if v.min() <= 0 or v.max() > 60:
+            raise InputError(f"{name}: the voltage runs from {v.min():g} to {v.max():g}. Give a cell's, in volts.")
+        if v[-1] <= v[0]:
+            raise InputError(f"{name}: the voltage does not rise with SOC. Give SOC, not depth of discharge.")
+        object.__setattr__(self, "soc", frozen(z))
+        object.__setattr__(self, "ocv_V", frozen(v))
+        object.__setattr__(self, "name", name)
+
+
+def read_ocv(path: PathLike) -> OcvCurve:
+    """Read a CSV file with the columns soc and ocv_V."""
+    columns = read_columns(read_bytes(Path(path)), _COLUMNS, str(path))
+    soc = columns["soc"]
+    if 5 < soc.max() <= 120:
+        warn(f"{path}: SOC runs up to {soc.max():g}, so it was read as a percentage.")
+        soc = soc / 100
+    return OcvCurve(soc, columns["ocv_V"], name=str(path))

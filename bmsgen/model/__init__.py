@@ -1,0 +1,1 @@
+"""The cell model that every method returns and every later stage takes."""

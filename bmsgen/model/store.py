@@ -1,0 +1,133 @@
+"""The model file: versioned JSON. docs/model.md describes it."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from pydantic import field_validator
+
+from bmsgen.errors import InputError, naming
+from bmsgen.files import PathLike, decode, read_bytes, write_files
+from bmsgen.model.cell import Branch, CellModel, Coverage, Provenance, Residual, Setting, Source, SurfaceLag
+from bmsgen.model.spline import Spline
+from bmsgen.stored import Schema, dump_json, open_document, parse_json
+
+FORMAT = "bmsgen-cell"
+VERSION = 1
+_REMEDY = "Give a model file as `bmsgen fit` writes it."
+
+
+class _Spline(Schema):
+    knots: list[float]
+    control_points: list[float]
+
+    def build(self) -> Spline:
+        return Spline(self.knots, self.control_points)
+
+
+class _HasSplines(Schema):
+    @field_validator("r0_ohm", "r_ohm", "tau_s", "sigma_V", mode="before", check_fields=False)
+    @classmethod
+    def _constant(cls, value: Any) -> Any:
+        return {"knots": [], "control_points": [value]} if type(value) in (int, float) else value
+
+
+class _Branch(_HasSplines):
+    r_ohm: _Spline
+    tau_s: _Spline
+
+
+class _Lag(Schema):
+    lead_s: float
+    tau_s: float
+
+
+class _Coverage(Schema):
+    soc: tuple[float, float]
+    current_A: tuple[float, float]
+    temperature_C: tuple[float, float] | None = None
+
+
+class _Residual(_HasSplines):
+    sigma_V: _Spline
+    correlation_time_s: float
+
+
+class _Source(Schema):
+    name: str
+    sha256: str
+    soc0: float | None = None
+    rmse_mV: float | None = None
+
+
+class _Provenance(Schema):
+    method: str
+    bmsgen_version: str
+    settings: dict[str, Setting]
+    sources: list[_Source]
+    assumptions: tuple[str, ...]
+    rmse_mV: float
+    held_out_rmse_mV: float
+
+
+class _Cell(_HasSplines):
+    capacity_Ah: float
+    ocv_V: _Spline
+    r0_ohm: _Spline
+    branches: list[_Branch]
+    surface_lags: tuple[_Lag, ...] = ()
+    coulombic_efficiency: float = 1.0
+    coverage: _Coverage | None = None
+    residual: _Residual | None = None
+    provenance: _Provenance | None = None
+
+
+def load_model(path: PathLike) -> CellModel:
+    """Open a model file of this or any earlier format version."""
+    text = decode(read_bytes(Path(path)))
+    with naming(path):
+        return from_document(parse_json(text, _REMEDY))
+
+
+def save_model(cell: CellModel, path: PathLike) -> None:
+    """Write a model file. It opens again as an equal model."""
+    write_files({Path(path): dump_json(to_document(cell))})
+
+
+def to_document(cell: CellModel) -> dict[str, Any]:
+    def compact(pairs: list[tuple[str, Any]]) -> Any:
+        fields = {key: value for key, value in pairs if value is not None}
+        return fields["control_points"][0] if fields.get("knots") == () else fields
+
+    return {"format": FORMAT, "version": VERSION, **asdict(cell, dict_factory=compact)}
+
+
+def from_document(document: Any) -> CellModel:
+    stored = open_document(document, _Cell, format_name=FORMAT, version=VERSION, remedy=_REMEDY)
+    try:
+        return _build(stored)
+    except InputError as error:
+        raise InputError(f"{error} Correct the file, or fit again.") from None
+
+
+def _build(stored: _Cell) -> CellModel:
+    residual, provenance = None, None
+    if stored.residual:
+        residual = Residual(
+            sigma_V=stored.residual.sigma_V.build(), correlation_time_s=stored.residual.correlation_time_s
+        )
+    if stored.provenance:
+        fields = dict(stored.provenance)
+        fields["sources"] = tuple(Source(**dict(source)) for source in stored.provenance.sources)
+        provenance = Provenance(**fields)
+    return CellModel(
+        capacity_Ah=stored.capacity_Ah,
+        ocv_V=stored.ocv_V.build(),
+        r0_ohm=stored.r0_ohm.build(),
+        branches=[Branch(branch.r_ohm.build(), branch.tau_s.build()) for branch in stored.branches],
+        surface_lags=[SurfaceLag(**dict(lag)) for lag in stored.surface_lags],
+        coulombic_efficiency=stored.coulombic_efficiency,
+        coverage=Coverage(**dict(stored.coverage)) if stored.coverage else None,
+        residual=residual,
+        provenance=provenance,
+    )

@@ -1,0 +1,1 @@
+"""The float model, run open loop and compared with measurements."""

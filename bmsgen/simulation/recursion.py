@@ -1,0 +1,23 @@
+"""First-order recursions with a varying pole, at compiled speed."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from bmsgen.arrays import Floats
+
+
+def recur(decay: Floats, drive: Floats) -> Floats:
+    """x[n] = decay[n] x[n-1] + drive[n], with x[0] = drive[0], for each column of `drive`.
+
+    This is a bidiagonal solve. It overwrites a `drive` that is in column order.
+    """
+    band = np.ones((2, len(decay)), order="F")
+    band[1, :-1] = -decay[1:]
+    solution, _ = lapack.dtbtrs(band, drive, uplo="L", diag="U", overwrite_b=True)
+    return np.asarray(solution)
+
+
+def follow(target: Floats, step_s: Floats, tau_s: Floats | float) -> Floats:
+    """A first-order lag from rest, exact for a target that is held over each step."""
+    share = -np.expm1(-step_s / tau_s)
+    return recur(1 - share, share * target)
