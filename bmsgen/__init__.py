@@ -1,0 +1,86 @@
+"""From battery cycler logs to verified fixed-point C. Positive current charges the cell.
+
+The names in `__all__` are the public API; the modules behind them are not.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bmsgen._version import __version__
+
+if TYPE_CHECKING:
+    from bmsgen.emit.firmware import Firmware, load_firmware
+    from bmsgen.emit.render import generate
+    from bmsgen.errors import BmsgenWarning, InputError
+    from bmsgen.hil.compare import Verification, verify
+    from bmsgen.hil.playback import Replay, replay
+    from bmsgen.identify.pipeline import fit
+    from bmsgen.logs.log import Log
+    from bmsgen.logs.ocv import OcvCurve, read_ocv
+    from bmsgen.logs.reader import read_log
+    from bmsgen.model.cell import Branch, CellModel, SurfaceLag
+    from bmsgen.model.spline import Spline
+    from bmsgen.model.store import load_model, save_model
+    from bmsgen.simulation.open_loop import Simulation
+    from bmsgen.simulation.scoring import Validation, simulate, validate
+    from bmsgen.synthetic.cell import demo_cell, demo_log
+
+# Loaded on first use, so that `bmsgen --help` does not wait for scipy.
+_EXPORTS = {
+    "emit.firmware": ("Firmware", "load_firmware"),
+    "emit.render": ("generate",),
+    "errors": ("BmsgenWarning", "InputError"),
+    "hil.compare": ("Verification", "verify"),
+    "hil.playback": ("Replay", "replay"),
+    "identify.pipeline": ("fit",),
+    "logs.log": ("Log",),
+    "logs.ocv": ("OcvCurve", "read_ocv"),
+    "logs.reader": ("read_log",),
+    "model.cell": ("Branch", "CellModel", "SurfaceLag"),
+    "model.spline": ("Spline",),
+    "model.store": ("load_model", "save_model"),
+    "simulation.open_loop": ("Simulation",),
+    "simulation.scoring": ("Validation", "simulate", "validate"),
+    "synthetic.cell": ("demo_cell", "demo_log"),
+}
+
+__all__ = [
+    "BmsgenWarning",
+    "Branch",
+    "CellModel",
+    "Firmware",
+    "InputError",
+    "Log",
+    "OcvCurve",
+    "Replay",
+    "Simulation",
+    "Spline",
+    "SurfaceLag",
+    "Validation",
+    "Verification",
+    "__version__",
+    "demo_cell",
+    "demo_log",
+    "fit",
+    "generate",
+    "load_firmware",
+    "load_model",
+    "read_log",
+    "read_ocv",
+    "replay",
+    "save_model",
+    "simulate",
+    "validate",
+    "verify",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _EXPORTS.items():
+            if name in names:
+                return getattr(import_module(f"bmsgen.{module}"), name)
+        raise AttributeError(f"module 'bmsgen' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

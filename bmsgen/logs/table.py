@@ -104,11 +104,8 @@ def _parse_clean(lines: list[str], header: _Header) -> dict[str, Floats] | None:
 def _parse_row_by_row(
     lines: list[str], header: _Header, columns: Sequence[Column], source: str
 ) -> dict[str, Floats]:
-    rows = [
-        (number, fields)
-        for number, line in enumerate(lines[header.line + 1 :], header.line + 2)
-        if any(field.strip() for field in (fields := _split(line, header.delimiter)))
-    ]
+    split = (_split(line, header.delimiter) for line in lines[header.line + 1 :])
+    rows = [(number, fields) for number, fields in enumerate(split, header.line + 2) if "".join(fields).strip()]
     if len(rows) > 1 and len(rows[-1][1]) < len(rows[-2][1]):
         warn(f"{source}: line {rows.pop()[0]} is cut short, and was left out.")
     if not rows:

@@ -1,0 +1,1 @@
+"""The default method: penalised simulation-error fits of growing order, judged on blocks left out."""

@@ -1,0 +1,104 @@
+"""What holds the fit where the logs say little: starting values, bounds and roughness penalties."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bmsgen.arrays import Floats
+from bmsgen.identify.auto.layout import Layout
+from bmsgen.identify.auto.samples import Samples
+from bmsgen.identify.sketch import step_resistance_ohm
+from bmsgen.model.spline import DEGREE, knot_vector
+
+# Standard deviations about the starting values; logarithms unless a unit is named.
+_LEVEL_SIGMA = 10.0
+_TAU_SIGMA = 1.5
+_SLOW_TAU_SIGMA = 0.3  # A very slow branch mimics the OCV on the fit log, and on no other.
+_LEAD_SIGMA = 1.0
+_START_SIGMA_V = 0.01
+_PLACEMENT_SIGMA = 0.1
+
+_SLOW_TAU_S = 200.0
+_CURVATURE_WEIGHT = 3.0
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """Weights of the roughness penalties, in units of the residual's variance."""
+
+    ocv: float = 1.0
+    resistance: float = 10.0
+    tau: float = 100.0
+
+
+class Priors:
+    def __init__(self, samples: Samples, layout: Layout) -> None:
+        self.centre = np.zeros(layout.size)
+        self.lower = np.full(layout.size, -np.inf)
+        self.upper = np.full(layout.size, np.inf)
+        self.stride = np.ones(layout.size)
+        """A change that is large for each nonlinear parameter."""
+        self._sigma = np.full(layout.size, _LEVEL_SIGMA)
+        self._set_levels(samples, layout)
+        self._set_dynamics(samples, layout)
+        for where in (layout.soc0_shift, layout.capacity_scale):
+            self._set(where, 0.0, _PLACEMENT_SIGMA, -0.3, 0.3)
+            self.stride[where] = 0.03
+        rises = slice(min(1, layout.ocv.stop), layout.ocv.stop)
+        self._roughness = {
+            "ocv": _roughness([rises], layout.size),
+            "resistance": _roughness([layout.r0, *layout.r], layout.size),
+            "tau": _roughness(layout.tau, layout.size),
+        }
+        self.adjustable = [name for name, matrix in self._roughness.items() if matrix.any()]
+
+    def matrix(self, smoothing: Smoothing) -> Floats:
+        """P in the penalty (theta - centre)' P (theta - centre)."""
+        rough = sum(getattr(smoothing, name) * matrix for name, matrix in self._roughness.items())
+        return np.asarray(rough + np.diag(self._sigma**-2.0))
+
+    def _set(self, where: slice | int, centre: float, sigma: float, lower: float, upper: float) -> None:
+        self.centre[where], self._sigma[where] = centre, sigma
+        self.lower[where], self.upper[where] = lower, upper
+
+    def _set_levels(self, samples: Samples, layout: Layout) -> None:
+        """A straight OCV and constant resistances, which the roughness penalties leave free."""
+        r_ohm = step_resistance_ohm(samples.problem.logs)
+        if layout.ocv.stop:
+            low_V, high_V = np.quantile(samples.voltage_V - r_ohm * samples.current_A, [0.02, 0.98])
+            knots = knot_vector(layout.ocv_knots)
+            spacing = (knots[DEGREE + 1 : -1] - knots[1 : -DEGREE - 1]) / DEGREE
+            self.centre[layout.ocv] = [low_V, *np.log(max(high_V - low_V, 0.01) * spacing)]
+        self.centre[layout.r0] = np.log(r_ohm)
+        for where in layout.r:
+            self.centre[where] = np.log(r_ohm / 3)
+        self._sigma[layout.start_V] = _START_SIGMA_V
+
+    def _set_dynamics(self, samples: Samples, layout: Layout) -> None:
+        fast_s = 2 * samples.spacing_s
+        slow_s = max(min(_SLOW_TAU_S, samples.longest_s / 15), 10 * fast_s)
+        bounds = np.log(samples.spacing_s / 3), np.log(max(samples.longest_s / 4, 2 * slow_s))
+        places = {1: [0.6], 2: [0.3, 0.85], 3: [0.0, 0.5, 1.0]}[layout.structure.branches]
+        for where, place in zip(layout.tau, places, strict=True):
+            sigma = _SLOW_TAU_SIGMA if place > 0.8 else _TAU_SIGMA
+            tau_s = fast_s * (slow_s / fast_s) ** place
+            self._set(where, np.log(tau_s), sigma * np.sqrt(where.stop - where.start), *bounds)
+        # Under the largest current, the surface is never more than a whole capacity ahead.
+        longest_lead_s = 3600 * samples.problem.capacity_Ah / np.abs(samples.current_A).max()
+        starts = {"fast": (20.0, 2 * fast_s, _TAU_SIGMA), "slow": (50.0, slow_s / 2, _SLOW_TAU_SIGMA)}
+        for lag, speed in enumerate(layout.structure.lags):
+            lead_s, tau_s, sigma = starts[speed]
+            lead = np.log(min(lead_s, longest_lead_s / 20))
+            self._set(layout.lag_lead.start + lag, lead, _LEAD_SIGMA, -np.inf, np.log(longest_lead_s))
+            self._set(layout.lag_tau.start + lag, np.log(tau_s), sigma, *bounds)
+
+
+def _roughness(curves: list[slice], size: int) -> Floats:
+    """Squared first and second differences along each curve's logarithms."""
+    matrix = np.zeros((size, size))
+    for where in curves:
+        identity = np.eye(where.stop - where.start)
+        if len(identity) > 2:
+            first, second = np.diff(identity, axis=0), _CURVATURE_WEIGHT * np.diff(identity, 2, axis=0)
+            matrix[where, where] = first.T @ first + second.T @ second
+    return matrix

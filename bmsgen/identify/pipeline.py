@@ -1,0 +1,139 @@
+"""`fit`: check the logs, place them, run a method, and record what the model rests on."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib import import_module
+from pathlib import PurePath
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bmsgen._version import __version__
+from bmsgen.arrays import Floats, rms
+from bmsgen.errors import InputError, require_positive, warn
+from bmsgen.identify.excitation import require_excitation, require_plausible_soc
+from bmsgen.identify.ocv_curve import fit_measured_ocv
+from bmsgen.identify.placement import place
+from bmsgen.identify.problem import Estimate, Problem
+from bmsgen.identify.residual import describe_residual
+from bmsgen.logs.log import Log, as_logs, fingerprint, measured_voltage, start_socs
+from bmsgen.logs.ocv import OcvCurve
+from bmsgen.logs.sign import require_voltage_and_sign
+from bmsgen.model.cell import CellModel, Coverage, Provenance, Source
+from bmsgen.simulation.open_loop import run_open_loop, surface_offset
+
+_log = logging.getLogger(__name__)
+
+METHODS = {"auto": "bmsgen.identify.auto.search"}
+"""Each module has `identify(Problem) -> Estimate`, and is imported only when it is asked for."""
+
+_POOR_FIT_SHARE = 0.2  # Of the voltage's own spread.
+
+
+def fit(
+    logs: Log | Sequence[Log],
+    *,
+    capacity_Ah: float | None = None,
+    soc0: float | Sequence[float | None] | None = None,
+    ocv: OcvCurve | None = None,
+    method: str = "auto",
+) -> CellModel:
+    """Identify a cell from one or more dynamic logs.
+
+    `soc0` is the SOC at the start of every log, or of each. A missing capacity or start SOC is inferred where
+    the logs allow it, with a warning that says what was assumed. A measured `ocv` is used as it is.
+    """
+    logs = as_logs(logs)
+    if not logs:
+        raise InputError("there is no log to fit. Give at least one.")
+    if method not in METHODS:
+        raise InputError(f"there is no method {method!r}. Choose from: {', '.join(METHODS)}.")
+    if capacity_Ah is not None:
+        require_positive(capacity_Ah, "the capacity in Ah (--capacity)")
+    starts = start_socs(soc0, len(logs))
+    for log in logs:
+        require_voltage_and_sign(log)
+    require_excitation(logs)
+    identify = import_module(METHODS[method]).identify
+
+    # The matrices are small: more threads only wait for each other, and would change the last digits.
+    with threadpool_limits(1):
+        problem, assumptions = place(logs, capacity_Ah, starts, fit_measured_ocv(ocv) if ocv else None)
+        require_plausible_soc(problem)
+        _log.info("fitting %s samples by %s", f"{sum(map(len, logs)):,}", method)
+        estimate: Estimate = identify(problem)
+        assumptions += _refined(problem, estimate)
+        cell = _document(problem, estimate, method, assumptions, ocv)
+    for assumption in assumptions:
+        warn(assumption)
+    return cell
+
+
+def _refined(problem: Problem, estimate: Estimate) -> list[str]:
+    against = "the measured OCV" if problem.ocv_V else "the other logs"
+    notes = [
+        f"{problem.logs[k].name}: assumed a start SOC of {estimate.soc0[k]:.4f}, which matches {against}."
+        for k in problem.rough_soc0
+    ]
+    if problem.rough_capacity:
+        notes.append(f"assumed a capacity of {estimate.cell.capacity_Ah:.4g} Ah, which matches {against}.")
+    return notes
+
+
+def _document(
+    problem: Problem, estimate: Estimate, method: str, assumptions: list[str], ocv: OcvCurve | None
+) -> CellModel:
+    cell, logs = estimate.cell, problem.logs
+    runs = [run_open_loop(cell, log, soc0) for log, soc0 in zip(logs, estimate.soc0, strict=True)]
+    errors_V = [run.voltage_V - measured_voltage(log) for run, log in zip(runs, logs, strict=True)]
+    _warn_if_poor(logs, errors_V)
+    sources = [
+        Source(
+            name=PurePath(log.name).name,
+            sha256=fingerprint(log.time_s, log.current_A, log.voltage_V, log.temperature_C),
+            soc0=soc0,
+            rmse_mV=round(1e3 * rms(error_V), 4),
+        )
+        for log, soc0, error_V in zip(logs, estimate.soc0, errors_V, strict=True)
+    ]
+    if ocv:
+        sources.append(Source(name=PurePath(ocv.name).name, sha256=fingerprint(ocv.soc, ocv.ocv_V)))
+    for log in logs:
+        assumptions = [note.replace(f"{log.name}: ", f"{PurePath(log.name).name}: ") for note in assumptions]
+    soc = np.concatenate([run.soc for run in runs])
+    surface_soc = soc + np.concatenate([surface_offset(cell, log.current_A, log.step_s) for log in logs])
+    temperatures_C = [log.temperature_C for log in logs if log.temperature_C is not None]
+    step_s = np.concatenate([log.step_s for log in logs])
+    return replace(
+        cell,
+        coverage=Coverage(
+            soc=_span([soc]),
+            current_A=_span([log.current_A for log in logs]),
+            temperature_C=_span(temperatures_C) if temperatures_C else None,
+        ),
+        residual=describe_residual(cell, surface_soc, step_s, estimate.held_out_error_V),
+        provenance=Provenance(
+            method=method,
+            bmsgen_version=__version__,
+            settings=dict(estimate.settings),
+            sources=tuple(sources),
+            assumptions=tuple(assumptions),
+            rmse_mV=round(1e3 * rms(np.concatenate(errors_V)), 4),
+            held_out_rmse_mV=round(1e3 * rms(estimate.held_out_error_V), 4),
+        ),
+    )
+
+
+def _span(columns: Sequence[Floats]) -> tuple[float, float]:
+    values = np.concatenate(columns)
+    return round(float(values.min()), 6), round(float(values.max()), 6)
+
+
+def _warn_if_poor(logs: Sequence[Log], errors_V: Sequence[Floats]) -> None:
+    for log, error_V in zip(logs, errors_V, strict=True):
+        if rms(error_V) > max(_POOR_FIT_SHARE * measured_voltage(log).std(), 0.01):
+            warn(
+                f"{log.name}: the model fits this log poorly ({1e3 * rms(error_V):.0f} mV RMS). "
+                "Check its start SOC, the capacity, its temperature and any --ocv curve."
+            )

@@ -1,0 +1,47 @@
+"""How large the held-out error is at each SOC, and how long it lasts."""
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from bmsgen.arrays import Floats
+from bmsgen.identify.ocv_curve import graded_knots
+from bmsgen.model.cell import CellModel, Residual
+from bmsgen.model.spline import DEGREE, Spline, knot_vector
+
+_SEGMENTS = 10
+_FLOOR_V = 1e-5
+_EXTRAPOLATION_ERROR = 0.25  # Of the change in OCV past the end of the data.
+
+
+def describe_residual(cell: CellModel, surface_soc: Floats, step_s: Floats, error_V: Floats) -> Residual:
+    low, high = surface_soc.min(), surface_soc.max()
+    # Sharing the resistances' knots lets one small table hold both.
+    knots = np.array(cell.r0_ohm.knots or low + (high - low) * graded_knots(low, high, _SEGMENTS))
+    basis = BSpline.design_matrix(np.clip(surface_soc, knots[0], knots[-1]), knot_vector(knots), DEGREE)
+    # Each control point is an RMS weighted by its B-spline, plus one sample's worth of the overall level.
+    weight = basis.T @ np.ones_like(error_V) + 1
+    points_V = np.sqrt((basis.T @ error_V**2 + np.mean(error_V**2)) / weight + _FLOOR_V**2)
+    sigma_V = _widen_outside(Spline(knots, points_V), cell.ocv_V)
+    return Residual(sigma_V=sigma_V, correlation_time_s=_correlation_time_s(error_V / sigma_V(surface_soc), step_s))
+
+
+def _widen_outside(sigma_V: Spline, ocv_V: Spline) -> Spline:
+    """Grow linearly past the data, where the model is only a guess."""
+    knots, points = list(sigma_V.knots), list(sigma_V.control_points)
+    thirds = np.array([1, 2, 3]) / 3
+    if (end := ocv_V.knots[0]) < knots[0]:
+        growth_V = _EXTRAPOLATION_ERROR * float(ocv_V(knots[0]) - ocv_V(end))
+        knots, points = [end, knots[0], knots[0], *knots], [*(points[0] + growth_V * thirds[::-1]), *points]
+    if (end := ocv_V.knots[-1]) > knots[-1]:
+        growth_V = _EXTRAPOLATION_ERROR * float(ocv_V(end) - ocv_V(knots[-1]))
+        knots, points = [*knots, knots[-1], knots[-1], end], [*points, *(points[-1] + growth_V * thirds)]
+    return Spline(knots, points)
+
+
+def _correlation_time_s(error: Floats, step_s: Floats) -> float:
+    """The autocorrelation, integrated up to its first zero."""
+    spectrum = np.fft.rfft(error, 2 ** int(np.ceil(np.log2(2 * len(error)))))
+    autocovariance = np.fft.irfft(np.abs(spectrum) ** 2)[: len(error)]
+    positive = np.logical_and.accumulate(autocovariance > 0)
+    lags = autocovariance[positive].sum() / autocovariance[0] - 0.5 if positive[0] else 0.5
+    return float(lags * np.median(step_s[step_s > 0]))
