@@ -20,6 +20,9 @@ _PLACEMENT_SIGMA = 0.1
 
 _SLOW_TAU_S = 200.0
 _CURVATURE_WEIGHT = 3.0
+# Left as free as the rest, R0 trades against the fastest branch, and the slowest branch against the OCV.
+_OHMIC_STIFFNESS = 100.0
+_SLOW_STIFFNESS = 30.0
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,9 @@ class Priors:
         rises = slice(min(1, layout.ocv.stop), layout.ocv.stop)
         self._roughness = {
             "ocv": _roughness([rises], layout.size),
-            "resistance": _roughness([layout.r0, *layout.r], layout.size),
+            "resistance": _OHMIC_STIFFNESS * _roughness([layout.r0], layout.size)
+            + _roughness(layout.r[:-1], layout.size)
+            + _SLOW_STIFFNESS * _roughness(layout.r[-1:], layout.size),
             "tau": _roughness(layout.tau, layout.size),
         }
         self.adjustable = [name for name, matrix in self._roughness.items() if matrix.any()]
