@@ -17,7 +17,7 @@ VERSION = 1
 _REMEDY = "Give a model file as `bmsgen fit` writes it."
 
 
-class _Spline(Schema):
+class StoredSpline(Schema):
     knots: list[float]
     control_points: list[float]
 
@@ -33,8 +33,8 @@ class _HasSplines(Schema):
 
 
 class _Branch(_HasSplines):
-    r_ohm: _Spline
-    tau_s: _Spline
+    r_ohm: StoredSpline
+    tau_s: StoredSpline
 
 
 class _Lag(Schema):
@@ -49,7 +49,7 @@ class _Coverage(Schema):
 
 
 class _Residual(_HasSplines):
-    sigma_V: _Spline
+    sigma_V: StoredSpline
     correlation_time_s: float
 
 
@@ -72,8 +72,8 @@ class _Provenance(Schema):
 
 class _Cell(_HasSplines):
     capacity_Ah: float
-    ocv_V: _Spline
-    r0_ohm: _Spline
+    ocv_V: StoredSpline
+    r0_ohm: StoredSpline
     branches: list[_Branch]
     surface_lags: tuple[_Lag, ...] = ()
     coulombic_efficiency: float = 1.0

@@ -1,31 +1,50 @@
 """Saying when a log leaves the conditions that a model was fitted on."""
 
+import math
+
 from bmsgen.arrays import Floats
 from bmsgen.errors import warn
 from bmsgen.logs.log import Log
 from bmsgen.model.cell import CellModel
 
-# Margins keep a repeat of the fit's own test from raising a warning.
-SOC_MARGIN = 0.01
+# Margins keep a repeat of the fit's own test from counting as outside it.
+_SOC_MARGIN = 0.01
 _CURRENT_MARGIN = 0.05
 _TEMPERATURE_MARGIN_C = 3.0
+
+
+def accepted_ranges(cell: CellModel) -> dict[str, tuple[float, float]]:
+    """The fitted ranges with their margins; unbounded where the model records none."""
+    ranges = dict.fromkeys(("SOC", "current", "temperature"), (-math.inf, math.inf))
+    if coverage := cell.coverage:
+        # Rest is always inside, even if the fit logs never stopped.
+        low_A, high_A = min(coverage.current_A[0], 0), max(coverage.current_A[1], 0)
+        ranges["SOC"] = _widen(coverage.soc, _SOC_MARGIN)
+        ranges["current"] = _widen((low_A, high_A), _CURRENT_MARGIN * max(-low_A, high_A))
+        if coverage.temperature_C:
+            ranges["temperature"] = _widen(coverage.temperature_C, _TEMPERATURE_MARGIN_C)
+    return ranges
 
 
 def warn_outside_coverage(cell: CellModel, log: Log, soc: Floats) -> list[str]:
     """Warn once, and return a phrase for each quantity that leaves its fitted range."""
     if cell.coverage is None:
         return []
-    peak_A = max(map(abs, cell.coverage.current_A))
+    accepted = accepted_ranges(cell)
     quantities = [
-        ("SOC", "", soc, cell.coverage.soc, SOC_MARGIN),
-        ("current", " A", log.current_A, cell.coverage.current_A, _CURRENT_MARGIN * peak_A),
-        ("temperature", " C", log.temperature_C, cell.coverage.temperature_C, _TEMPERATURE_MARGIN_C),
+        ("SOC", "", soc, cell.coverage.soc),
+        ("current", " A", log.current_A, cell.coverage.current_A),
+        ("temperature", " C", log.temperature_C, cell.coverage.temperature_C),
     ]
     outside = [
-        f"{name} spans {values.min():.3g} to {values.max():.3g}{unit}, fitted {span[0]:.3g} to {span[1]:.3g}{unit}"
-        for name, unit, values, span, margin in quantities
-        if values is not None and span and (values.min() < span[0] - margin or values.max() > span[1] + margin)
+        f"{name} spans {values.min():.3g} to {values.max():.3g}{unit} (fitted {span[0]:.3g} to {span[1]:.3g})"
+        for name, unit, values, span in quantities
+        if values is not None and span and (values.min() < accepted[name][0] or values.max() > accepted[name][1])
     ]
     if outside:
-        warn(f"{log.name}: outside the model's fitted range, so it extrapolates: {'; '.join(outside)}.")
+        warn(f"{log.name}: the model extrapolates, as {' and '.join(outside)}.")
     return outside
+
+
+def _widen(span: tuple[float, float], margin: float) -> tuple[float, float]:
+    return span[0] - margin, span[1] + margin

@@ -1,0 +1,1 @@
+"""Integer tables in, a self-contained folder of C out."""

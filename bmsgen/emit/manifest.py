@@ -1,0 +1,124 @@
+"""The manifest: all that `verify` and `replay` need to work from a generated folder alone."""
+
+import hashlib
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from pydantic import Field
+
+from bmsgen._version import __version__
+from bmsgen.errors import InputError
+from bmsgen.model.cell import CellModel
+from bmsgen.model.spline import Spline
+from bmsgen.model.store import StoredSpline, from_document, to_document
+from bmsgen.quantise.options import Options
+from bmsgen.quantise.tuning import Tuning
+from bmsgen.stored import Schema, dump_json, open_document, parse_json
+
+FILE_NAME = "manifest.json"
+FORMAT = "bmsgen-firmware"
+VERSION = 1
+_REMEDY = "Run `bmsgen generate` again."
+
+# The folder goes on the include path, so NAME.h must not hide one of these.
+_STANDARD_HEADERS = frozenset(
+    "alloca assert complex ctype endian errno fcntl features fenv float inttypes iso646 limits locale malloc "
+    "math memory pthread sched setjmp signal stdalign stdarg stdatomic stdbool stddef stdint stdio stdlib "
+    "stdnoreturn string strings tgmath threads time uchar unistd wchar wctype".split()
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Manifest:
+    name: str
+    cell: CellModel
+    options: Options
+    tuning: Tuning
+    error_bound_mV: float
+    table_bytes: Mapping[str, int]
+    sha256: Mapping[str, str]
+    """Of each other file in the folder."""
+
+
+class _Options(Schema):
+    period_s: float = Field(gt=0)
+    max_current_A: float = Field(gt=0, le=2147)
+    error_budget_mV: float = Field(gt=0)
+    voltage_error_mV: float
+    current_offset_mA: float
+    current_gain_error_pct: float
+
+
+class _Tuning(Schema):
+    error_V: StoredSpline
+    resistance_error: float
+    correlation_steps: float = Field(gt=0)
+    drift: float
+    drift_per_A: float
+    min_variance_share: float
+    start_error_V: float
+    soc_range: tuple[float, float]
+    max_voltage_V: float
+
+
+class _Manifest(Schema):
+    bmsgen_version: str
+    name: str
+    options: _Options
+    error_bound_mV: float
+    table_bytes: dict[str, int]
+    sha256: dict[str, str]
+    tuning: _Tuning
+    cell: dict[str, Any]
+
+
+def require_name(name: str) -> None:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,31}", name):
+        raise InputError(
+            f"the name {name!r} cannot prefix C symbols. Give --name a letter and up to 31 more letters, digits or "
+            "underscores."
+        )
+    if name.lower() in _STANDARD_HEADERS or name.lower().startswith("bmsgen"):
+        raise InputError(f"the name {name!r} clashes with a standard or runtime header. Choose another --name.")
+
+
+def digest(text: str) -> str:
+    """The same whichever line endings version control gave the file."""
+    return hashlib.sha256(text.replace("\r\n", "\n").encode()).hexdigest()
+
+
+def dump_manifest(manifest: Manifest) -> str:
+    return dump_json(
+        {
+            "format": FORMAT,
+            "version": VERSION,
+            "bmsgen_version": __version__,
+            "name": manifest.name,
+            "options": asdict(manifest.options),
+            "error_bound_mV": manifest.error_bound_mV,
+            "table_bytes": dict(manifest.table_bytes),
+            "sha256": dict(manifest.sha256),
+            "tuning": asdict(manifest.tuning),
+            "cell": to_document(manifest.cell),
+        }
+    )
+
+
+def parse_manifest(text: str) -> Manifest:
+    stored = open_document(parse_json(text, _REMEDY), _Manifest, format_name=FORMAT, version=VERSION, remedy=_REMEDY)
+    require_name(stored.name)
+    if not all(re.fullmatch(r"\w[\w.]*", name) for name in stored.sha256):
+        raise InputError(f"it lists a file outside its folder. {_REMEDY}")
+    tuning = dict(stored.tuning)
+    tuning["error_V"] = Spline(**dict(stored.tuning.error_V))
+    return Manifest(
+        name=stored.name,
+        cell=from_document(stored.cell),
+        options=Options(**dict(stored.options)),
+        tuning=Tuning(**tuning),
+        error_bound_mV=stored.error_bound_mV,
+        table_bytes=stored.table_bytes,
+        sha256=stored.sha256,
+    )

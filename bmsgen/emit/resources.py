@@ -1,0 +1,48 @@
+"""The templates and the C runtime, from the wheel or from a checkout."""
+
+from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+_ROOT = _PACKAGE / "_data" if (_PACKAGE / "_data").is_dir() else _PACKAGE.parent
+
+
+def runtime_files() -> dict[str, str]:
+    return {path.name: path.read_text(encoding="utf-8") for path in sorted((_ROOT / "c_runtime").glob("*.h"))}
+
+
+def render(template: str, **context: Any) -> str:
+    return _environment().get_template(template).render(**context)
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    # No escaping is needed: the only text of a user's that reaches a template is a checked C identifier.
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_ROOT / "templates"),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters.update(rows=_rows, short=_short, span=_span)
+    return environment
+
+
+def _rows(values: Iterable[int], per_row: int) -> str:
+    cells = [f"{value}," for value in values]
+    width = max(map(len, cells))
+    lines = (" ".join(cell.rjust(width) for cell in cells[k : k + per_row]) for k in range(0, len(cells), per_row))
+    return "\n".join(f"    {line}" for line in lines)
+
+
+def _short(value: float) -> str:
+    return f"{value:.5g}"
+
+
+def _span(values: Iterable[float]) -> str:
+    ends = dict.fromkeys(f"{float(f'{pick(values):.3g}'):g}" for pick in (min, max))
+    return " to ".join(ends)

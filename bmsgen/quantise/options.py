@@ -1,0 +1,77 @@
+"""What the user says about the firmware, checked, with defaults filled in from the cell."""
+
+import math
+from dataclasses import dataclass
+
+from bmsgen.errors import InputError, require_positive
+from bmsgen.model.cell import CellModel
+
+_PERIOD_RANGE_S = (1e-4, 3600.0)
+_CAPACITY_RANGE_AH = (1e-3, 4000.0)
+_MAX_CURRENT_A = 2147.0  # In microamperes, the most that 32 bits hold.
+_MAX_SOC_PER_STEP = 0.25
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    period_s: float
+    max_current_A: float
+    error_budget_mV: float
+    voltage_error_mV: float
+    current_offset_mA: float
+    current_gain_error_pct: float
+
+
+def resolve_options(
+    cell: CellModel,
+    *,
+    period_s: float,
+    max_current_A: float | None,
+    error_budget_mV: float,
+    voltage_error_mV: float,
+    current_offset_mA: float | None,
+    current_gain_error_pct: float,
+) -> Options:
+    _require_within(period_s, *_PERIOD_RANGE_S, "the period in seconds (--period)")
+    _require_within(cell.capacity_Ah, *_CAPACITY_RANGE_AH, "the model's capacity_Ah")
+    require_positive(error_budget_mV, "the error budget in mV (--error-budget-mv)")
+    one_c_mA = 1e3 * cell.capacity_Ah
+    if current_offset_mA is None:
+        current_offset_mA = _two_digits(one_c_mA / 1000)
+    _require_within(voltage_error_mV, 0, 1000, "the voltage error in mV (--voltage-error-mv)")
+    _require_within(current_offset_mA, 0, one_c_mA / 10, "the current offset in mA (--current-offset-ma)")
+    _require_within(current_gain_error_pct, 0, 20, "the gain error in % (--current-gain-error-pct)")
+    return Options(
+        period_s=float(period_s),
+        max_current_A=_max_current_A(cell, period_s, max_current_A),
+        error_budget_mV=float(error_budget_mV),
+        voltage_error_mV=float(voltage_error_mV),
+        current_offset_mA=float(current_offset_mA),
+        current_gain_error_pct=float(current_gain_error_pct),
+    )
+
+
+def _max_current_A(cell: CellModel, period_s: float, asked_A: float | None) -> float:
+    ceiling_A = _MAX_SOC_PER_STEP * 3600 * cell.capacity_Ah / period_s
+    if asked_A is None:
+        # Charge past the clamp is lost, so leave ample room above the data.
+        peak_A = max(map(abs, cell.coverage.current_A)) if cell.coverage else 0.0
+        return _two_digits(min(max(3 * peak_A, 5 * cell.capacity_Ah), ceiling_A, _MAX_CURRENT_A))
+    _require_within(asked_A, 1e-4, _MAX_CURRENT_A, "the largest current in A (--max-current)")
+    if asked_A > ceiling_A:
+        raise InputError(
+            f"{asked_A:g} A would move over a quarter of {cell.capacity_Ah:g} Ah in one period of {period_s:g} s, "
+            f"which could overflow the count. Lower --max-current to {_two_digits(ceiling_A):g}, or shorten --period."
+        )
+    return round(float(asked_A), 6)
+
+
+def _two_digits(value: float) -> float:
+    """Rounded down to two significant digits."""
+    exponent = math.floor(math.log10(value)) - 1
+    return float(f"{math.floor(value / 10.0**exponent + 1e-9)}e{exponent}")
+
+
+def _require_within(value: float, low: float, high: float, what: str) -> None:
+    if not low <= value <= high:
+        raise InputError(f"{what} is {value:g}; give a value from {low:g} to {high:g}.")
