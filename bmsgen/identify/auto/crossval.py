@@ -10,7 +10,8 @@ from bmsgen.identify.auto.surrogate import Surrogate, solve_definite
 
 _WEIGHT_RANGE = (0.03, 1e6)
 _WEIGHT_FACTOR = 4.0
-_STEP_GAIN = 0.005
+_MIN_GAIN_SMOOTHER = 0.001
+_MIN_GAIN_ROUGHER = 0.02  # Roughness that barely pays here costs more on other logs.
 
 
 class CrossValidation:
@@ -35,11 +36,11 @@ class CrossValidation:
         """Walk each weight in turn for as long as the score improves."""
         best = self.score(smoothing)
         for name in self._priors.adjustable:
-            for factor in (_WEIGHT_FACTOR, 1 / _WEIGHT_FACTOR):
+            for factor, min_gain in ((_WEIGHT_FACTOR, _MIN_GAIN_SMOOTHER), (1 / _WEIGHT_FACTOR, _MIN_GAIN_ROUGHER)):
                 start = smoothing
                 while _WEIGHT_RANGE[0] <= (weight := getattr(smoothing, name) * factor) <= _WEIGHT_RANGE[1]:
                     trial = replace(smoothing, **{name: weight})
-                    if (score := self.score(trial)) > best * (1 - _STEP_GAIN):
+                    if (score := self.score(trial)) > best * (1 - min_gain):
                         break
                     smoothing, best = trial, score
                 if smoothing != start:
