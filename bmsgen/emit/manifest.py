@@ -23,11 +23,11 @@ VERSION = 1
 _REMEDY = "Run `bmsgen generate` again."
 
 # The folder goes on the include path, so NAME.h must not hide one of these.
-_STANDARD_HEADERS = frozenset(
+_STANDARD_HEADERS = (
     "alloca assert complex ctype endian errno fcntl features fenv float inttypes iso646 limits locale malloc "
     "math memory pthread sched setjmp signal stdalign stdarg stdatomic stdbool stddef stdint stdio stdlib "
-    "stdnoreturn string strings tgmath threads time uchar unistd wchar wctype".split()
-)
+    "stdnoreturn string strings tgmath threads time uchar unistd wchar wctype"
+).split()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +49,7 @@ class _Options(Schema):
     voltage_error_mV: float
     current_offset_mA: float
     current_gain_error_pct: float
+    resistance_error_pct: float
 
 
 class _Tuning(Schema):

@@ -26,12 +26,14 @@ def generate(
     voltage_error_mV: float = 1.0,
     current_offset_mA: float | None = None,
     current_gain_error_pct: float = 0.5,
+    resistance_error_pct: float | None = None,
 ) -> Firmware:
     """Fixed-point C for a cell, stepped every `period_s`, with symbols that start with `name`.
 
     The tables are the smallest that keep the C within `error_budget_mV` of the float model for any current up
-    to `max_current_A` (by default three times the fitted peak, and at least 5C). The last three arguments are
-    one standard deviation of the sensors' errors; the offset defaults to C/1000.
+    to `max_current_A` (by default three times the fitted peak, and at least 5C). The last four arguments are
+    standard deviations: of the sensors' errors, where the offset defaults to C/1000, and of the cell's
+    resistance about the model's, which defaults to what the fit's residuals show.
     """
     require_name(name)
     options = resolve_options(
@@ -42,6 +44,7 @@ def generate(
         voltage_error_mV=voltage_error_mV,
         current_offset_mA=current_offset_mA,
         current_gain_error_pct=current_gain_error_pct,
+        resistance_error_pct=resistance_error_pct,
     )
     tuning = tune(cell, options)
     fixed = quantise_model(cell, options, tuning)

@@ -40,7 +40,12 @@ class Reference:
         current_A, step_s = self._held(inputs.current_A)
         voltage_V = np.clip(inputs.voltage_V, 0, tuning.max_voltage_V)
         samples = np.column_stack(
-            [current_A, voltage_V, soc_steps(cell, current_A, step_s), surface_offset(cell, current_A, step_s)]
+            [
+                current_A,
+                voltage_V,
+                soc_steps(cell, current_A, step_s),
+                surface_offset(cell, current_A, step_s),
+            ]
         )
 
         if soc0 is None:

@@ -36,7 +36,11 @@ def stress_profiles(manifest: Manifest) -> Iterator[tuple[str, list[Run]]]:
         count = len(current_A)
         voltage_V = reference.run_model(current_A, soc0).voltage_V + random.normal(1e-3, 1e-3, count)
         temperature_C = np.full(count, usual_temperature_C(cell))
-        return Run(Inputs.rounded(options.period_s * np.arange(count), current_A, voltage_V, temperature_C), soc0, guess)
+        return Run(
+            Inputs.rounded(options.period_s * np.arange(count, dtype=np.float64), current_A, voltage_V, temperature_C),
+            soc0,
+            guess,
+        )
 
     def steps_to_move(soc: float, current_A: float) -> int:
         return int(np.clip(soc * 3600 * cell.capacity_Ah / (current_A * options.period_s), 8, _MAX_STEPS))
@@ -52,7 +56,10 @@ def stress_profiles(manifest: Manifest) -> Iterator[tuple[str, list[Run]]]:
     yield "full current, past empty", [run(np.full(count, -full_A), z, None) for z in (1.0, 0.3, 0.0)]
     yield "full current, past full", [run(np.full(count, full_A), z, None) for z in (0.0, 0.7, 1.0)]
     count = steps_to_move(0.3, gentle_A)
-    yield "creeping past both ends", [run(np.full(count, a), z, z) for a, z in ((-gentle_A, 0.05), (gentle_A, 0.95))]
+    yield (
+        "creeping past both ends",
+        [run(np.full(count, a), z, z) for a, z in ((-gentle_A, 0.05), (gentle_A, 0.95))],
+    )
 
     swings = np.tile([1.0, -1.0, -1.0, 1.0], 5)
     yield "full current, reversing", [run(full_A * swings, z, z) for z in np.linspace(0, 1, 201)]

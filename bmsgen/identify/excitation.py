@@ -10,8 +10,7 @@ from bmsgen.identify.sketch import step_resistance_ohm
 from bmsgen.logs.log import Log, measured_voltage
 
 _TEST_TO_RUN = (
-    "Run a drive cycle, or pulses of several sizes with rests between, from full to empty, "
-    "logged about once a second."
+    "Run a drive cycle, or pulses of several sizes with rests between, from full to empty, logged about once a second."
 )
 _MIN_SAMPLES = 200
 _MIN_DURATION_S = 120.0

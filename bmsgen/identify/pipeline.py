@@ -105,6 +105,7 @@ def _document(
     surface_soc = soc + np.concatenate([surface_offset(cell, log.current_A, log.step_s) for log in logs])
     temperatures_C = [log.temperature_C for log in logs if log.temperature_C is not None]
     step_s = np.concatenate([log.step_s for log in logs])
+    voltage_V = np.concatenate([run.voltage_V for run in runs])
     return replace(
         cell,
         coverage=Coverage(
@@ -112,7 +113,7 @@ def _document(
             current_A=_span([log.current_A for log in logs]),
             temperature_C=_span(temperatures_C) if temperatures_C else None,
         ),
-        residual=describe_residual(cell, surface_soc, step_s, estimate.held_out_error_V),
+        residual=describe_residual(cell, surface_soc, step_s, voltage_V, estimate.held_out_error_V),
         provenance=Provenance(
             method=method,
             bmsgen_version=__version__,

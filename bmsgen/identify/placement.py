@@ -109,7 +109,10 @@ def _capacity_between_anchors(logs: Sequence[Log], anchors: list[list[_Anchor]])
         )
     distance, log, one, other = max(options, key=lambda option: option[0])
     capacity_Ah = float(abs(other.charge_Ah - one.charge_Ah) / distance)
-    return capacity_Ah, f"{log.name}: assumed a capacity of {capacity_Ah:.4g} Ah, as {one.reason} and {other.reason}."
+    return (
+        capacity_Ah,
+        f"{log.name}: assumed a capacity of {capacity_Ah:.4g} Ah, as {one.reason} and {other.reason}.",
+    )
 
 
 def _place_on_curve(

@@ -13,7 +13,9 @@ _FLOOR_V = 1e-5
 _EXTRAPOLATION_ERROR = 0.25  # Of the change in OCV past the end of the data.
 
 
-def describe_residual(cell: CellModel, surface_soc: Floats, step_s: Floats, error_V: Floats) -> Residual:
+def describe_residual(
+    cell: CellModel, surface_soc: Floats, step_s: Floats, voltage_V: Floats, error_V: Floats
+) -> Residual:
     low, high = surface_soc.min(), surface_soc.max()
     # Sharing the resistances' knots lets one small table hold both.
     knots = np.array(cell.r0_ohm.knots or low + (high - low) * graded_knots(low, high, _SEGMENTS))
@@ -22,7 +24,12 @@ def describe_residual(cell: CellModel, surface_soc: Floats, step_s: Floats, erro
     weight = basis.T @ np.ones_like(error_V) + 1
     points_V = np.sqrt((basis.T @ error_V**2 + np.mean(error_V**2)) / weight + _FLOOR_V**2)
     sigma_V = _widen_outside(Spline(knots, points_V), cell.ocv_V)
-    return Residual(sigma_V=sigma_V, correlation_time_s=_correlation_time_s(error_V / sigma_V(surface_soc), step_s))
+    drop_V = voltage_V - cell.ocv_V(surface_soc)
+    return Residual(
+        sigma_V=sigma_V,
+        correlation_time_s=_correlation_time_s(error_V / sigma_V(surface_soc), step_s),
+        resistance_error=min(float(np.abs(error_V).mean() / np.abs(drop_V).mean()), 1.0),
+    )
 
 
 def _widen_outside(sigma_V: Spline, ocv_V: Spline) -> Spline:

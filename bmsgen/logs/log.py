@@ -34,7 +34,12 @@ class Log:
         name: str = "log",
     ) -> None:
         object.__setattr__(self, "name", name)
-        given = {"time_s": time_s, "current_A": current_A, "voltage_V": voltage_V, "temperature_C": temperature_C}
+        given = {
+            "time_s": time_s,
+            "current_A": current_A,
+            "voltage_V": voltage_V,
+            "temperature_C": temperature_C,
+        }
         for column, values in given.items():
             array = None if values is None else frozen(values)
             if array is not None and (array.ndim != 1 or array.shape != np.shape(time_s)):

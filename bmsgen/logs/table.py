@@ -101,9 +101,7 @@ def _parse_clean(lines: list[str], header: _Header) -> dict[str, Floats] | None:
     return dict(zip(header.found, table.T, strict=True)) if np.isfinite(table).all() else None
 
 
-def _parse_row_by_row(
-    lines: list[str], header: _Header, columns: Sequence[Column], source: str
-) -> dict[str, Floats]:
+def _parse_row_by_row(lines: list[str], header: _Header, columns: Sequence[Column], source: str) -> dict[str, Floats]:
     split = (_split(line, header.delimiter) for line in lines[header.line + 1 :])
     rows = [(number, fields) for number, fields in enumerate(split, header.line + 2) if "".join(fields).strip()]
     if len(rows) > 1 and len(rows[-1][1]) < len(rows[-2][1]):

@@ -67,10 +67,14 @@ class Residual:
 
     sigma_V: Spline
     correlation_time_s: float
+    resistance_error: float
+    """The error's size relative to that of the resistive drop."""
 
     def __post_init__(self) -> None:
         _positive(self.sigma_V, "the residual's sigma_V")
         require_positive(self.correlation_time_s, "the residual's correlation_time_s")
+        if not 0 <= self.resistance_error <= 1:
+            raise InputError("the residual's resistance_error must be from 0 to 1.")
 
 
 @dataclass(frozen=True, kw_only=True)

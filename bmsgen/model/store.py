@@ -51,6 +51,7 @@ class _Coverage(Schema):
 class _Residual(_HasSplines):
     sigma_V: StoredSpline
     correlation_time_s: float
+    resistance_error: float
 
 
 class _Source(Schema):
@@ -113,9 +114,9 @@ def from_document(document: Any) -> CellModel:
 def _build(stored: _Cell) -> CellModel:
     residual, provenance = None, None
     if stored.residual:
-        residual = Residual(
-            sigma_V=stored.residual.sigma_V.build(), correlation_time_s=stored.residual.correlation_time_s
-        )
+        fields = dict(stored.residual)
+        fields["sigma_V"] = stored.residual.sigma_V.build()
+        residual = Residual(**fields)
     if stored.provenance:
         fields = dict(stored.provenance)
         fields["sources"] = tuple(Source(**dict(source)) for source in stored.provenance.sources)

@@ -10,6 +10,7 @@ _PERIOD_RANGE_S = (1e-4, 3600.0)
 _CAPACITY_RANGE_AH = (1e-3, 4000.0)
 _MAX_CURRENT_A = 2147.0  # In microamperes, the most that 32 bits hold.
 _MAX_SOC_PER_STEP = 0.25
+_UNKNOWN_RESISTANCE_PCT = 10.0  # For a model that was not fitted here.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +21,7 @@ class Options:
     voltage_error_mV: float
     current_offset_mA: float
     current_gain_error_pct: float
+    resistance_error_pct: float
 
 
 def resolve_options(
@@ -31,6 +33,7 @@ def resolve_options(
     voltage_error_mV: float,
     current_offset_mA: float | None,
     current_gain_error_pct: float,
+    resistance_error_pct: float | None,
 ) -> Options:
     _require_within(period_s, *_PERIOD_RANGE_S, "the period in seconds (--period)")
     _require_within(cell.capacity_Ah, *_CAPACITY_RANGE_AH, "the model's capacity_Ah")
@@ -41,6 +44,11 @@ def resolve_options(
     _require_within(voltage_error_mV, 0, 1000, "the voltage error in mV (--voltage-error-mv)")
     _require_within(current_offset_mA, 0, one_c_mA / 10, "the current offset in mA (--current-offset-ma)")
     _require_within(current_gain_error_pct, 0, 20, "the gain error in % (--current-gain-error-pct)")
+    if resistance_error_pct is None:
+        resistance_error_pct = (
+            round(100 * cell.residual.resistance_error, 2) if cell.residual else _UNKNOWN_RESISTANCE_PCT
+        )
+    _require_within(resistance_error_pct, 0, 100, "the resistance error in % (--resistance-error-pct)")
     return Options(
         period_s=float(period_s),
         max_current_A=_max_current_A(cell, period_s, max_current_A),
@@ -48,6 +56,7 @@ def resolve_options(
         voltage_error_mV=float(voltage_error_mV),
         current_offset_mA=float(current_offset_mA),
         current_gain_error_pct=float(current_gain_error_pct),
+        resistance_error_pct=float(resistance_error_pct),
     )
 
 

@@ -116,7 +116,9 @@ def _column(plan: _Plan, knots: list[float], unit: str, max_point: int = MAX_SHI
     cost = plan.curve.worst_cost(knots, bit * np.array(rounded))
     cost += _EVALUATION_BITS * bit * float(np.max(plan.curve.weight(dense)))
     values = plan.curve.function(dense) / plan.unit
-    extent = f"{values.min():.7g} to {values.max():.7g}" if plan.point == 0 else f"{values.min():.3g} to {values.max():.3g}"
+    extent = (
+        f"{values.min():.7g} to {values.max():.7g}" if plan.point == 0 else f"{values.min():.3g} to {values.max():.3g}"
+    )
     form = ", ".join(part for part in (unit, f"Q{point}" if point else "") if part)
     return Column(f"{plan.description} ({form}): {extent}", rounded), point, cost
 

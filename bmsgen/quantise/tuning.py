@@ -15,7 +15,6 @@ SIGMA_UNKNOWN = 0.3
 _UNKNOWN_RESIDUAL_V = 0.01  # For a model that was not fitted here.
 _MIN_CORRELATION_S = 300.0  # A fit absorbs its slowest errors into the OCV; another log brings them back.
 _DRIFT_HORIZON_S = 3600.0  # The random walk matches a constant current error over this time.
-_RESISTANCE_ERROR = 0.2  # A few kelvin, or a cell from another batch.
 _SETTLING_S = 10.0
 _START_ERROR_V = 0.03
 
@@ -44,7 +43,7 @@ def tune(cell: CellModel, options: Options) -> Tuning:
     low, high = min(cell.ocv_V.knots[0], 0), max(cell.ocv_V.knots[-1], 1)
     return Tuning(
         error_V=Spline(residual_V.knots, (math.hypot(point, sensor_V) for point in residual_V.control_points)),
-        resistance_error=_RESISTANCE_ERROR,
+        resistance_error=options.resistance_error_pct / 100,
         correlation_steps=max(2 * correlation_s / options.period_s, 1),
         drift=max(1e-3 * options.current_offset_mA, 1e-5 * cell.capacity_Ah) * soc_per_A,
         drift_per_A=options.current_gain_error_pct / 100 * soc_per_A,

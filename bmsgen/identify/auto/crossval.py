@@ -36,7 +36,10 @@ class CrossValidation:
         """Walk each weight in turn for as long as the score improves."""
         best = self.score(smoothing)
         for name in self._priors.adjustable:
-            for factor, min_gain in ((_WEIGHT_FACTOR, _MIN_GAIN_SMOOTHER), (1 / _WEIGHT_FACTOR, _MIN_GAIN_ROUGHER)):
+            for factor, min_gain in (
+                (_WEIGHT_FACTOR, _MIN_GAIN_SMOOTHER),
+                (1 / _WEIGHT_FACTOR, _MIN_GAIN_ROUGHER),
+            ):
                 start = smoothing
                 while _WEIGHT_RANGE[0] <= (weight := getattr(smoothing, name) * factor) <= _WEIGHT_RANGE[1]:
                     trial = replace(smoothing, **{name: weight})

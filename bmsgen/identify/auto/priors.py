@@ -15,7 +15,7 @@ _LEVEL_SIGMA = 10.0
 _TAU_SIGMA = 1.5
 _SLOW_TAU_SIGMA = 0.3  # A very slow branch mimics the OCV on the fit log, and on no other.
 _LEAD_SIGMA = 1.0
-_START_SIGMA_V = 0.01
+_START_SIGMA_V = 0.003
 _PLACEMENT_SIGMA = 0.1
 
 _SLOW_TAU_S = 200.0

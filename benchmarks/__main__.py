@@ -1,0 +1,19 @@
+import argparse
+import warnings
+
+import bmsgen
+from benchmarks import accuracy, speed
+
+GROUPS = {"accuracy": accuracy.run, "speed": speed.run}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Print bmsgen's figures.")
+    parser.add_argument("--only", choices=GROUPS, action="append", help="run this group alone")
+    warnings.simplefilter("ignore", bmsgen.BmsgenWarning)
+    for name in parser.parse_args().only or GROUPS:
+        GROUPS[name]()
+
+
+if __name__ == "__main__":
+    main()

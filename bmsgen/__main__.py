@@ -1,0 +1,3 @@
+from bmsgen.cli import main
+
+main(prog_name="bmsgen")

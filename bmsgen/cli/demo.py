@@ -1,0 +1,104 @@
+"""The whole pipeline on the built-in simulated cell."""
+
+import logging
+import warnings
+from pathlib import Path
+
+import click
+
+import bmsgen
+from bmsgen.cli import summaries
+from bmsgen.cli.shared import FAILED_CHECK, PATH
+from bmsgen.errors import InputError
+
+_log = logging.getLogger(__name__)
+
+_CHECK_SOC0 = 0.9
+_FIRST_GUESS = 0.65
+_SETTLING_S = 600.0
+_README = """\
+Written by `bmsgen demo` from its built-in simulated cell. Running it again replaces these files.
+
+fit.csv, check.csv   two simulated drive cycles
+cell.json            the model fitted to fit.csv
+cell/                the generated C; start with cell.h
+soc.csv              the compiled estimator on check.csv
+demo.png             a plot of all of it
+
+The same steps, one at a time:
+
+    bmsgen fit fit.csv --capacity 2.5 --soc0 1 -o cell.json
+    bmsgen validate cell.json check.csv --soc0 0.9
+    bmsgen generate cell.json --name cell --period 1.0 -o cell
+    bmsgen verify cell check.csv
+    bmsgen replay cell check.csv --soc0 0.65 -o soc.csv
+"""
+_FILES = ("README.txt", "fit.csv", "check.csv", "cell.json", "soc.csv", "demo.png")
+
+
+@click.command()
+@click.option("-o", "--output", type=PATH, default="bmsgen-demo", metavar="DIR", help="The folder to write.")
+def demo(output: Path) -> None:
+    """Run the whole pipeline on a simulated cell."""
+    import numpy as np
+
+    from bmsgen.arrays import rms
+    from bmsgen.emit.firmware import staged_files
+    from bmsgen.files import write_files
+    from bmsgen.hil.compiler import find_compiler
+    from bmsgen.logs.writer import csv_text
+    from bmsgen.model.store import to_document
+    from bmsgen.plots import demo_png
+    from bmsgen.stored import dump_json
+
+    _require_free(output)
+    find_compiler()
+    # Two random drive cycles never have quite the same peaks, which is nothing to warn a newcomer of.
+    warnings.filterwarnings("ignore", ".*the model extrapolates", bmsgen.BmsgenWarning)
+    truth = bmsgen.demo_cell()
+    fit_log, check_log = bmsgen.demo_log(seed=1), bmsgen.demo_log(soc0=_CHECK_SOC0, seed=2)
+
+    click.echo("1. Fit a model to one simulated drive cycle")
+    cell = bmsgen.fit(fit_log, capacity_Ah=truth.capacity_Ah, soc0=1.0)
+    summaries.print_model(cell)
+
+    click.echo("\n2. Validate it on another, whose voltage has 0.5 mV of noise")
+    summaries.print_validations([bmsgen.validate(cell, check_log, soc0=_CHECK_SOC0)])
+
+    click.echo("\n3. Generate fixed-point C")
+    firmware = bmsgen.generate(cell, name="cell", period_s=1.0)
+    summaries.print_firmware(firmware)
+
+    click.echo("\n4. Compile it, and compare it with Python")
+    verification = bmsgen.verify(firmware, check_log)
+    summaries.print_verification(verification)
+
+    click.echo(f"\n5. Run its SOC estimator, started {100 * (_CHECK_SOC0 - _FIRST_GUESS):.0f} points low")
+    run = bmsgen.replay(firmware, check_log, soc0=_FIRST_GUESS)
+    true_soc = np.interp(run.time_s, check_log.time_s, _CHECK_SOC0 + check_log.charge_Ah / truth.capacity_Ah)
+    click.echo(
+        f"SOC error after ten minutes: {100 * rms((run.soc - true_soc)[run.time_s > _SETTLING_S]):.3f} points RMS"
+    )
+
+    _log.info("drawing the plot")
+    modelled = bmsgen.simulate(cell, check_log, soc0=_CHECK_SOC0)
+    logs = (csv_text({k: v for k, v in vars(log).items() if k != "name"}) for log in (fit_log, check_log))
+    plot = demo_png(truth, cell, check_log, modelled, run, true_soc)
+    contents: list[str | bytes] = [_README, *logs, dump_json(to_document(cell)), csv_text(vars(run)), plot]
+    files = {output / name: content for name, content in zip(_FILES, contents, strict=True)}
+    write_files(files | staged_files(firmware, output / "cell"))
+    click.echo(f"\nWrote {output}: look at {output / 'demo.png'}, and read {output / 'cell' / 'cell.h'}")
+    if not verification.passed:
+        raise SystemExit(FAILED_CHECK)
+
+
+def _require_free(output: Path) -> None:
+    """An earlier demo may be replaced, but not a user's own files of the same names."""
+    if output.exists() and not output.is_dir():
+        raise InputError(f"{output}: this is a file. Give -o a folder.")
+    readme = output / _FILES[0]
+    if readme.is_file() and readme.read_bytes().startswith(b"Written by `bmsgen demo`"):
+        return
+    for path in (output / name for name in (*_FILES, "cell")):
+        if path.exists():
+            raise InputError(f"{path}: the demo did not write this, and will not replace it. Give -o a new folder.")

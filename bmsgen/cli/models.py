@@ -1,0 +1,98 @@
+"""The commands that make and score a float model."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+
+import bmsgen
+from bmsgen.cli import summaries
+from bmsgen.cli.shared import (
+    FAILED_CHECK,
+    PATH,
+    json_option,
+    output_option,
+    print_json,
+    protect_inputs,
+    soc0_list_option,
+)
+from bmsgen.errors import require_positive
+
+
+@click.command()
+@click.argument("paths", metavar="LOG...", nargs=-1, required=True, type=PATH)
+@click.option("--capacity", type=float, metavar="AH", help="Charge from empty to full. Inferred if absent.")
+@soc0_list_option("Inferred if absent.")
+@click.option("--method", default="auto", metavar="NAME", help="The identification method.")
+@click.option("--ocv", type=PATH, metavar="CSV", help="A measured curve (soc, ocv_V) to use as it is.")
+@output_option("cell.json", "The model file to write.")
+def fit(
+    paths: tuple[Path, ...],
+    capacity: float | None,
+    soc0: list[float] | None,
+    method: str,
+    ocv: Path | None,
+    output: Path,
+) -> None:
+    """Identify a cell model from dynamic logs."""
+    protect_inputs(output, [*paths, ocv])
+    logs = [bmsgen.read_log(path) for path in paths]
+    curve = bmsgen.read_ocv(ocv) if ocv else None
+    cell = bmsgen.fit(logs, capacity_Ah=capacity, soc0=soc0, ocv=curve, method=method)
+    bmsgen.save_model(cell, output)
+    summaries.print_model(cell)
+    click.echo(f"Wrote {output}")
+
+
+@click.command()
+@click.argument("model", metavar="cell.json", type=PATH)
+@click.argument("path", metavar="LOG", type=PATH)
+@click.option("--soc0", type=float, metavar="X", help="SOC at the start, 0 to 1. Fitted to the voltage if absent.")
+@output_option("out.csv", "The CSV file to write, a row for each sample.")
+def simulate(model: Path, path: Path, soc0: float | None, output: Path) -> None:
+    """Run a model open loop on a log's current."""
+    from bmsgen.logs.writer import write_csv
+
+    protect_inputs(output, [model, path])
+    cell, log = bmsgen.load_model(model), bmsgen.read_log(path)
+    run = bmsgen.simulate(cell, log, soc0=soc0)
+    columns = {"time_s": run.time_s, "soc": run.soc, "voltage_model_V": run.voltage_V}
+    write_csv(output, {**columns, "current_A": log.current_A, "voltage_V": log.voltage_V})
+    click.echo(f"Wrote {output}: {len(log):,} rows, SOC {run.soc[0]:.4f} to {run.soc[-1]:.4f}")
+
+
+@click.command()
+@click.argument("model", metavar="cell.json", type=PATH)
+@click.argument("paths", metavar="LOG...", nargs=-1, required=True, type=PATH)
+@soc0_list_option("Fitted to each log's voltage if absent.")
+@click.option("--above-soc", type=float, metavar="X", help="Score only the samples above this SOC.")
+@click.option("--max-rmse-mv", type=float, metavar="MV", help="Exit with status 1 if a log's RMSE is higher.")
+@json_option
+def validate(
+    model: Path,
+    paths: tuple[Path, ...],
+    soc0: list[float] | None,
+    above_soc: float | None,
+    max_rmse_mv: float | None,
+    as_json: bool,
+) -> None:
+    """Score a model on logs that its fit never saw."""
+    from bmsgen.logs.log import start_socs
+
+    if max_rmse_mv is not None:
+        require_positive(max_rmse_mv, "--max-rmse-mv")
+    cell = bmsgen.load_model(model)
+    results = [
+        bmsgen.validate(cell, bmsgen.read_log(path), soc0=start, above_soc=above_soc)
+        for path, start in zip(paths, start_socs(soc0, len(paths)), strict=True)
+    ]
+    passed = max_rmse_mv is None or all(result.rmse_mV <= max_rmse_mv for result in results)
+    if as_json:
+        mean_mV = sum(result.rmse_mV for result in results) / len(results)
+        print_json({"passed": passed, "mean_rmse_mV": mean_mV, "logs": [asdict(result) for result in results]})
+    else:
+        summaries.print_validations(results)
+        if not passed:
+            click.echo(f"FAILED: the RMSE is over {max_rmse_mv:g} mV.")
+    if not passed:
+        raise SystemExit(FAILED_CHECK)

@@ -1,0 +1,51 @@
+"""Arguments and output that several commands have in common."""
+
+import json
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from bmsgen.errors import InputError
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+FAILED_CHECK = 1
+# The readers check paths themselves, with messages that say what to do.
+PATH = click.Path(path_type=Path, readable=False)
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+
+def output_option(metavar: str, what: str) -> Callable[[F], F]:
+    return click.option("-o", "--output", type=PATH, required=True, metavar=metavar, help=what)
+
+
+def soc0_list_option(if_absent: str) -> Callable[[F], F]:
+    def parse(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float] | None:
+        try:
+            return None if text is None else [float(part) for part in text.split(",")]
+        except ValueError:
+            raise click.BadParameter(f"{text!r}: give fractions from 0 to 1, such as 0.8 or 0.8,0.95.") from None
+
+    what = f"SOC at the start, 0 to 1: one for all logs, or one each. {if_absent}"
+    return click.option("--soc0", metavar="X[,X...]", callback=parse, help=what)
+
+
+def protect_inputs(output: Path, inputs: Iterable[Path | None]) -> None:
+    if output.exists() and any(path and path.exists() and output.samefile(path) for path in inputs):
+        raise InputError(f"{output}: this is also an input, and would be lost. Give -o another path.")
+
+
+def print_json(document: Any) -> None:
+    click.echo(json.dumps(document, indent=2))
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """The first column is set left, and the rest right."""
+    lines = [headings, *rows]
+    widths = [max(len(line[k]) for line in lines) for k in range(len(headings))]
+    for first, *rest in lines:
+        cells = (cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))
+        click.echo("  ".join([first.ljust(widths[0]), *cells]).rstrip())

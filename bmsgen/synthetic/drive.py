@@ -1,0 +1,27 @@
+"""A random drive cycle."""
+
+import numpy as np
+
+from bmsgen.arrays import Floats
+
+_MEAN_C_RATE = 0.6
+_PEAK_C_RATE = 2.5
+
+
+def drive_c_rate(random: np.random.RandomState, samples: int) -> Floats:
+    """Acceleration, cruising, braking and stops, as a multiple of the capacity. Positive charges."""
+    phases, total = [np.zeros(10)], 10
+    while total < samples:
+        kind, length = random.uniform(), random.randint(3, 40)
+        if kind < 0.04:
+            phase = np.zeros(8 * length)
+        elif kind < 0.2:
+            phase = np.zeros(length)
+        elif kind < 0.38:
+            phase = np.linspace(random.uniform(0.2, 1.0), 0, length // 2 + 2)
+        else:
+            level = min(random.exponential(_MEAN_C_RATE * 1.3), _PEAK_C_RATE)
+            phase = -level * (1 + 0.08 * random.standard_normal(length))
+        phases.append(phase)
+        total += len(phase)
+    return np.concatenate(phases)[:samples]
