@@ -31,7 +31,11 @@ def fit_and_check(name: str) -> tuple[float, float]:
     structure.add_emf_function({"soc_values": curve.soc, "voltage_values": curve.ocv_V})
     structure.add_basis_functions(["d[0.01,0.99]", "s", "1/s", "log[s]", "exp[0.05*sqrt[|i|]]"])
     fit, check = _dataset(case.fit[0]), _dataset(case.check[0])
-    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
+    with (
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()),
+        warnings.catch_warnings(),
+    ):
         warnings.simplefilter("ignore")
         start = time.perf_counter()
         model = identify_model(

@@ -17,7 +17,11 @@ _CASE = "tue-nmc"
 
 
 def run() -> None:
+    _fit()
     _host_loop()
+
+
+def _fit() -> None:
     report.heading(f"Default fit of {_CASE}")
     if not data.available():
         report.skipped(data.WHY_MISSING)
@@ -25,6 +29,11 @@ def run() -> None:
     data.model(_CASE)
     ours_s = min(_seconds(lambda: data.fit(_CASE)) for _ in range(3))
     report.figure("time", ours_s, "s")
+    # A fresh process, started early: a child inherits its parent's peak memory.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        ratio, peak_GiB = pool.submit(_ten_times_as_long).result()
+    report.figure("a log ten times as long: time over the original's", ratio, "", 12)
+    report.figure("peak memory of that process", peak_GiB, "GiB", 1)
     if peer.available():
         theirs_s, theirs_mV = peer.fit_and_check(_CASE)
         report.figure(
@@ -32,11 +41,6 @@ def run() -> None:
         )
     else:
         report.skipped('PyBatteryID is not installed; pip install ".[bench]"')
-    # A fresh process, so that the peak memory is this fit's alone.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        ratio, peak_GiB = pool.submit(_ten_times_as_long).result()
-    report.figure("a log ten times as long: time over the original's", ratio, "", 12)
-    report.figure("peak memory of that process", peak_GiB, "GiB", 1)
 
 
 def _ten_times_as_long() -> tuple[float, float]:

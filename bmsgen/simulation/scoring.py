@@ -13,6 +13,8 @@ from bmsgen.model.cell import CellModel
 from bmsgen.simulation.coverage import warn_outside_coverage
 from bmsgen.simulation.open_loop import Simulation, run_open_loop
 
+_MATCH_SAMPLES = 200_000
+
 
 @dataclass(frozen=True, kw_only=True)
 class Validation:
@@ -64,10 +66,12 @@ def validate(cell: CellModel, log: Log, *, soc0: float | None = None, above_soc:
 
 
 def best_start_soc(cell: CellModel, log: Log) -> float:
-    """The start SOC with the least mean absolute voltage error over the whole log.
+    """The start SOC with the least mean absolute voltage error over the log, or its start if it is long.
 
     Logs often start unrelaxed, so the first voltage alone is a poor guide.
     """
+    if len(log) > _MATCH_SAMPLES and log.time_s[_MATCH_SAMPLES - 1] > log.time_s[0]:
+        log = Log(*(column[:_MATCH_SAMPLES] for column in (log.time_s, log.current_A, measured_voltage(log))))
     measured_V = measured_voltage(log)
 
     def error_V(soc0: float) -> float:

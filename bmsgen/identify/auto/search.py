@@ -20,7 +20,7 @@ _SEARCH_TOLERANCE = 0.01
 _FINAL_TOLERANCE = 0.001
 # Shares of the held-out squared error that a term has to save.
 _MIN_GAIN = 0.01
-_MIN_GAIN_VARYING_TAU = 0.25  # Small gains from this term tend not to carry over to other logs.
+_MIN_GAIN_VARYING_TAU = 0.15  # Small gains from this term tend not to carry over to other logs.
 
 
 def identify(problem: Problem) -> Estimate:
@@ -48,12 +48,16 @@ class _Search:
         self._try(replace(self._structure, fast_lag=True))
         if self._structure.lags and self._structure.branches < MAX_BRANCHES:
             self._try(replace(self._structure, branches=self._structure.branches + 1))
-        self._try(replace(self._structure, varying_tau=True), _MIN_GAIN_VARYING_TAU)
-        # A branch may have won only by standing in for a term that came later.
-        while self._structure.branches > 1 and self._structure.varying_tau:
-            if not self._try(replace(self._structure, branches=self._structure.branches - 1), -_MIN_GAIN):
-                break
+        if self._try(replace(self._structure, varying_tau=True), _MIN_GAIN_VARYING_TAU):
+            self._prune()
         return self._best
+
+    def _prune(self) -> None:
+        """Earlier terms may have won only by standing in for time constants that vary."""
+        if self._structure.lags:
+            self._try(replace(self._structure, fast_lag=False, slow_lag=False), -_MIN_GAIN)
+        for branches in range(self._structure.branches - 1, 0, -1):
+            self._try(replace(self._structure, branches=branches), -_MIN_GAIN)
 
     @property
     def _structure(self) -> Structure:

@@ -1,0 +1,112 @@
+/* Calls the whole API with ordinary, extreme and random arguments, and with random bytes for state.
+ * Prints a checksum of every result, or "range" if one breaks the header's promises. */
+#include <stdio.h>
+
+#include "cell.h"
+
+#ifdef __AVR__
+#include <avr/interrupt.h>
+#include <avr/io.h>
+#include <avr/sleep.h>
+static void say(const char *text)
+{
+    UCSR0B = 1 << TXEN0;
+    for (; *text != '\0'; text++) {
+        loop_until_bit_is_set(UCSR0A, UDRE0);
+        UDR0 = (uint8_t)*text;
+    }
+}
+#define STOP() cli(); sleep_enable(); sleep_cpu()
+#else
+#define say(text) fputs(text, stdout)
+#define STOP()
+#endif
+
+static uint32_t seed = 1u;
+static uint32_t checksum;
+static int in_range = 1;
+
+static uint32_t next(void)
+{
+    seed ^= seed << 13;
+    seed ^= seed >> 17;
+    seed ^= seed << 5;
+    return seed;
+}
+
+/* In `style` 0, within `spread` of `usual`; otherwise often an extreme, or any size of either sign. */
+static int32_t value(uint32_t style, int32_t usual, int32_t spread)
+{
+    static const int32_t extremes[] = {INT32_MIN, INT32_MIN + 1, -1, 0, 1, INT32_MAX};
+    const uint32_t kind = (style == 0u) ? 0u : (next() % 3u);
+    const uint32_t bits = next();
+    if (kind == 0u) {
+        return usual + (int32_t)(bits % (uint32_t)spread) * ((bits & 256u) != 0u ? 1 : -1);
+    }
+    if (kind == 1u) {
+        return extremes[bits % 6u];
+    }
+    return (int32_t)(bits >> (1u + next() % 31u)) * ((bits & 1u) != 0u ? 1 : -1);
+}
+
+static void scramble(void *state, size_t size)
+{
+    static const uint8_t edges[] = {0x00, 0x7f, 0x80, 0xff};
+    const uint32_t only_edges = next() & 1u;
+    for (size_t k = 0; k < size; k++) {
+        ((uint8_t *)state)[k] = (only_edges != 0u) ? edges[next() % 4u] : (uint8_t)next();
+    }
+}
+
+static void note(int32_t result, int32_t low, int32_t high)
+{
+    checksum = checksum * 31u + (uint32_t)result;
+    in_range = in_range && result >= low && result <= high;
+}
+
+static cell_sample_t sample(uint32_t style)
+{
+    cell_sample_t result;
+    result.current_uA = value(style, 0, CELL_MAX_CURRENT_UA / 4);
+    result.voltage_uV = value(style, INT32_C(3600000), INT32_C(200000));
+    result.temperature_ddegC = (int16_t)((style == 0u) ? value(0u, 250, 300) : value(style, 0, 1) / INT32_C(65536));
+    return result;
+}
+
+int main(void)
+{
+    cell_estimator_t estimator;
+    cell_model_t model;
+    char text[32];
+
+    for (uint32_t round = 0u; round < ROUNDS; round++) {
+        const uint32_t style = round % 4u;
+        cell_sample_t now = sample(style);
+        const int32_t soc_ppm = value(style, INT32_C(500000), INT32_C(500000));
+        cell_model_init(&model, soc_ppm);
+        if ((round & 4u) != 0u) {
+            cell_estimator_init_from_voltage(&estimator, &now);
+        } else {
+            cell_estimator_init_from_soc(&estimator, soc_ppm, value(style, INT32_C(100000), INT32_C(100000)));
+        }
+        if (style == 2u) {
+            scramble(&estimator, sizeof estimator);
+            scramble(&model, sizeof model);
+        }
+        for (uint32_t step = 0u; step < STEPS; step++) {
+            note(cell_estimator_soc_ppm(&estimator), 0, INT32_C(1000000));
+            note(cell_estimator_sigma_ppm(&estimator), 0, INT32_C(500000));
+            note(cell_model_soc_ppm(&model), 0, INT32_C(1000000));
+            if (style != 3u) { /* Style 3 holds one sample, to run into the limits. */
+                now = sample(style);
+            }
+            note(cell_estimator_step(&estimator, &now), 0, INT32_C(65535));
+            note(cell_model_step(&model, now.current_uA, now.temperature_ddegC), -INT32_MAX, INT32_MAX);
+            note(cell_ocv_uV(now.voltage_uV, now.temperature_ddegC), 1, INT32_MAX);
+        }
+    }
+    sprintf(text, "%s %08lx\n", in_range ? "checksum" : "range", (unsigned long)checksum);
+    say(text);
+    STOP();
+    return in_range ? 0 : 1;
+}

@@ -1,0 +1,48 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import bmsgen
+from benchmarks import data
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """In CI everything is installed, so a skip means that a check has silently stopped running."""
+    report = yield
+    if report.skipped and os.environ.get("BMSGEN_NO_SKIPS"):
+        report.outcome, report.longrepr = "failed", f"skips are not allowed here: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def measured():
+    if not data.available():
+        pytest.skip(data.WHY_MISSING)
+    return data
+
+
+@pytest.fixture(scope="session")
+def truth():
+    return bmsgen.demo_cell()
+
+
+@pytest.fixture(scope="session")
+def drive():
+    return bmsgen.demo_log(seed=1)
+
+
+@pytest.fixture(scope="session")
+def fitted(truth, drive):
+    return bmsgen.fit(drive, capacity_Ah=truth.capacity_Ah, soc0=1.0)
+
+
+@pytest.fixture(scope="session")
+def firmware(fitted):
+    return bmsgen.generate(fitted)

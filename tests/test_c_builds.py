@@ -1,0 +1,114 @@
+import re
+
+import pytest
+
+import bmsgen
+from bmsgen import Branch, SurfaceLag
+from tests.support import C_SOURCES, ROOT, STRICT, full_cell, line, run, simple_cell, tool
+
+FIRMWARE = {
+    "every term": lambda: bmsgen.generate(full_cell()),
+    "wearable": lambda: bmsgen.generate(
+        simple_cell(capacity_Ah=0.04, r0_ohm=3, branches=[Branch(2, line(1, 5000))]),
+        period_s=0.01,
+        error_budget_mV=20,
+    ),
+    "at every limit": lambda: bmsgen.generate(
+        simple_cell(
+            capacity_Ah=300,
+            ocv_V=line(1, 240),
+            r0_ohm=0.22,
+            branches=[Branch(0.22, tau_s) for tau_s in (0.001, 100, 1e7)],
+            surface_lags=[SurfaceLag(3600, 1)] * 2,
+        ),
+        period_s=125,
+        max_current_A=2147,
+        error_budget_mV=10,
+        voltage_error_mV=1000,
+        current_gain_error_pct=15,
+        resistance_error_pct=100,
+    ),
+}
+
+
+@pytest.fixture(scope="module", params=FIRMWARE)
+def folder(request, tmp_path_factory):
+    path = tmp_path_factory.mktemp("cell")
+    FIRMWARE[request.param]().write(path)
+    return path
+
+
+def build_exerciser(compiler, folder, program, rounds, steps, *flags):
+    sources = C_SOURCES / "any_input.c", folder / "cell.c"
+    run(
+        tool(compiler),
+        "-std=c99",
+        f"-DROUNDS={rounds}u",
+        f"-DSTEPS={steps}u",
+        *flags,
+        f"-I{folder}",
+        *sources,
+        "-o",
+        program,
+    )
+    return program
+
+
+@pytest.mark.parametrize("compiler", ["gcc", "clang", "avr-gcc", "arm-none-eabi-gcc"])
+@pytest.mark.parametrize("level", ["-O0", "-O2"])
+def test_it_builds_freestanding_without_a_warning(folder, tmp_path, compiler, level):
+    result = run(tool(compiler), *STRICT, level, "-ffreestanding", "-c", folder / "cell.c", "-o", tmp_path / "cell.o")
+    assert result.stderr == ""
+
+
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+def test_any_input_and_any_state_is_clean_under_the_sanitizers(folder, tmp_path, compiler):
+    flags = "-O1", "-fsanitize=undefined,address", "-fno-sanitize-recover=all"
+    program = build_exerciser(compiler, folder, tmp_path / "exercise", 2000, 150, *flags)
+    # Nothing here allocates, and the leak checker cannot run in every container.
+    assert run(program, env={"ASAN_OPTIONS": "detect_leaks=0"}).stdout.startswith("checksum")
+
+
+def test_a_16_bit_int_gives_the_same_bits(folder, tmp_path):
+    host = build_exerciser("gcc", folder, tmp_path / "host", 16, 20, "-O2")
+    avr = build_exerciser("avr-gcc", folder, tmp_path / "avr.elf", 16, 20, "-Os", "-mmcu=atmega1284p")
+    emulated = run(tool("simavr"), "-m", "atmega1284p", "-f", "16000000", avr)
+    assert re.search(r"checksum \w{8}", emulated.stderr + emulated.stdout)[0] == run(host).stdout.strip()
+
+
+def test_a_microcontroller_build_has_no_mutable_globals_and_needs_only_integer_helpers(folder, tmp_path):
+    run(
+        tool("arm-none-eabi-gcc"),
+        "-mcpu=cortex-m0",
+        "-mthumb",
+        "-O2",
+        "-ffreestanding",
+        "-c",
+        folder / "cell.c",
+        "-o",
+        tmp_path / "c.o",
+    )
+    symbols = [row.split()[-2:] for row in run(tool("arm-none-eabi-nm"), tmp_path / "c.o").stdout.splitlines()]
+    assert {kind for kind, _ in symbols} <= set("TtrU")
+    assert all(name.startswith("cell_") for kind, name in symbols if kind == "T")
+    assert all(re.fullmatch(r"__aeabi_u?(l|idiv)[a-z]*", name) for kind, name in symbols if kind == "U"), symbols
+
+
+def test_two_models_link_into_one_cpp_program(tmp_path):
+    for name, ocv_V in (("large", line(3, 4)), ("small", line(2, 3))):
+        bmsgen.generate(simple_cell(ocv_V=ocv_V), name=name).write(tmp_path / name)
+        run(tool("gcc"), *STRICT, "-c", f"{name}/{name}.c", cwd=tmp_path)
+    flags = "-std=c++11", "-Wall", "-Wextra", "-Wpedantic", "-Werror", "-I."
+    run(tool("g++"), *flags, C_SOURCES / "two_models.cpp", "large.o", "small.o", "-o", "both", cwd=tmp_path)
+    assert [int(word) for word in run(tmp_path / "both").stdout.split()] == pytest.approx([3.5e6, 2.5e6], abs=1)
+
+
+def test_the_host_example_builds_with_cmake_and_finds_the_soc(tmp_path, firmware):
+    firmware.write(tmp_path / "generated cell")
+    options = f"-DCELL_DIR={tmp_path / 'generated cell'}", f"-DCMAKE_C_FLAGS={' '.join(STRICT)}"
+    run(tool("cmake"), "-S", ROOT / "firmware_examples" / "host_gauge", "-B", tmp_path / "build", *options)
+    run("cmake", "--build", tmp_path / "build")
+    rows = re.findall(r"SOC +([\d.]+) .* true +([\d.]+)", run(tmp_path / "build" / "host_gauge").stdout)
+    errors = [abs(float(estimate) - float(true)) for estimate, true in rows]
+    assert errors[0] == 40
+    assert max(errors[1:]) < 0.5

@@ -1,0 +1,111 @@
+"""The compiled C against known truths, not against the Python reference."""
+
+import numpy as np
+import pytest
+
+import bmsgen
+from bmsgen import BmsgenWarning, Branch, Log
+from bmsgen.hil.host import compiled
+from bmsgen.hil.signals import Inputs
+from tests.support import simple_cell, true_soc
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*extrapolates")
+
+CURRENT_CLAMPED, VOLTAGE_CLAMPED, OUTSIDE_FIT = 1, 2, 4
+
+
+@pytest.fixture(scope="module")
+def check():
+    return bmsgen.demo_log(soc0=0.8, seed=7)
+
+
+def held(steps, current_A, voltage_V=3.5):
+    return Inputs(np.arange(steps + 1.0), *(np.full(steps + 1, value) for value in (current_A, voltage_V, 25.0)))
+
+
+def error_after_ten_minutes(run, log, soc0=0.8):
+    return (run.soc - true_soc(log, soc0, 2.5, run.time_s))[run.time_s > 600]
+
+
+@pytest.mark.parametrize("guess", [None, 0.0, 0.55, 1.0])
+@pytest.mark.parametrize("period_s", [0.05, 1, 10])
+def test_the_estimate_converges_from_anywhere(fitted, check, guess, period_s):
+    run = bmsgen.replay(bmsgen.generate(fitted, period_s=period_s), check, soc0=guess)
+    assert np.abs(error_after_ten_minutes(run, check)).max() < 0.003
+
+
+def test_a_start_from_voltage_inverts_the_ocv_and_allows_for_the_load():
+    firmware = bmsgen.generate(simple_cell())
+    rested = bmsgen.replay(firmware, Log([0, 1], [0, 0], [3.42, 3.42]))
+    loaded = bmsgen.replay(firmware, Log([0, 1], [-2, -2], [3.32, 3.32]))
+    assert (rested.soc[0], loaded.soc[0]) == pytest.approx((0.42, 0.42), abs=2e-6)
+    assert loaded.soc_sigma[0] == pytest.approx(rested.soc_sigma[0] + 0.1, abs=1e-5)
+
+
+def test_a_trusted_start_is_not_thrown_away(firmware, check):
+    run = bmsgen.replay(firmware, check, soc0=0.79, soc0_sigma=0.0001)
+    assert (run.soc - true_soc(check, 0.8, 2.5, run.time_s))[30] == pytest.approx(-0.01, abs=5e-4)
+
+
+def test_the_reported_uncertainty_matches_the_errors_of_sensors_as_specified(fitted, check):
+    firmware = bmsgen.generate(fitted, voltage_error_mV=3, current_offset_mA=10, current_gain_error_pct=1)
+    scores = []
+    for volts, amps, gain in np.random.default_rng(0).standard_normal((20, 3)) * [0.003, 0.01, 0.01]:
+        sensed = Log(check.time_s, check.current_A * (1 + gain) + amps, check.voltage_V + volts)
+        run = bmsgen.replay(firmware, sensed, soc0=0.55)
+        scores.append(error_after_ten_minutes(run, check) / run.soc_sigma[run.time_s > 600])
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.3
+
+
+def test_the_voltage_holds_down_the_drift_of_a_current_offset(fitted, check):
+    sensed = Log(check.time_s, check.current_A + 0.05, check.voltage_V)
+    counted_error = 0.05 * check.duration_s / 3600 / 2.5
+    run = bmsgen.replay(bmsgen.generate(fitted, current_offset_mA=50), sensed, soc0=0.8)
+    assert np.abs(error_after_ten_minutes(run, check)).max() < counted_error / 3
+
+
+def test_the_variance_settles_where_the_riccati_equation_says():
+    """With slope 1 V and no load, p = sqrt(q r) to first order, and the bias is the voltage error itself."""
+    firmware = bmsgen.generate(simple_cell(), voltage_error_mV=0, current_offset_mA=100)
+    q, r = (0.1 / 7200) ** 2 * 3600, 0.01**2 * 600
+    with compiled(firmware) as host:
+        trace, _ = host.run_estimator(held(20_000, 0.0), 0.2, 0.3)
+    assert trace.soc[-1] == pytest.approx(0.5, abs=2e-6)
+    assert trace.sigma[-1] == pytest.approx(np.sqrt(np.sqrt(q * r) + 0.01**2), rel=2e-3)
+
+
+def test_a_filter_that_is_certain_and_wrong_does_not_stay_stuck():
+    with compiled(bmsgen.generate(simple_cell())) as host:
+        trace, _ = host.run_estimator(held(200_000, 0.0), 0.9, 0.0)
+    assert trace.sigma[1:].min() > 0
+    assert trace.soc[-1] == pytest.approx(0.5, abs=1e-3)
+
+
+def test_a_microampere_in_a_storage_cell_still_counts():
+    cell = simple_cell(capacity_Ah=300, r0_ohm=3e-4, branches=[Branch(2e-4, 20)])
+    with compiled(bmsgen.generate(cell, period_s=60)) as host:
+        trace = host.run_model(held(1_000_000, 1e-6), 0.5)
+    assert trace.soc[-1] - 0.5 == pytest.approx(1e-6 * 60e6 / 3600 / 300, abs=1e-6)
+
+
+def test_a_branch_of_100000_periods_follows_its_exponential_and_settles():
+    cell = simple_cell(capacity_Ah=100, r0_ohm=0.001, branches=[Branch(0.03, 1000)])
+    with compiled(bmsgen.generate(cell, period_s=0.01, max_current_A=50)) as host:
+        trace = host.run_model(held(1_500_000, -0.01), 0.5)
+    time_s = 0.01 * np.arange(1, 1_500_001)
+    expected_V = 3.5 - 0.01 * (time_s / 3.6e5 + 0.001 + 0.03 * -np.expm1(-time_s / 1000))
+    assert np.abs(trace.voltage_V[1:] - expected_V).max() < 3e-6
+
+
+def test_the_status_names_each_kind_of_trouble(firmware):
+    current_A, voltage_V, temperature_C = np.transpose(
+        [(0, 3.7, 25), (0, 3.7, 25), (0, 3.7, -10), (-15, 3.3, 25), (-99, 3.2, 25), (0, 99, 25)]
+    )
+    with compiled(firmware) as host:
+        _, status = host.run_estimator(Inputs(np.arange(6.0), current_A, voltage_V, temperature_C), 0.5, 0.001)
+    assert list(status) == [0, 0, OUTSIDE_FIT, OUTSIDE_FIT, OUTSIDE_FIT | CURRENT_CLAMPED, VOLTAGE_CLAMPED]
+
+
+def test_replay_says_when_charge_was_lost_to_the_clamp(fitted, check):
+    with pytest.warns(BmsgenWarning, match="--max-current"):
+        bmsgen.replay(bmsgen.generate(fitted, max_current_A=1), check)

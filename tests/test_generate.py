@@ -1,0 +1,147 @@
+import json
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import bmsgen
+from bmsgen import BmsgenWarning, Branch, CellModel, InputError, Spline, SurfaceLag
+from tests.support import ROOT, full_cell, line, simple_cell
+
+STORED = ROOT / "tests" / "stored"
+
+
+def test_the_same_model_gives_the_same_bytes_wherever_it_is_written(tmp_path, fitted, firmware):
+    bmsgen.save_model(fitted, tmp_path / "cell.json")
+    bmsgen.generate(bmsgen.load_model(tmp_path / "cell.json")).write(tmp_path / "out")
+    written = {path.name: path.read_bytes().decode() for path in (tmp_path / "out").iterdir()}
+    assert written == firmware.files
+    assert not any(str(tmp_path) in text or str(ROOT) in text for text in written.values())
+
+
+@pytest.mark.parametrize("name", ["cell.h", "cell.c", "CMakeLists.txt"])
+def test_the_output_matches_the_reviewed_copy(name):
+    """After a deliberate change: bmsgen generate tests/stored/cell-v1.json -o DIR, and copy these three."""
+    files = bmsgen.generate(bmsgen.load_model(STORED / "cell-v1.json")).files
+    assert files[name] == (ROOT / "tests" / "expected" / name).read_text()
+
+
+def test_a_looser_budget_buys_smaller_tables_that_still_meet_it(truth):
+    tight, loose = (bmsgen.generate(truth, error_budget_mV=budget_mV) for budget_mV in (0.02, 5))
+    assert loose.table_bytes["circuit"] < tight.table_bytes["circuit"] / 3
+    for firmware, budget_mV in ((tight, 0.02), (loose, 5)):
+        worst_mV = bmsgen.verify(firmware).max_voltage_error_mV
+        assert firmware.error_bound_mV / 10 < worst_mV <= firmware.error_bound_mV <= budget_mV
+
+
+@st.composite
+def cells(draw):
+    def between(low, high):
+        return float(np.exp(draw(st.floats(np.log(low), np.log(high)))))
+
+    def curve(level):
+        if draw(st.booleans()):
+            return level
+        return Spline([0, draw(st.floats(0.05, 0.9)), 1], [level * between(0.5, 2) for _ in range(5)])
+
+    capacity_Ah = between(0.04, 300)
+    rises_V = [between(0.01, 0.4) for _ in range(5)]
+    return CellModel(
+        capacity_Ah=capacity_Ah,
+        ocv_V=Spline([0, 0.1, 0.6, 1], np.cumsum([between(1, 3.3), *rises_V])),
+        r0_ohm=curve(between(0.01, 0.3) / capacity_Ah),
+        branches=[
+            Branch(curve(between(0.005, 0.1) / capacity_Ah), curve(between(0.1, 3000)))
+            for _ in range(draw(st.integers(1, 3)))
+        ],
+        surface_lags=[SurfaceLag(between(1, 300), between(1, 500)) for _ in range(draw(st.integers(0, 2)))],
+    )
+
+
+@settings(max_examples=15)
+@given(cells(), st.sampled_from([0.01, 0.25, 1, 60]))
+def test_any_cell_from_a_wearable_to_a_storage_rack_verifies_within_its_bound(cell, period_s):
+    firmware = bmsgen.generate(cell, period_s=period_s)
+    result = bmsgen.verify(firmware)
+    assert result.passed, result
+    assert result.max_voltage_error_mV <= firmware.error_bound_mV
+
+
+@pytest.mark.parametrize(
+    ("cell", "arguments", "cause"),
+    [
+        (simple_cell(), {"error_budget_mV": 1e-4}, "Raise --error-budget-mv"),
+        (simple_cell(), {"period_s": 0}, "--period"),
+        (simple_cell(), {"period_s": float("nan")}, "--period"),
+        (simple_cell(), {"max_current_A": 100, "period_s": 60}, "could overflow"),
+        (simple_cell(), {"voltage_error_mV": -1}, "--voltage-error-mv"),
+        (simple_cell(r0_ohm=500), {}, "could overflow"),
+        (simple_cell(ocv_V=line(3000, 4000)), {}, "could overflow"),
+        (simple_cell(ocv_V=Spline([0, 100], [3, 3.3, 3.6, 4])), {}, "as a fraction"),
+        (simple_cell(branches=[Branch(0.01, 1e12)]), {}, "too slow"),
+        (simple_cell(), {"name": "my cell"}, "--name"),
+        (simple_cell(), {"name": "x*/"}, "--name"),
+        (simple_cell(), {"name": "cell\n"}, "--name"),
+        (simple_cell(), {"name": "stdint"}, "clashes"),
+        (simple_cell(), {"name": "bmsgen"}, "clashes"),
+    ],
+)
+def test_what_cannot_work_is_refused_with_the_cause(cell, arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        bmsgen.generate(cell, **arguments)
+
+
+def test_a_users_text_stays_out_of_the_c(fitted):
+    hostile = "*/ #error {{ 7 * 7 }}"
+    source = replace(fitted.provenance.sources[0], name=hostile)
+    files = bmsgen.generate(replace(fitted, provenance=replace(fitted.provenance, sources=(source,)))).files
+    assert json.loads(files["manifest.json"])["cell"]["provenance"]["sources"][0]["name"] == hostile
+    assert not any(hostile in text for name, text in files.items() if name != "manifest.json")
+
+
+def test_the_c_has_no_floating_point_or_heap():
+    for name, text in bmsgen.generate(full_cell()).files.items():
+        if name.endswith((".c", ".h")):
+            code = re.sub(r"/\*.*?\*/", "", text, flags=re.DOTALL)
+            assert not re.search(r"\b(float|double|malloc|\d+\.\d+)\b", code), name
+            assert set(re.findall(r"#include <(.*)>", code)) <= {"stdint.h"}
+
+
+def test_regenerating_keeps_a_users_other_files(tmp_path, firmware):
+    (tmp_path / "main.c").write_text("mine")
+    firmware.write(tmp_path)
+    bmsgen.generate(simple_cell()).write(tmp_path)
+    assert (tmp_path / "main.c").read_text() == "mine"
+    assert bmsgen.load_firmware(tmp_path).cell == simple_cell()
+
+
+def test_a_users_file_of_the_same_name_stops_the_whole_write(tmp_path, firmware):
+    (tmp_path / "CMakeLists.txt").write_text("project(mine)")
+    with pytest.raises(InputError, match=r"CMakeLists\.txt: bmsgen did not write this"):
+        firmware.write(tmp_path)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"CMakeLists.txt": "project(mine)"}
+
+
+def test_a_write_that_fails_midway_leaves_the_old_folder(tmp_path, firmware, monkeypatch):
+    firmware.write(tmp_path)
+    write_bytes = type(tmp_path).write_bytes
+
+    def fill_the_disk(path, data):
+        if b"bmsgen-firmware" in data:
+            raise OSError(28, "No space left on device")
+        return write_bytes(path, data)
+
+    monkeypatch.setattr(type(tmp_path), "write_bytes", fill_the_disk)
+    with pytest.raises(InputError, match="No space left"):
+        bmsgen.generate(simple_cell()).write(tmp_path)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == firmware.files
+
+
+def test_a_second_model_in_one_folder_is_pointed_out(tmp_path, firmware):
+    firmware.write(tmp_path)
+    with pytest.warns(BmsgenWarning, match="its own folder"):
+        bmsgen.generate(simple_cell(), name="other").write(tmp_path)
+    assert (tmp_path / "cell.c").read_text() == firmware.files["cell.c"]

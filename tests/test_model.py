@@ -1,0 +1,77 @@
+import json
+
+import numpy as np
+import pytest
+
+import bmsgen
+from bmsgen import Branch, InputError, Spline
+from tests.support import ROOT, full_cell, line, simple_cell, steady
+
+STORED = ROOT / "tests" / "stored"
+
+
+def test_a_one_segment_spline_is_its_bernstein_polynomial():
+    t = np.linspace(0, 1, 9)
+    spline = Spline([0.2, 0.7], [0, 0, 0, 8])
+    np.testing.assert_allclose(spline(0.2 + t / 2), 8 * t**3, atol=1e-12)
+    np.testing.assert_allclose(spline.slope(0.2 + t / 2), 48 * t**2, atol=1e-12)
+
+
+def test_a_spline_holds_its_end_values():
+    assert list(line(3, 4)([-5, 5])) == [3, 4]
+    assert list(line(3, 4).slope([-5, 5])) == [0, 0]
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: simple_cell(r0_ohm=-0.01),
+        lambda: simple_cell(capacity_Ah=float("nan")),
+        lambda: simple_cell(ocv_V=line(4, 3)),
+        lambda: simple_cell(branches=[]),
+        lambda: simple_cell(branches=[Branch(0.01, 1)] * 4),
+        lambda: simple_cell(coulombic_efficiency=1.1),
+        lambda: Branch(0.01, line(5, -1)),
+        lambda: Spline([0, 1], [1, 2, 3]),
+        lambda: Spline([0, 0.6, 0.5, 1], [1] * 6),
+    ],
+)
+def test_an_unphysical_model_cannot_be_built(build):
+    with pytest.raises(InputError):
+        build()
+
+
+def test_a_saved_model_opens_equal(tmp_path, fitted):
+    for cell in (fitted, full_cell(), simple_cell()):
+        bmsgen.save_model(cell, tmp_path / "cell.json")
+        assert bmsgen.load_model(tmp_path / "cell.json") == cell
+
+
+def test_a_version_1_model_file_opens_whole():
+    cell = bmsgen.load_model(STORED / "cell-v1.json")
+    assert cell.provenance.sources[0].name == "drive.csv"
+    assert cell.coverage.temperature_C == (24, 27)
+    assert cell.residual.correlation_time_s == 40
+    # Settled at 1 A of charge: OCV = 3 + surface SOC, and the resistances add up to 0.1 ohm.
+    run = bmsgen.simulate(cell, steady(1, 3600), soc0=0.1)
+    assert run.soc[-1] == pytest.approx(0.1 + 0.99 / 2)
+    assert run.voltage_V[-1] == pytest.approx(3 + run.soc[-1] + 72 / 7200 + 0.1)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"version": 99}, "Upgrade bmsgen"),
+        ({"version": "1"}, "version"),
+        ({"format": "other"}, "not a"),
+        ({"capacity_Ah": "big"}, "capacity_Ah"),
+        ({"r0_ohm": -1}, "r0_ohm must be positive"),
+        ({"ocv_V": 3.7}, "ocv_V"),
+        ({"r9_ohm": 1}, "r9_ohm"),
+    ],
+)
+def test_a_damaged_model_file_is_refused_with_its_name_and_the_cause(tmp_path, change, cause):
+    path = tmp_path / "bad.json"
+    path.write_text(json.dumps(json.loads((STORED / "cell-v1.json").read_text()) | change))
+    with pytest.raises(InputError, match=rf"bad\.json: .*{cause}"):
+        bmsgen.load_model(path)

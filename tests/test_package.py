@@ -1,0 +1,37 @@
+import ast
+import re
+
+import pytest
+
+import bmsgen
+from tests.support import ROOT
+
+PIPELINE = ["logs", "model", "simulation", "synthetic", "identify", "quantise", "emit", "hil", "plots", "cli"]
+
+
+def test_every_public_name_loads_and_is_in_the_manual():
+    manual = (ROOT / "docs" / "python.md").read_text()
+    for name in set(bmsgen.__all__) - {"__version__"}:
+        assert getattr(bmsgen, name).__name__ == name
+        assert f"`{name}" in manual
+
+
+def test_imports_run_one_way_along_the_pipeline():
+    rank = {stage: number for number, stage in enumerate(PIPELINE)}
+    for path in (ROOT / "bmsgen").rglob("*.py"):
+        stage = path.relative_to(ROOT / "bmsgen").parts[0].removesuffix(".py")
+        modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        for module in (module for module in modules if module.startswith("bmsgen.") and not stage.startswith("__")):
+            assert rank.get(module.split(".")[1], -1) <= rank.get(stage, -1), f"{path} imports {module}"
+
+
+@pytest.mark.filterwarnings("ignore::bmsgen.BmsgenWarning")
+def test_the_manuals_python_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(), re.DOTALL):
+        exec(block, scope)
+    tests = [function for name, function in scope.items() if name.startswith("test_")]
+    assert tests
+    for test in tests:
+        test()

@@ -1,0 +1,105 @@
+import json
+import re
+import sys
+
+import pytest
+
+import bmsgen
+from bmsgen import BmsgenWarning, InputError
+from tests.support import full_cell
+
+
+def test_generated_c_agrees_with_python_on_a_log_and_under_stress(firmware, drive):
+    result = bmsgen.verify(firmware, drive)
+    assert result.passed
+    assert 0 < result.max_voltage_error_mV <= firmware.error_bound_mV
+    assert 0 < result.max_soc_error_pct < 0.02
+    assert (result.checks[0].profile, result.checks[0].steps) == (drive.name, int(drive.duration_s))
+
+
+def test_a_model_with_every_term_agrees_too():
+    result = bmsgen.verify(bmsgen.generate(full_cell(), period_s=0.5))
+    assert result.passed
+    assert result.max_soc_error_pct < 0.02
+
+
+def corrupt(path, after, entry, change):
+    """Change the n-th number that follows a piece of text."""
+    text = path.read_text()
+    numbers = re.compile(r"-?\d+").finditer(text, text.index("\n", text.index(after)))
+    match = list(numbers)[entry]
+    path.write_text(text[: match.start()] + str(change(int(match[0]))) + text[match.end() :])
+
+
+@pytest.mark.parametrize(
+    ("after", "entry", "change"),
+    [
+        ("/* OCV (", 0, lambda value: value + 1000),
+        ("/* OCV (", 40, lambda value: value + 1000),
+        ("/* OCV (", 78, lambda value: value + 1000),
+        ("/* R0 (", 17, lambda value: round(value * 1.01)),
+        ("/* R1 (", 2, lambda value: round(value * 1.05)),
+        ("/* R2 (", 35, lambda value: round(value * 1.05)),
+        ("/* Expected voltage error", 18, lambda value: value * 20),
+        ("ocv_knots[", 12, lambda value: value + 2**21),
+        ("ocv_inverse_width[", 20, lambda value: round(value * 1.01)),
+    ],
+)
+def test_one_corrupted_table_entry_fails(tmp_path, firmware, after, entry, change):
+    firmware.write(tmp_path)
+    corrupt(tmp_path / "cell.c", after, entry, change)
+    with pytest.warns(BmsgenWarning, match=r"cell\.c changed"):
+        result = bmsgen.verify(tmp_path)
+    assert not result.passed
+    assert not result
+
+
+def test_a_fault_in_the_estimator_alone_fails(tmp_path, firmware):
+    firmware.write(tmp_path)
+    runtime = tmp_path / "bmsgen_estimator.h"
+    runtime.write_text(runtime.read_text().replace("state[0] + correction", "state[0] + correction / 2"))
+    with pytest.warns(BmsgenWarning):
+        result = bmsgen.verify(tmp_path)
+    assert result.max_voltage_error_mV < result.voltage_tolerance_mV
+    assert not result.passed
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_moved_folder_with_windows_line_endings_verifies_and_is_left_as_it_was(tmp_path, firmware):
+    folder = tmp_path / "a folder; $(with) 'quotes'"
+    folder.mkdir()
+    for name, text in firmware.files.items():
+        (folder / name).write_bytes(text.replace("\n", "\r\n").encode())
+    assert bmsgen.verify(folder).passed
+    assert {path.name for path in folder.iterdir()} == set(firmware.files)
+
+
+def test_without_a_compiler_it_says_how_to_get_one(tmp_path, firmware, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setitem(sys.modules, "ziglang", None)
+    with pytest.raises(InputError, match=r"no C compiler.*apt install gcc.*pip install ziglang"):
+        bmsgen.verify(firmware)
+
+
+@pytest.mark.filterwarnings("ignore::bmsgen.BmsgenWarning")
+@pytest.mark.parametrize(
+    ("file", "edit", "cause"),
+    [
+        ("cell.c", lambda text: text + "oops", "does not compile"),
+        ("cell.c", lambda text: "", "does not (load|compile)"),
+        ("bmsgen_fixed.h", lambda text: re.sub(r"RUNTIME_VERSION \d+", "RUNTIME_VERSION 99", text), "needs version"),
+        ("bmsgen_table.h", None, "missing"),
+        ("manifest.json", None, "no manifest.json"),
+        ("manifest.json", lambda text: text[:500], "not valid JSON"),
+        ("manifest.json", lambda text: json.dumps(json.loads(text) | {"sha256": {"../x.c": ""}}), "outside"),
+    ],
+)
+def test_a_damaged_folder_is_refused_with_the_cause(tmp_path, firmware, file, edit, cause):
+    firmware.write(tmp_path)
+    if edit:
+        (tmp_path / file).write_text(edit(firmware.files[file]))
+    else:
+        (tmp_path / file).unlink()
+    with pytest.raises(InputError, match=cause):
+        bmsgen.verify(tmp_path)
