@@ -10,7 +10,7 @@ from bmsgen.logs.log import Log
 from bmsgen.logs.sign import counts_discharge_as_positive
 from bmsgen.logs.table import Column, read_columns
 
-_COLUMNS = (
+LOG_COLUMNS = (
     Column("time_s", ("time", "testtime"), {"": 1, "s": 1, "ms": 1e-3, "min": 60, "h": 3600}),
     Column("current_A", ("current",), {"": 1, "a": 1, "ma": 1e-3}),
     Column("voltage_V", ("voltage",), {"": 1, "v": 1, "mv": 1e-3}, required=False),
@@ -25,9 +25,12 @@ def read_log(path: PathLike) -> Log:
 
     A log that counts discharge as positive is turned round, with a warning.
     """
-    name = str(path)
-    columns = read_columns(read_bytes(Path(path)), _COLUMNS, name)
-    log = Log(**columns, name=name)
+    return checked(Log(**read_columns(read_bytes(Path(path)), LOG_COLUMNS, str(path)), name=str(path)))
+
+
+def checked(log: Log) -> Log:
+    """The log, if it can be one cell's, with positive current charging."""
+    name = log.name
     _require_one_cell(log)
     if counts_discharge_as_positive(log):
         warn(f"{name}: this log counts discharge as positive. Its current was negated, so that positive charges.")

@@ -1,12 +1,14 @@
-"""Named numeric columns out of delimited text."""
+"""Named columns out of delimited text."""
 
 import csv
 import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bmsgen.arrays import Floats
 from bmsgen.errors import InputError, warn
@@ -26,6 +28,7 @@ class Column:
     required: bool = True
     lenient: bool = False
     """Bad values drop the column with a warning, instead of refusing the file."""
+    text: bool = False
 
     def factor(self, heading: str) -> float | None:
         plain = re.sub(r"[^a-z0-9%]", "", heading.lower())
@@ -42,7 +45,7 @@ class _Header:
     """Position and unit factor, by column key."""
 
 
-def read_columns(data: bytes, columns: Sequence[Column], source: str) -> dict[str, Floats]:
+def read_columns(data: bytes, columns: Sequence[Column], source: str) -> dict[str, NDArray[Any]]:
     """The columns that the text has, in bmsgen's units."""
     text = decode(data)
     if "\0" in text[:4096]:
@@ -50,10 +53,11 @@ def read_columns(data: bytes, columns: Sequence[Column], source: str) -> dict[st
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     try:
         header = _find_header(lines, columns, source)
-        values = _parse_clean(lines, header) or _parse_row_by_row(lines, header, columns, source)
+        numeric = None if any(column.text for column in columns) else _parse_clean(lines, header)
+        values = numeric or _parse_row_by_row(lines, header, columns, source)
     except csv.Error as error:
         raise InputError(f"{source}: cannot split it into columns ({error}). Export it as CSV.") from None
-    return {key: column * header.found[key][1] for key, column in values.items()}
+    return {key: column if header.found[key][1] == 1 else column * header.found[key][1] for key, column in values.items()}
 
 
 def _find_header(lines: list[str], columns: Sequence[Column], source: str) -> _Header:
@@ -101,7 +105,7 @@ def _parse_clean(lines: list[str], header: _Header) -> dict[str, Floats] | None:
     return dict(zip(header.found, table.T, strict=True)) if np.isfinite(table).all() else None
 
 
-def _parse_row_by_row(lines: list[str], header: _Header, columns: Sequence[Column], source: str) -> dict[str, Floats]:
+def _parse_row_by_row(lines: list[str], header: _Header, columns: Sequence[Column], source: str) -> dict[str, NDArray[Any]]:
     split = (_split(line, header.delimiter) for line in lines[header.line + 1 :])
     rows = [(number, fields) for number, fields in enumerate(split, header.line + 2) if "".join(fields).strip()]
     if len(rows) > 1 and len(rows[-1][1]) < len(rows[-2][1]):
@@ -118,6 +122,9 @@ def _parse_row_by_row(lines: list[str], header: _Header, columns: Sequence[Colum
     for column in (column for column in columns if column.key in header.found):
         position = header.found[column.key][0]
         cells = [fields[position] if position < len(fields) else "" for _, fields in rows]
+        if column.text:
+            values[column.key] = np.array([cell.strip() for cell in cells])
+            continue
         numbers = np.array([_number(cell, decimal_comma=header.delimiter != ",") for cell in cells])
         bad = np.flatnonzero(~np.isfinite(numbers))
         if not bad.size:
@@ -132,6 +139,6 @@ def _parse_row_by_row(lines: list[str], header: _Header, columns: Sequence[Colum
 
 def _number(cell: str, *, decimal_comma: bool) -> float:
     try:
-        return float(cell.replace(",", ".") if decimal_comma else cell)
+        return float((cell.replace(",", ".") if decimal_comma else cell).replace("\N{MINUS SIGN}", "-"))
     except ValueError:
         return math.nan

@@ -1,10 +1,19 @@
-"""Numeric columns as CSV."""
+"""Results as CSV."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from bmsgen.arrays import Floats, Ints
 from bmsgen.files import write_files
+
+
+def records_text(records: Sequence[Mapping[str, float | str | None]]) -> str:
+    """Rows with the same keys. None is an empty field. The text is bmsgen's own, so it needs no quoting."""
+
+    def field(value: float | str | None) -> str:
+        return "" if value is None else value if isinstance(value, str) else f"{value:.9g}"
+
+    return "\n".join([",".join(records[0]), *(",".join(map(field, record.values())) for record in records), ""])
 
 
 def csv_text(columns: Mapping[str, Floats | Ints | None]) -> str:

@@ -9,6 +9,8 @@ from pydantic import field_validator
 from bmsgen.errors import InputError, naming
 from bmsgen.files import PathLike, decode, read_bytes, write_files
 from bmsgen.model.cell import Branch, CellModel, Coverage, Provenance, Residual, Setting, Source, SurfaceLag
+from bmsgen.model import soh_store
+from bmsgen.model.soh import SohModel
 from bmsgen.model.spline import Spline
 from bmsgen.stored import Schema, dump_json, open_document, parse_json
 
@@ -84,15 +86,27 @@ class _Cell(_HasSplines):
 
 
 def load_model(path: PathLike) -> CellModel:
-    """Open a model file of this or any earlier format version."""
+    """Open a cell model of this or any earlier format version."""
     text = decode(read_bytes(Path(path)))
     with naming(path):
         return from_document(parse_json(text, _REMEDY))
 
 
-def save_model(cell: CellModel, path: PathLike) -> None:
-    """Write a model file. It opens again as an equal model."""
-    write_files({Path(path): dump_json(to_document(cell))})
+def load_any_model(path: PathLike) -> CellModel | SohModel:
+    text = decode(read_bytes(Path(path)))
+    with naming(path):
+        document = parse_json(text, _REMEDY)
+        is_soh = isinstance(document, dict) and document.get("format") == soh_store.FORMAT
+        return soh_store.from_document(document) if is_soh else from_document(document)
+
+
+def save_model(model: CellModel | SohModel, path: PathLike) -> None:
+    """Write a cell model or an SOH model. It opens again as an equal one."""
+    write_files({Path(path): model_text(model)})
+
+
+def model_text(model: CellModel | SohModel) -> str:
+    return dump_json(soh_store.to_document(model) if isinstance(model, SohModel) else to_document(model))
 
 
 def to_document(cell: CellModel) -> dict[str, Any]:

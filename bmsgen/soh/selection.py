@@ -1,0 +1,107 @@
+"""Choosing the window and the calibration, and scoring that whole choice on cells that it never saw."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bmsgen.arrays import Floats, Ints, rms
+from bmsgen.model.soh import MAX_PEAK_RATIO, Conditions, SohModel
+from bmsgen.soh.candidates import Candidates, stand_in_basis
+from bmsgen.soh.regression import Examples, Regression
+from bmsgen.soh.svr import fit_curve_model, secant_slopes_V
+
+MIN_USABLE_SHARE = 0.5
+_COVERAGE_WEIGHT = 4.0  # Losing a tenth of the charges is as bad as half as much error again.
+_WIDTH_WEIGHT = 0.3  # A narrow window that wins narrowly has mostly been lucky.
+_MAX_MISFIT_V = 1e-3  # Past a converter step, a window has a corner that a few kernels cannot follow.
+_PEAK_PLACE = 0.55  # Ageing shifts the curve up, and so the window toward earlier charge.
+
+
+@dataclass(frozen=True)
+class Design:
+    model: SohModel
+    window: int
+    reference: int
+    """The charge that gave the support vectors."""
+
+
+class Selection:
+    def __init__(
+        self, candidates: Candidates, nominal_Ah: float, conditions: Conditions, soh: Floats, group: Ints, min_soh: float
+    ) -> None:
+        self._candidates, self._nominal_Ah, self._conditions = candidates, nominal_Ah, conditions
+        self._soh, self._group = soh, group
+        self.scored = soh >= min_soh
+        self._curve_models: dict[tuple[int, int, int], SohModel | None] = {}
+
+    def designs(self, features: str) -> dict[int, Design | None]:
+        """The design from all groups under key -1, and the design without each group under its number."""
+        omissions = [-1, *np.unique(self._group).tolist()]
+        costs = np.array([self._costs(window, features, omissions) for window in range(len(self._candidates.windows))])
+        return {without: self._best(costs[:, k], features, without) for k, without in enumerate(omissions)}
+
+    def held_out_soh(self, designs: dict[int, Design | None]) -> Floats:
+        """Each charge as the design that never saw its group reads it; NaN where that gives no result."""
+        soh = np.full(len(self._soh), np.nan)
+        for without, design in designs.items():
+            if design and design.model.calibration:
+                rows, model = self._group == without, design.model
+                grid_V = self._candidates.grid_V[design.window, 0, rows]
+                found = design.model.calibration.soh(model.fitted_V(grid_V), model.peak_ratio(grid_V))
+                low, high = design.model.calibration.plausible_soh
+                soh[rows] = np.where((found >= low) & (found <= high), found, np.nan)
+        return soh
+
+    def _costs(self, window: int, features: str, omissions: list[int]) -> list[float]:
+        usable = self._candidates.usable[window]
+        if usable[self.scored].mean() < MIN_USABLE_SHARE / 2:
+            return [np.inf] * len(omissions)
+        basis, slopes = stand_in_basis()
+        coordinates_V = self._candidates.grid_V[window][:, usable] @ basis
+        least_V = (coordinates_V @ slopes.T).min(axis=-1)
+        typical_V = max(float(np.median(least_V)), 1e-6)
+        peak_ratio = typical_V / np.maximum(least_V, typical_V / MAX_PEAK_RATIO)
+        examples = Examples(basis, coordinates_V, peak_ratio, self._soh[usable], self._group[usable])
+        misfit_V = rms((self._candidates.grid_V[window, 0, usable] - coordinates_V[0] @ basis.T).mean(axis=0))
+        width_Ah = self._candidates.windows[window].width_Ah
+        handicap = np.log(max(misfit_V / _MAX_MISFIT_V, 1)) - _WIDTH_WEIGHT * np.log(width_Ah)
+        regression, costs = Regression(examples, features), []
+        for without in omissions:
+            share = usable[self.scored & (self._group != without)].mean()
+            error = regression.held_out_error(self.scored[usable], without)[0] if share >= MIN_USABLE_SHARE else np.inf
+            costs.append(np.log(error + 1e-6) - _COVERAGE_WEIGHT * share + handicap)
+        return costs
+
+    def _best(self, costs: Floats, features: str, without: int) -> Design | None:
+        for window in (int(window) for window in np.argsort(costs) if np.isfinite(costs[window])):
+            rows = self._candidates.usable[window] & (self._group != without)
+            reference = int(np.argmax(np.where(rows, self._soh, 0)))
+            grid_V = self._candidates.grid_V[window][:, rows]
+            key = window, reference, without
+            if key not in self._curve_models:
+                reference_V = self._candidates.grid_V[window, 0, reference]
+                self._curve_models[key] = fit_curve_model(
+                    self._nominal_Ah, self._conditions, self._candidates.windows[window], reference_V, grid_V[0]
+                )
+            if model := self._curve_models[key]:
+                basis, _ = np.linalg.qr(model.basis.values(model.window.grid_Ah))
+                examples = Examples(basis, grid_V @ basis, model.peak_ratio(grid_V), self._soh[rows], self._group[rows])
+                regression = Regression(examples, features)
+                _, ridge = regression.held_out_error(self.scored[rows])
+                return Design(replace(model, calibration=regression.calibration(ridge)), window, reference)
+        return None
+
+
+def design_from_reference(candidates: Candidates, nominal_Ah: float, conditions: Conditions) -> SohModel | None:
+    """With no ageing data: the widest window that holds the first charge's highest peak near its middle."""
+    usable = np.flatnonzero(candidates.usable[:, 0])
+    width_Ah = np.array([candidates.windows[window].width_Ah for window in usable])
+    slope_V = secant_slopes_V(candidates.grid_V[usable, 0, 0])
+    place = (slope_V.argmin(axis=1) + 0.5) / slope_V.shape[1]
+    least_V_per_Ah = np.maximum(slope_V.min(axis=1), 1e-6) / width_Ah
+    for window in usable[np.argsort(np.log(least_V_per_Ah / width_Ah) + 2 * np.abs(place - _PEAK_PLACE))]:
+        grid_V = candidates.grid_V[window, 0]
+        others_V = grid_V[candidates.usable[window]]
+        if model := fit_curve_model(nominal_Ah, conditions, candidates.windows[window], grid_V[0], others_V):
+            return model
+    return None
