@@ -2,9 +2,9 @@ import argparse
 import warnings
 
 import bmsgen
-from benchmarks import accuracy, speed
+from benchmarks import accuracy, soh, speed
 
-GROUPS = {"accuracy": accuracy.run, "speed": speed.run}
+GROUPS = {"accuracy": accuracy.run, "speed": speed.run, "soh": soh.run}
 
 
 def main() -> None:

@@ -12,17 +12,24 @@ if TYPE_CHECKING:
     from bmsgen.emit.firmware import Firmware, load_firmware
     from bmsgen.emit.render import generate
     from bmsgen.errors import BmsgenWarning, InputError
+    from bmsgen.hil.charges import SohEstimate, estimate_soh
     from bmsgen.hil.compare import Verification, verify
     from bmsgen.hil.playback import Replay, replay
     from bmsgen.identify.pipeline import fit
+    from bmsgen.logs.charges import Charge, find_charges, read_capacities, read_charges
     from bmsgen.logs.log import Log
     from bmsgen.logs.ocv import OcvCurve, read_ocv
     from bmsgen.logs.reader import read_log
     from bmsgen.model.cell import Branch, CellModel, SurfaceLag
+    from bmsgen.model.soh import SohModel
+    from bmsgen.model.soh_store import load_soh_model
     from bmsgen.model.spline import Spline
     from bmsgen.model.store import load_model, save_model
     from bmsgen.simulation.open_loop import Simulation
     from bmsgen.simulation.scoring import Validation, simulate, validate
+    from bmsgen.soh.invariance import Invariance, check_invariance
+    from bmsgen.soh.pipeline import fit_soh
+    from bmsgen.synthetic.ageing import demo_ageing
     from bmsgen.synthetic.cell import demo_cell, demo_log
 
 # Loaded on first use, so that `bmsgen --help` does not wait for scipy.
@@ -30,17 +37,24 @@ _EXPORTS = {
     "emit.firmware": ("Firmware", "load_firmware"),
     "emit.render": ("generate",),
     "errors": ("BmsgenWarning", "InputError"),
+    "hil.charges": ("SohEstimate", "estimate_soh"),
     "hil.compare": ("Verification", "verify"),
     "hil.playback": ("Replay", "replay"),
     "identify.pipeline": ("fit",),
+    "logs.charges": ("Charge", "find_charges", "read_capacities", "read_charges"),
     "logs.log": ("Log",),
     "logs.ocv": ("OcvCurve", "read_ocv"),
     "logs.reader": ("read_log",),
     "model.cell": ("Branch", "CellModel", "SurfaceLag"),
+    "model.soh": ("SohModel",),
+    "model.soh_store": ("load_soh_model",),
     "model.spline": ("Spline",),
     "model.store": ("load_model", "save_model"),
     "simulation.open_loop": ("Simulation",),
     "simulation.scoring": ("Validation", "simulate", "validate"),
+    "soh.invariance": ("Invariance", "check_invariance"),
+    "soh.pipeline": ("fit_soh",),
+    "synthetic.ageing": ("demo_ageing",),
     "synthetic.cell": ("demo_cell", "demo_log"),
 }
 
@@ -48,23 +62,35 @@ __all__ = [
     "BmsgenWarning",
     "Branch",
     "CellModel",
+    "Charge",
     "Firmware",
     "InputError",
+    "Invariance",
     "Log",
     "OcvCurve",
     "Replay",
     "Simulation",
+    "SohEstimate",
+    "SohModel",
     "Spline",
     "SurfaceLag",
     "Validation",
     "Verification",
     "__version__",
+    "check_invariance",
+    "demo_ageing",
     "demo_cell",
     "demo_log",
+    "estimate_soh",
+    "find_charges",
     "fit",
+    "fit_soh",
     "generate",
     "load_firmware",
     "load_model",
+    "load_soh_model",
+    "read_capacities",
+    "read_charges",
     "read_log",
     "read_ocv",
     "replay",

@@ -21,11 +21,6 @@
 #define BMSGEN_OUTSIDE_FIT 4u
 
 typedef struct {
-    int32_t low;
-    int32_t high;
-} bmsgen_range_t;
-
-typedef struct {
     int32_t max_voltage_uV;
     bmsgen_range_t soc;           /**< Where the estimate may go, Q30. */
     bmsgen_range_t fitted_soc;    /**< Q30. */
@@ -39,23 +34,24 @@ typedef struct {
     int32_t start_error_uV;       /**< How far from its OCV a cell of unknown history may be. */
 } bmsgen_tuning_t;
 
-static inline int bmsgen_is_outside(int32_t x, bmsgen_range_t range)
-{
-    return ((x < range.low) || (x > range.high)) ? 1 : 0;
-}
+typedef struct {
+    int64_t *state;  /**< The model's. */
+    int32_t *health;
+    int64_t *filter;
+} bmsgen_estimator_t;
 
 /** Start at rest at `soc` (Q60) with a standard deviation of `sigma` (Q30). */
-static inline void bmsgen_estimator_init(const bmsgen_model_t *model, int64_t state[], int64_t filter[2], int64_t soc,
+static inline void bmsgen_estimator_init(const bmsgen_model_t *model, const bmsgen_estimator_t *estimator, int64_t soc,
                                          int32_t sigma)
 {
-    bmsgen_model_init(model, state, soc);
-    filter[BMSGEN_VARIANCE] = bmsgen_clamp64((int64_t)sigma * sigma, 1, BMSGEN_VARIANCE_MAX);
-    filter[BMSGEN_BIAS] = 0;
+    bmsgen_model_init(model, estimator->state, estimator->health, soc);
+    estimator->filter[BMSGEN_VARIANCE] = bmsgen_clamp64((int64_t)sigma * sigma, 1, BMSGEN_VARIANCE_MAX);
+    estimator->filter[BMSGEN_BIAS] = 0;
 }
 
 /** Start from one voltage. The uncertainty is the span of SOC that an unknown history leaves open. */
 static inline void bmsgen_estimator_init_from_voltage(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
-                                                      int64_t state[], int64_t filter[2], int32_t current_uA,
+                                                      const bmsgen_estimator_t *estimator, int32_t current_uA,
                                                       int32_t voltage_uV)
 {
     const int32_t current = bmsgen_scale_current(model, current_uA);
@@ -70,7 +66,7 @@ static inline void bmsgen_estimator_init_from_voltage(const bmsgen_model_t *mode
     const int32_t below = soc - bmsgen_soc_at_ocv(model, ocv_uV - doubt_uV);
     /* The floor covers a voltage past either end of the curve. */
     const int32_t sigma = bmsgen_clamp32((above > below) ? above : below, BMSGEN_ONE_Q30 / 64, BMSGEN_ONE_Q30);
-    bmsgen_estimator_init(model, state, filter, (int64_t)soc * BMSGEN_ONE_Q30, sigma);
+    bmsgen_estimator_init(model, estimator, (int64_t)soc * BMSGEN_ONE_Q30, sigma);
 }
 
 /* The variance of a voltage reading, in square microvolts. */
@@ -112,17 +108,20 @@ static inline int64_t bmsgen_correct(const bmsgen_tuning_t *tuning, int64_t filt
 
 /** Advance one period. Any arguments; returns BMSGEN_* status bits. */
 static inline uint16_t bmsgen_estimator_step(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
-                                             int64_t state[], int64_t filter[2], int32_t current_uA,
-                                             int32_t voltage_uV, int16_t temperature_ddegC)
+                                             const bmsgen_estimator_t *estimator, int32_t current_uA,
+                                             int32_t voltage_uV, int16_t temperature_ddegC,
+                                             bmsgen_output_t *predicted)
 {
+    int64_t *state = estimator->state;
+    int64_t *filter = estimator->filter;
     const int32_t current = bmsgen_scale_current(model, current_uA);
     const int32_t measured_uV = bmsgen_clamp32(voltage_uV, 0, tuning->max_voltage_uV);
-    const bmsgen_output_t predicted = bmsgen_model_step(model, state, current);
+    *predicted = bmsgen_model_step(model, state, estimator->health, current);
 
     const int64_t drift = tuning->drift + bmsgen_apply(tuning->drift_by_load, (current < 0) ? -current : current);
     filter[BMSGEN_VARIANCE] = bmsgen_clamp64(filter[BMSGEN_VARIANCE], 1, BMSGEN_VARIANCE_MAX) + (drift * drift);
 
-    const int64_t correction = bmsgen_correct(tuning, filter, &predicted, (int64_t)measured_uV - predicted.voltage_uV);
+    const int64_t correction = bmsgen_correct(tuning, filter, predicted, (int64_t)measured_uV - predicted->voltage_uV);
     state[0] = bmsgen_clamp64(state[0] + correction, (int64_t)tuning->soc.low * BMSGEN_ONE_Q30,
                               (int64_t)tuning->soc.high * BMSGEN_ONE_Q30);
 

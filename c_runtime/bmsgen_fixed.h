@@ -19,6 +19,16 @@ typedef struct {
     uint8_t shift;
 } bmsgen_gain_t;
 
+typedef struct {
+    int32_t low;
+    int32_t high;
+} bmsgen_range_t;
+
+static inline int bmsgen_is_outside(int32_t x, bmsgen_range_t range)
+{
+    return ((x < range.low) || (x > range.high)) ? 1 : 0;
+}
+
 /** Any x; low <= high. */
 static inline int32_t bmsgen_clamp32(int32_t x, int32_t low, int32_t high)
 {
@@ -49,6 +59,13 @@ static inline int64_t bmsgen_round_shift(int64_t x, uint8_t shift)
 static inline int64_t bmsgen_multiply(int32_t a, int32_t b, uint8_t shift)
 {
     return bmsgen_round_shift((int64_t)a * b, shift);
+}
+
+/** a / b, rounded. |a| <= 2^62; 0 < b <= 2^62. */
+static inline int64_t bmsgen_divide(int64_t a, int64_t b)
+{
+    const int64_t biased = a + (b / 2);
+    return (biased < 0) ? ~(~biased / b) : (biased / b);
 }
 
 /** x times a constant, rounded. Any x. */

@@ -17,6 +17,11 @@
 #define BMSGEN_SOC_MAX (BMSGEN_ONE_Q60 + (BMSGEN_ONE_Q60 / 4))
 #define BMSGEN_POLE_LIMIT (INT64_C(1) << 59)
 
+/* The two words of health, which scale the model for an aged cell. They too are clamped as they are read. */
+#define BMSGEN_INVERSE_CAPACITY 0 /* The model's capacity over the cell's, Q30, from a half to 2. */
+#define BMSGEN_RESISTANCE 1       /* The cell's resistances over the model's, Q28, from a quarter to 4. */
+#define BMSGEN_ONE_Q28 (INT32_C(1) << 28)
+
 /* The circuit table's first columns. The branches' follow. */
 #define BMSGEN_COLUMN_ERROR 0u
 #define BMSGEN_COLUMN_R0 1u
@@ -38,6 +43,7 @@ typedef struct {
 typedef struct {
     bmsgen_table_t ocv;       /**< One rising column, in microvolts. */
     bmsgen_table_t circuit;
+    uint32_t capacity_uAh;
     int32_t max_current_uA;
     int32_t current_scale;    /**< The power of two that brings max_current_uA to 31 bits. */
     bmsgen_gain_t charge;     /**< Current to SOC per period, Q60, at most a quarter. */
@@ -52,6 +58,8 @@ typedef struct {
 /** What one step predicts. */
 typedef struct {
     int32_t voltage_uV;
+    int32_t ocv_uV;
+    int32_t drop_uV;         /**< The voltage over the OCV, before it is scaled for age. */
     int32_t slope_uV;        /**< Of the OCV, per unit of SOC. */
     int32_t polarisation_uV; /**< The sizes of all resistive drops, added. */
     int32_t error_uV;        /**< The expected error of a voltage at this SOC. */
@@ -73,6 +81,29 @@ static inline int32_t bmsgen_narrow_soc(int64_t soc)
 static inline int32_t bmsgen_to_ppm(int32_t soc)
 {
     return (int32_t)bmsgen_multiply(bmsgen_clamp32(soc, 0, BMSGEN_ONE_Q30), INT32_C(1000000), 30u);
+}
+
+static inline int32_t bmsgen_clamp_resistance(int32_t scale)
+{
+    return bmsgen_clamp32(scale, BMSGEN_ONE_Q28 / 4, BMSGEN_ONE_Q28 * 4);
+}
+
+static inline int32_t bmsgen_resistance_from_ppm(int32_t ppm)
+{
+    return bmsgen_clamp_resistance(bmsgen_saturate(bmsgen_divide((int64_t)ppm * BMSGEN_ONE_Q28, INT32_C(1000000))));
+}
+
+static inline int32_t bmsgen_resistance_to_ppm(int32_t scale)
+{
+    return (int32_t)bmsgen_multiply(bmsgen_clamp_resistance(scale), INT32_C(1000000), 28u);
+}
+
+static inline void bmsgen_set_health(const bmsgen_model_t *model, int32_t health[2], uint32_t capacity_uAh,
+                                     int32_t resistance_ppm)
+{
+    const int64_t divisor = (capacity_uAh == 0u) ? 1 : (int64_t)capacity_uAh;
+    health[BMSGEN_INVERSE_CAPACITY] = bmsgen_saturate(bmsgen_divide((int64_t)model->capacity_uAh * BMSGEN_ONE_Q30, divisor));
+    health[BMSGEN_RESISTANCE] = bmsgen_resistance_from_ppm(resistance_ppm);
 }
 
 static inline int32_t bmsgen_scale_current(const bmsgen_model_t *model, int32_t current_uA)
@@ -113,9 +144,11 @@ static inline int32_t bmsgen_follow(int64_t *state, int32_t target, bmsgen_gain_
     return (int32_t)bmsgen_round_shift(*state, 30u);
 }
 
-/** At rest at `soc` (Q60). */
-static inline void bmsgen_model_init(const bmsgen_model_t *model, int64_t state[], int64_t soc)
+/** A new cell, at rest at `soc` (Q60). */
+static inline void bmsgen_model_init(const bmsgen_model_t *model, int64_t state[], int32_t health[2], int64_t soc)
 {
+    health[BMSGEN_INVERSE_CAPACITY] = BMSGEN_ONE_Q30;
+    health[BMSGEN_RESISTANCE] = BMSGEN_ONE_Q28;
     state[0] = soc;
     for (int k = 1; k <= (model->lags + model->branches); k++) {
         state[k] = 0;
@@ -123,9 +156,13 @@ static inline void bmsgen_model_init(const bmsgen_model_t *model, int64_t state[
 }
 
 /* Count the charge and step the lags. Returns the surface SOC, Q30. */
-static inline int32_t bmsgen_step_soc(const bmsgen_model_t *model, int64_t state[], int32_t current)
+static inline int32_t bmsgen_step_soc(const bmsgen_model_t *model, int64_t state[], const int32_t health[2],
+                                      int32_t current)
 {
-    const int64_t moved = bmsgen_apply((current > 0) ? model->charge : model->discharge, current);
+    const bmsgen_gain_t *gain = (current > 0) ? &model->charge : &model->discharge;
+    const int32_t inverse_capacity = bmsgen_clamp32(health[BMSGEN_INVERSE_CAPACITY], BMSGEN_ONE_Q30 / 2, INT32_MAX);
+    const int32_t aged = (int32_t)bmsgen_multiply(gain->mantissa, inverse_capacity, 30u);
+    const int64_t moved = bmsgen_multiply(current, aged, gain->shift);
     const int64_t before = bmsgen_clamp64(state[0], BMSGEN_SOC_MIN, BMSGEN_SOC_MAX);
     state[0] = bmsgen_clamp64(before + moved, BMSGEN_SOC_MIN, BMSGEN_SOC_MAX);
     int64_t surface = bmsgen_narrow_soc(state[0]);
@@ -137,9 +174,10 @@ static inline int32_t bmsgen_step_soc(const bmsgen_model_t *model, int64_t state
 }
 
 /** Advance one period with a current from bmsgen_scale_current. */
-static inline bmsgen_output_t bmsgen_model_step(const bmsgen_model_t *model, int64_t state[], int32_t current)
+static inline bmsgen_output_t bmsgen_model_step(const bmsgen_model_t *model, int64_t state[], const int32_t health[2],
+                                                int32_t current)
 {
-    const int32_t surface = bmsgen_step_soc(model, state, current);
+    const int32_t surface = bmsgen_step_soc(model, state, health, current);
     const bmsgen_place_t at = bmsgen_table_find(&model->circuit, surface);
     int64_t drops_uV = bmsgen_drop_uV(model, BMSGEN_COLUMN_R0, model->r0_shift, at, current);
     int64_t sizes_uV = (drops_uV < 0) ? -drops_uV : drops_uV;
@@ -156,9 +194,11 @@ static inline bmsgen_output_t bmsgen_model_step(const bmsgen_model_t *model, int
     }
     bmsgen_output_t output;
     const bmsgen_place_t on_ocv = bmsgen_table_find(&model->ocv, surface);
-    const int32_t ocv_uV = bmsgen_table_value_and_slope(&model->ocv, 0u, on_ocv, &output.slope_uV);
-    output.voltage_uV = bmsgen_saturate(ocv_uV + drops_uV);
-    output.polarisation_uV = bmsgen_saturate(sizes_uV);
+    const int32_t resistance = bmsgen_clamp_resistance(health[BMSGEN_RESISTANCE]);
+    output.ocv_uV = bmsgen_table_value_and_slope(&model->ocv, 0u, on_ocv, &output.slope_uV);
+    output.drop_uV = bmsgen_saturate(drops_uV);
+    output.voltage_uV = bmsgen_saturate(output.ocv_uV + bmsgen_multiply(output.drop_uV, resistance, 28u));
+    output.polarisation_uV = bmsgen_saturate(bmsgen_multiply(bmsgen_saturate(sizes_uV), resistance, 28u));
     output.error_uV = bmsgen_table_value(&model->circuit, BMSGEN_COLUMN_ERROR, at);
     return output;
 }

@@ -46,3 +46,18 @@ def fitted(truth, drive):
 @pytest.fixture(scope="session")
 def firmware(fitted):
     return bmsgen.generate(fitted)
+
+
+@pytest.fixture(scope="session")
+def ageing():
+    return bmsgen.demo_ageing()
+
+
+@pytest.fixture(scope="session")
+def soh_model(ageing):
+    return bmsgen.fit_soh(ageing[0], nominal_Ah=2.5, capacities=ageing[1], start_soc=0.2)
+
+
+@pytest.fixture(scope="session")
+def soh_firmware(fitted, soh_model):
+    return bmsgen.generate(fitted, soh_model)

@@ -65,3 +65,12 @@ def write_log(path, log):
     columns = {name: values for name, values in vars(log).items() if name != "name" and values is not None}
     np.savetxt(path, np.column_stack(list(columns.values())), "%.12g", ",", header=",".join(columns), comments="")
     return path
+
+
+def charge_of(cell, *, soc0=0.05, current_A=1.25, temperature_C=25.0):
+    """A noise-free constant-current charge to 4.2 V, or to full."""
+    log = steady(current_A, 4 * 3600 / current_A)
+    model = bmsgen.simulate(cell, log, soc0=soc0)
+    voltage_V, rows = model.voltage_V, slice(np.argmax((model.voltage_V > 4.2) | (model.soc > 1)))
+    temperature_C = np.full(rows.stop, temperature_C)
+    return bmsgen.Charge("cell", 1, Log(log.time_s[rows], log.current_A[rows], voltage_V[rows], temperature_C))

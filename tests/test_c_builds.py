@@ -6,8 +6,10 @@ import bmsgen
 from bmsgen import Branch, SurfaceLag
 from tests.support import C_SOURCES, ROOT, STRICT, full_cell, line, run, simple_cell, tool
 
+SOH = bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json")
 FIRMWARE = {
     "every term": lambda: bmsgen.generate(full_cell()),
+    "with SOH": lambda: bmsgen.generate(full_cell(), SOH, period_s=20),
     "wearable": lambda: bmsgen.generate(
         simple_cell(capacity_Ah=0.04, r0_ohm=3, branches=[Branch(2, line(1, 5000))]),
         period_s=0.01,
@@ -39,6 +41,7 @@ def folder(request, tmp_path_factory):
 
 
 def build_exerciser(compiler, folder, program, rounds, steps, *flags):
+    flags = (*flags, f"-DTRIGGER_UV={round(1e6 * SOH.window.trigger_V)}L")
     sources = C_SOURCES / "any_input.c", folder / "cell.c"
     run(
         tool(compiler),
@@ -94,6 +97,12 @@ def test_a_microcontroller_build_has_no_mutable_globals_and_needs_only_integer_h
     assert all(re.fullmatch(r"__aeabi_u?(l|idiv)[a-z]*", name) for kind, name in symbols if kind == "U"), symbols
 
 
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+def test_a_monitor_without_a_cell_model_builds_without_a_warning(tmp_path, compiler):
+    bmsgen.generate(SOH).write(tmp_path)
+    assert run(tool(compiler), *STRICT, "-O2", "-c", "cell.c", cwd=tmp_path).stderr == ""
+
+
 def test_two_models_link_into_one_cpp_program(tmp_path):
     for name, ocv_V in (("large", line(3, 4)), ("small", line(2, 3))):
         bmsgen.generate(simple_cell(ocv_V=ocv_V), name=name).write(tmp_path / name)
@@ -103,12 +112,24 @@ def test_two_models_link_into_one_cpp_program(tmp_path):
     assert [int(word) for word in run(tmp_path / "both").stdout.split()] == pytest.approx([3.5e6, 2.5e6], abs=1)
 
 
-def test_the_host_example_builds_with_cmake_and_finds_the_soc(tmp_path, firmware):
+def example_output(name, firmware, tmp_path):
     firmware.write(tmp_path / "generated cell")
     options = f"-DCELL_DIR={tmp_path / 'generated cell'}", f"-DCMAKE_C_FLAGS={' '.join(STRICT)}"
-    run(tool("cmake"), "-S", ROOT / "firmware_examples" / "host_gauge", "-B", tmp_path / "build", *options)
+    run(tool("cmake"), "-S", ROOT / "firmware_examples" / name, "-B", tmp_path / "build", *options)
     run("cmake", "--build", tmp_path / "build")
-    rows = re.findall(r"SOC +([\d.]+) .* true +([\d.]+)", run(tmp_path / "build" / "host_gauge").stdout)
+    return run(tmp_path / "build" / name).stdout
+
+
+def test_the_gauge_example_builds_with_cmake_and_finds_the_soc(tmp_path, firmware):
+    rows = re.findall(r"SOC +([\d.]+) .* true +([\d.]+)", example_output("host_gauge", firmware, tmp_path))
     errors = [abs(float(estimate) - float(true)) for estimate, true in rows]
     assert errors[0] == 40
     assert max(errors[1:]) < 0.5
+
+
+def test_the_health_example_builds_with_cmake_and_follows_the_fade(tmp_path, soh_firmware):
+    output = example_output("host_health", soh_firmware, tmp_path)
+    soh, true_soh, resistance, true_resistance = map(float, re.findall(r"[\d.]+", output.splitlines()[-1])[1:5])
+    assert (true_soh, true_resistance) == (80, 140)
+    assert (soh, resistance) == pytest.approx((80, 140), abs=1.5)
+    assert "interrupted" in output

@@ -42,14 +42,14 @@ def test_the_demo_leaves_c_and_a_plot_and_its_own_steps_reproduce_it(tmp_path, m
     assert "warning" not in result.stderr
     monkeypatch.chdir("bmsgen-demo")
     folder = tmp_path / "bmsgen-demo"
-    assert (folder / "demo.png").read_bytes().startswith(b"\x89PNG")
+    assert all((folder / name).read_bytes().startswith(b"\x89PNG") for name in ("demo.png", "soh.png"))
     soc = table("soc.csv")["soc"]
     steps = [
         row.strip()[7:] for row in (folder / "README.txt").read_text().splitlines() if row.startswith("    bmsgen")
     ]
-    assert len(steps) == 5
+    assert len(steps) == 7
     for step in steps:
-        call(step)
+        call(step.replace("ageing/*.csv", " ".join(sorted(map(str, (folder / "ageing").iterdir())))))
     np.testing.assert_allclose(table("soc.csv")["soc"], soc, atol=1e-5)
 
 

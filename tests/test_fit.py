@@ -86,7 +86,8 @@ def test_pulses_with_slowly_logged_rests_identify_the_cell(truth):
 
 
 def test_a_noise_free_log_is_fitted_almost_exactly(truth, drive):
-    exact = Log(drive.time_s, drive.current_A, bmsgen.simulate(truth, drive, soc0=1).voltage_V)
+    cubic = replace(truth, ocv_V=bmsgen.Spline([0, 1], [3.0, 3.7, 3.8, 4.2]))  # Any knots can follow it.
+    exact = Log(drive.time_s, drive.current_A, bmsgen.simulate(cubic, drive, soc0=1).voltage_V)
     assert bmsgen.fit(exact, capacity_Ah=2.5, soc0=1).provenance.rmse_mV < 0.02
 
 

@@ -24,8 +24,10 @@ def test_the_same_model_gives_the_same_bytes_wherever_it_is_written(tmp_path, fi
 
 @pytest.mark.parametrize("name", ["cell.h", "cell.c", "CMakeLists.txt"])
 def test_the_output_matches_the_reviewed_copy(name):
-    """After a deliberate change: bmsgen generate tests/stored/cell-v1.json -o DIR, and copy these three."""
-    files = bmsgen.generate(bmsgen.load_model(STORED / "cell-v1.json")).files
+    """After a deliberate change: bmsgen generate tests/stored/*-v1.json -o DIR, and copy these three."""
+    files = bmsgen.generate(
+        bmsgen.load_model(STORED / "cell-v1.json"), bmsgen.load_soh_model(STORED / "soh-v1.json")
+    ).files
     assert files[name] == (ROOT / "tests" / "expected" / name).read_text()
 
 
@@ -98,12 +100,12 @@ def test_a_users_text_stays_out_of_the_c(fitted):
     hostile = "*/ #error {{ 7 * 7 }}"
     source = replace(fitted.provenance.sources[0], name=hostile)
     files = bmsgen.generate(replace(fitted, provenance=replace(fitted.provenance, sources=(source,)))).files
-    assert json.loads(files["manifest.json"])["cell"]["provenance"]["sources"][0]["name"] == hostile
+    assert json.loads(files["manifest.json"])["gauge"]["cell"]["provenance"]["sources"][0]["name"] == hostile
     assert not any(hostile in text for name, text in files.items() if name != "manifest.json")
 
 
 def test_the_c_has_no_floating_point_or_heap():
-    for name, text in bmsgen.generate(full_cell()).files.items():
+    for name, text in bmsgen.generate(full_cell(), bmsgen.load_soh_model(STORED / "soh-v1.json")).files.items():
         if name.endswith((".c", ".h")):
             code = re.sub(r"/\*.*?\*/", "", text, flags=re.DOTALL)
             assert not re.search(r"\b(float|double|malloc|\d+\.\d+)\b", code), name

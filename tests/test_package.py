@@ -6,7 +6,7 @@ import pytest
 import bmsgen
 from tests.support import ROOT
 
-PIPELINE = ["logs", "model", "simulation", "synthetic", "identify", "quantise", "emit", "hil", "plots", "cli"]
+PIPELINE = ["logs", "model", "simulation", "synthetic", "identify", "soh", "quantise", "emit", "hil", "plots", "cli"]
 
 
 def test_every_public_name_loads_and_is_in_the_manual():

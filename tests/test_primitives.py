@@ -68,6 +68,11 @@ def test_any_product_is_exact_before_it_is_rounded(c, a, b, shift):
     assert c.multiply(a, b, shift) == rounded(Fraction(a * b, 2**shift))
 
 
+@given(signed(63), signed(63).map(abs).filter(bool))
+def test_division_follows_the_same_rounding_rule(c, a, b):
+    assert c.divide(a, b) == rounded(Fraction(a, b))
+
+
 @given(signed(64))
 def test_saturation_is_symmetric(c, x):
     assert c.saturate(x) == max(min(x, 2**31 - 1), 1 - 2**31)

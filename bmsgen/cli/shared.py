@@ -22,6 +22,15 @@ def output_option(metavar: str, what: str) -> Callable[[F], F]:
     return click.option("-o", "--output", type=PATH, required=True, metavar=metavar, help=what)
 
 
+def number_option(flag: str, key: str, metavar: str, what: str) -> Callable[[F], F]:
+    """For use with `given`, so that the Python API alone holds the defaults."""
+    return click.option(flag, key, type=float, metavar=metavar, help=what)
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if value is not None}
+
+
 def soc0_list_option(if_absent: str) -> Callable[[F], F]:
     def parse(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float] | None:
         try:
@@ -36,6 +45,13 @@ def soc0_list_option(if_absent: str) -> Callable[[F], F]:
 def protect_inputs(output: Path, inputs: Iterable[Path | None]) -> None:
     if output.exists() and any(path and path.exists() and output.samefile(path) for path in inputs):
         raise InputError(f"{output}: this is also an input, and would be lost. Give -o another path.")
+
+
+def write_outputs(outputs: dict[Path, str | bytes]) -> None:
+    from bmsgen.files import write_files
+
+    write_files(outputs)
+    click.echo(f"Wrote {', '.join(map(str, outputs))}")
 
 
 def print_json(document: Any) -> None:

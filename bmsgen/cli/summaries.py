@@ -10,7 +10,8 @@ import click
 from bmsgen.cli.shared import print_table
 
 if TYPE_CHECKING:
-    from bmsgen import CellModel, Firmware, Validation, Verification
+    from bmsgen import CellModel, Firmware, Invariance, SohModel, Validation, Verification
+    from bmsgen.hil.compare import Check
 
 
 def print_model(cell: CellModel) -> None:
@@ -55,30 +56,89 @@ def print_validations(results: Sequence[Validation]) -> None:
     )
 
 
+def print_soh_model(model: SohModel) -> None:
+    import numpy as np
+
+    assert model.provenance
+    window, conditions, basis, fit = model.window, model.conditions, model.basis, model.provenance
+    low_C, high_C = conditions.temperature_C
+    least_pct, most_pct = (100 * run_up_Ah / model.nominal_Ah for run_up_Ah in fit.run_up_Ah)
+    peaks = [
+        f"{height:.3g} Ah/V at {voltage_V:.3f} V" for voltage_V, height in model.peaks(np.array(model.reference_V))
+    ]
+    click.echo(
+        f"Window: {window.width_Ah:g} Ah ({100 * window.width_Ah / model.nominal_Ah:.0f} % of nominal) from "
+        f"{window.trigger_V:g} V, at {conditions.current_A:g} A and {low_C:g} to {high_C:g} C\n"
+        f"It opens {least_pct:.0f} to {most_pct:.0f} % of nominal into these charges; a charge must start before\n"
+        f"Support vectors: {len(basis.support_Ah)}, from {fit.reference}; kernel width {basis.kernel_width_Ah:.3g} Ah, "
+        f"tolerance {1e3 * basis.tolerance_V:g} mV; h is {window.points} by {len(basis.support_Ah) + 1}\n"
+        f"dQ/dV peaks of that charge: {', '.join(peaks[:3]) or 'none inside the window'}"
+    )
+    if not model.calibration:
+        click.echo("With no capacities, charges give the peak relative to that one, and no capacity.")
+        return
+    click.echo(f"RMS capacity error in % of nominal, {fit.left_out}:")
+    for features, error_pct in fit.held_out_rmse_pct.items():
+        click.echo(f"  {features:<16}{error_pct:6.2f}{'  (chosen)' if features == model.calibration.features else ''}")
+    click.echo(f"{fit.usable_pct:.0f} % of the charges left out gave a result")
+
+
+def print_invariance(result: Invariance) -> None:
+    from statistics import median
+
+    def share(percent: float | None) -> str:
+        return "none drawn" if percent is None else f"{percent:.0f} %"
+
+    click.echo(
+        f"Constant shifts: the support vectors {'stay' if result.shifts_keep_support else 'MOVE'} (the paper: stay)\n"
+        f"Quadratic distortions, {len(result.distortions)} drawn at random, with the same support vectors:\n"
+        f"  rising      {share(result.monotonic_same_pct)} (the paper: all)\n"
+        f"  not rising  {share(result.other_same_pct)} (the paper: none)"
+    )
+    if not result.charges:
+        return
+    click.echo(
+        f"Your {len(result.charges)} usable charges: {share(result.charges_same_pct)} keep them (the paper: all)"
+    )
+    errors_mV = {
+        "fit with the model's support vectors": [each.fit_rms_mV for each in result.charges],
+        "fit with each charge's own": [each.own_fit_rms_mV for each in result.charges],
+        "a quadratic of the reference charge": [each.quadratic_rms_mV for each in result.charges],
+    }
+    rows = ([label, f"{median(values):.2f}", f"{max(values):.2f}"] for label, values in errors_mV.items())
+    print_table(["RMS error, mV", "median", "worst"], rows)
+
+
 def print_firmware(firmware: Firmware) -> None:
     sizes = firmware.table_bytes
     parts = ", ".join(f"{name} {size}" for name, size in sizes.items())
     click.echo(f"Tables: {sum(sizes.values())} bytes ({parts}), for a period of {firmware.period_s:g} s")
-    click.echo(f"Error bound: {firmware.error_bound_mV:g} mV from the float model, up to {firmware.max_current_A:g} A")
+    if firmware.cell:
+        bound_mV, limit_A = firmware.error_bound_mV, firmware.max_current_A
+        click.echo(f"Error bound: {bound_mV:g} mV from the float model, up to {limit_A:g} A")
 
 
 def print_verification(result: Verification) -> None:
-    print_table(
-        ["profile", "steps", "voltage, mV", "SOC, points", "sigma, points", ""],
-        (
-            [
-                check.profile,
-                f"{check.steps:,}",
-                f"{check.max_voltage_error_mV:.4f}",
-                f"{check.max_soc_error_pct:.4f}",
-                f"{check.max_sigma_error_pct:.4f}",
-                "ok" if check.passed else "FAILED",
-            ]
-            for check in result.checks
-        ),
-    )
+    headings = {
+        "max_voltage_error_mV": "voltage, mV",
+        "max_soc_error_pct": "SOC, %",
+        "max_sigma_error_pct": "sigma, %",
+        "max_curve_error_mV": "curve, mV",
+        "max_peak_error_pct": "peak, %",
+        "max_capacity_error_pct": "capacity, %",
+        "max_resistance_error_pct": "R, %",
+    }
+    shown = [key for key in headings if any(getattr(check, key) is not None for check in result.checks)]
+
+    def row(check: Check) -> list[str]:
+        values = ("-" if (value := getattr(check, key)) is None else f"{value:.4f}" for key in shown)
+        verdict = "ok" if check.passed else "FAILED: verdicts differ" if check.differing_verdicts else "FAILED"
+        return [check.profile, f"{check.steps:,}", *values, verdict]
+
+    print_table(["profile", "steps", *(headings[key] for key in shown), ""], map(row, result.checks))
+    worst_pct = max(getattr(check, key) or 0 for check in result.checks for key in shown if key.endswith("pct"))
     click.echo(
         f"{'PASSED' if result.passed else 'FAILED'}: the C differs from Python by at most "
         f"{result.max_voltage_error_mV:.4f} mV (tolerance {result.voltage_tolerance_mV:g}) and "
-        f"{result.max_soc_error_pct:.4f} SOC points (tolerance {result.soc_tolerance_pct:g})"
+        f"{worst_pct:.4f} percentage points (tolerance {result.soc_tolerance_pct:g})"
     )

@@ -10,8 +10,9 @@ from pydantic import Field
 
 from bmsgen._version import __version__
 from bmsgen.errors import InputError
+from bmsgen.model import soh_store
 from bmsgen.model.cell import CellModel
-from bmsgen.model.spline import Spline
+from bmsgen.model.soh import SohModel
 from bmsgen.model.store import StoredSpline, from_document, to_document
 from bmsgen.quantise.options import Options
 from bmsgen.quantise.tuning import Tuning
@@ -31,21 +32,29 @@ _STANDARD_HEADERS = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class Manifest:
-    name: str
+class Gauge:
+    """The part of the firmware that comes from a cell model."""
+
     cell: CellModel
     options: Options
     tuning: Tuning
     error_bound_mV: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Manifest:
+    name: str
+    period_s: float
+    error_budget_mV: float
+    gauge: Gauge | None
+    soh: SohModel | None
     table_bytes: Mapping[str, int]
     sha256: Mapping[str, str]
     """Of each other file in the folder."""
 
 
 class _Options(Schema):
-    period_s: float = Field(gt=0)
     max_current_A: float = Field(gt=0, le=2147)
-    error_budget_mV: float = Field(gt=0)
     voltage_error_mV: float
     current_offset_mA: float
     current_gain_error_pct: float
@@ -64,15 +73,22 @@ class _Tuning(Schema):
     max_voltage_V: float
 
 
+class _Gauge(Schema):
+    error_bound_mV: float
+    options: _Options
+    tuning: _Tuning
+    cell: dict[str, Any]
+
+
 class _Manifest(Schema):
     bmsgen_version: str
     name: str
-    options: _Options
-    error_bound_mV: float
+    period_s: float = Field(gt=0)
+    error_budget_mV: float = Field(gt=0)
     table_bytes: dict[str, int]
     sha256: dict[str, str]
-    tuning: _Tuning
-    cell: dict[str, Any]
+    gauge: _Gauge | None = None
+    soh: dict[str, Any] | None = None
 
 
 def require_name(name: str) -> None:
@@ -91,20 +107,26 @@ def digest(text: str) -> str:
 
 
 def dump_manifest(manifest: Manifest) -> str:
-    return dump_json(
-        {
-            "format": FORMAT,
-            "version": VERSION,
-            "bmsgen_version": __version__,
-            "name": manifest.name,
-            "options": asdict(manifest.options),
-            "error_bound_mV": manifest.error_bound_mV,
-            "table_bytes": dict(manifest.table_bytes),
-            "sha256": dict(manifest.sha256),
-            "tuning": asdict(manifest.tuning),
-            "cell": to_document(manifest.cell),
+    document: dict[str, Any] = {
+        "format": FORMAT,
+        "version": VERSION,
+        "bmsgen_version": __version__,
+        "name": manifest.name,
+        "period_s": manifest.period_s,
+        "error_budget_mV": manifest.error_budget_mV,
+        "table_bytes": dict(manifest.table_bytes),
+        "sha256": dict(manifest.sha256),
+    }
+    if gauge := manifest.gauge:
+        document["gauge"] = {
+            "error_bound_mV": gauge.error_bound_mV,
+            "options": {key: getattr(gauge.options, key) for key in _Options.model_fields},
+            "tuning": asdict(gauge.tuning),
+            "cell": to_document(gauge.cell),
         }
-    )
+    if manifest.soh:
+        document["soh"] = soh_store.to_document(manifest.soh)
+    return dump_json(document)
 
 
 def parse_manifest(text: str) -> Manifest:
@@ -112,14 +134,25 @@ def parse_manifest(text: str) -> Manifest:
     require_name(stored.name)
     if not all(re.fullmatch(r"\w[\w.]*", name) for name in stored.sha256):
         raise InputError(f"it lists a file outside its folder. {_REMEDY}")
-    tuning = dict(stored.tuning)
-    tuning["error_V"] = Spline(**dict(stored.tuning.error_V))
+    if not (stored.gauge or stored.soh):
+        raise InputError(f"it holds no model. {_REMEDY}")
     return Manifest(
         name=stored.name,
-        cell=from_document(stored.cell),
-        options=Options(**dict(stored.options)),
-        tuning=Tuning(**tuning),
-        error_bound_mV=stored.error_bound_mV,
+        period_s=stored.period_s,
+        error_budget_mV=stored.error_budget_mV,
+        gauge=_gauge(stored.gauge, stored) if stored.gauge else None,
+        soh=soh_store.from_document(stored.soh) if stored.soh else None,
         table_bytes=stored.table_bytes,
         sha256=stored.sha256,
+    )
+
+
+def _gauge(stored: _Gauge, manifest: _Manifest) -> Gauge:
+    tuning = dict(stored.tuning)
+    tuning["error_V"] = stored.tuning.error_V.build()
+    return Gauge(
+        cell=from_document(stored.cell),
+        options=Options(period_s=manifest.period_s, error_budget_mV=manifest.error_budget_mV, **dict(stored.options)),
+        tuning=Tuning(**tuning),
+        error_bound_mV=stored.error_bound_mV,
     )

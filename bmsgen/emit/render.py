@@ -1,24 +1,33 @@
 """`generate`: quantise a model and fill the templates. Nothing is written to disk."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from bmsgen._version import __version__
 from bmsgen.emit.firmware import Firmware
-from bmsgen.emit.manifest import FILE_NAME, Manifest, digest, dump_manifest, require_name
+from bmsgen.emit.manifest import FILE_NAME, Gauge, Manifest, digest, dump_manifest, require_name
 from bmsgen.emit.resources import render, runtime_files
+from bmsgen.errors import InputError
 from bmsgen.model.cell import CellModel
-from bmsgen.model.store import to_document
+from bmsgen.model.soh import SohModel
+from bmsgen.model.store import model_text
 from bmsgen.quantise.estimator import quantise_tuning
 from bmsgen.quantise.model import quantise_model
-from bmsgen.quantise.options import resolve_options
+from bmsgen.quantise.options import require_timing_and_budget, resolve_options
+from bmsgen.quantise.soh import quantise_soh
 from bmsgen.quantise.tuning import SIGMA_UNKNOWN, tune
-from bmsgen.stored import dump_json
 
 RUNTIME_VERSION = 1
 """The BMSGEN_RUNTIME_VERSION that these tables are laid out for."""
+_RUNTIME_HEADERS: dict[tuple[str, ...], str] = {
+    ("cell",): "bmsgen_estimator.h",
+    ("SOH",): "bmsgen_soh.h",
+    ("cell", "SOH"): "bmsgen_ageing.h",
+}
 
 
 def generate(
-    cell: CellModel,
-    *,
+    *models: CellModel | SohModel,
     name: str = "cell",
     period_s: float = 1.0,
     max_current_A: float | None = None,
@@ -28,52 +37,78 @@ def generate(
     current_gain_error_pct: float = 0.5,
     resistance_error_pct: float | None = None,
 ) -> Firmware:
-    """Fixed-point C for a cell, stepped every `period_s`, with symbols that start with `name`.
+    """Fixed-point C for a cell model, an SOH model or both, stepped every `period_s`. Symbols start with `name`.
 
-    The tables are the smallest that keep the C within `error_budget_mV` of the float model for any current up
+    A cell's tables are the smallest that keep the C within `error_budget_mV` of the float model for any current up
     to `max_current_A` (by default three times the fitted peak, and at least 5C). The last four arguments are
     standard deviations: of the sensors' errors, where the offset defaults to C/1000, and of the cell's
     resistance about the model's, which defaults to what the fit's residuals show.
     """
     require_name(name)
-    options = resolve_options(
-        cell,
-        period_s=period_s,
-        max_current_A=max_current_A,
-        error_budget_mV=error_budget_mV,
-        voltage_error_mV=voltage_error_mV,
-        current_offset_mA=current_offset_mA,
-        current_gain_error_pct=current_gain_error_pct,
-        resistance_error_pct=resistance_error_pct,
-    )
-    tuning = tune(cell, options)
-    fixed = quantise_model(cell, options, tuning)
-    context = {
-        "name": name,
-        "NAME": name.upper(),
-        "version": __version__,
-        "runtime_version": RUNTIME_VERSION,
-        "model_sha256": digest(dump_json(to_document(cell))),
-        "sigma_unknown_ppm": round(1e6 * SIGMA_UNKNOWN),
-        "cell": cell,
-        "options": options,
-        "tuning": tuning,
-        "fixed": fixed,
-        "fixed_tuning": quantise_tuning(cell, tuning, fixed),
-    }
-    files = {
-        f"{name}.h": render("model.h.j2", **context),
-        f"{name}.c": render("model.c.j2", **context),
-        "CMakeLists.txt": render("CMakeLists.txt.j2", **context),
-        **runtime_files(),
-    }
+    require_timing_and_budget(period_s, error_budget_mV)
+    cell, soh = _sort(models)
+    gauge, table_bytes = None, dict[str, int]()
+    context: dict[str, Any] = {"cell": cell, "soh": soh}
+    if cell:
+        options = resolve_options(
+            cell,
+            period_s=period_s,
+            max_current_A=max_current_A,
+            error_budget_mV=error_budget_mV,
+            voltage_error_mV=voltage_error_mV,
+            current_offset_mA=current_offset_mA,
+            current_gain_error_pct=current_gain_error_pct,
+            resistance_error_pct=resistance_error_pct,
+        )
+        tuning = tune(cell, options)
+        fixed = quantise_model(cell, options, tuning)
+        context.update(options=options, tuning=tuning, fixed=fixed, fixed_tuning=quantise_tuning(cell, tuning, fixed))
+        gauge = Gauge(cell=cell, options=options, tuning=tuning, error_bound_mV=fixed.error_bound_mV)
+        table_bytes.update(ocv=fixed.ocv.size_bytes, circuit=fixed.circuit.size_bytes)
+    if soh:
+        context["fixed_soh"] = quantise_soh(soh, period_s, cell)
+        table_bytes["soh"] = context["fixed_soh"].size_bytes
+    files = _render_files(name, period_s, context)
     manifest = Manifest(
         name=name,
-        cell=cell,
-        options=options,
-        tuning=tuning,
-        error_bound_mV=fixed.error_bound_mV,
-        table_bytes={"ocv": fixed.ocv.size_bytes, "circuit": fixed.circuit.size_bytes},
+        period_s=float(period_s),
+        error_budget_mV=float(error_budget_mV),
+        gauge=gauge,
+        soh=soh,
+        table_bytes=table_bytes,
         sha256={file: digest(text) for file, text in files.items()},
     )
     return Firmware(manifest, {**files, FILE_NAME: dump_manifest(manifest)}, f"firmware {name!r}")
+
+
+def _sort(models: Sequence[CellModel | SohModel]) -> tuple[CellModel | None, SohModel | None]:
+    cells = [model for model in models if isinstance(model, CellModel)]
+    sohs = [model for model in models if isinstance(model, SohModel)]
+    if len(cells) + len(sohs) != len(models):
+        raise TypeError("expected a CellModel, an SohModel or both; bmsgen.load_model(path) reads one from a file")
+    if not models or len(cells) > 1 or len(sohs) > 1:
+        raise InputError("a folder holds one cell model, one SOH model, or one of each. Generate the rest separately.")
+    return next(iter(cells), None), next(iter(sohs), None)
+
+
+def _render_files(name: str, period_s: float, parts: dict[str, Any]) -> dict[str, str]:
+    models = {kind: parts[key] for kind, key in (("cell", "cell"), ("SOH", "soh")) if parts[key]}
+    runtime_header = _RUNTIME_HEADERS[tuple(models)]
+    context = {
+        **parts,
+        "name": name,
+        "NAME": name.upper(),
+        "version": __version__,
+        "period_s": period_s,
+        "period_us": round(1e6 * period_s),
+        "runtime_header": runtime_header,
+        "runtime_version": RUNTIME_VERSION,
+        "model_sha256": {kind: digest(model_text(model)) for kind, model in models.items()},
+        "sigma_unknown_ppm": round(1e6 * SIGMA_UNKNOWN),
+    }
+    return {
+        f"{name}.h": render("header.h.j2", **context),
+        f"{name}.c": render("source.c.j2", **context),
+        "CMakeLists.txt": render("CMakeLists.txt.j2", **context),
+        **runtime_files(runtime_header),
+    }

@@ -1,5 +1,6 @@
 """The templates and the C runtime, from the wheel or from a checkout."""
 
+import re
 from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
@@ -11,8 +12,13 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 _ROOT = _PACKAGE / "_data" if (_PACKAGE / "_data").is_dir() else _PACKAGE.parent
 
 
-def runtime_files() -> dict[str, str]:
-    return {path.name: path.read_text(encoding="utf-8") for path in sorted((_ROOT / "c_runtime").glob("*.h"))}
+def runtime_files(header: str) -> dict[str, str]:
+    """A runtime header, and all that it includes."""
+    text = (_ROOT / "c_runtime" / header).read_text(encoding="utf-8")
+    files = {header: text}
+    for included in re.findall(r'#include "(.+)"', text):
+        files |= runtime_files(included)
+    return dict(sorted(files.items()))
 
 
 def render(template: str, **context: Any) -> str:
@@ -28,7 +34,7 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters.update(rows=_rows, short=_short, span=_span)
+    environment.filters.update(rows=_rows, short=_short, span=_span, percent=lambda share: f"{100 * share:.3g} %")
     return environment
 
 

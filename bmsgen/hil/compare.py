@@ -1,52 +1,57 @@
 """`verify`: the compiled C against the float reference, at every step."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from bmsgen.emit.firmware import Firmware, as_firmware, manifest_of
-from bmsgen.errors import require_positive
+from bmsgen.emit.firmware import Firmware, as_firmware, manifest_of, origin_of
+from bmsgen.emit.manifest import Manifest
+from bmsgen.errors import InputError, require_positive
 from bmsgen.files import PathLike
+from bmsgen.hil import differences
+from bmsgen.hil.differences import Differences, worst
 from bmsgen.hil.host import Host, compiled
 from bmsgen.hil.reference import Reference
-from bmsgen.hil.signals import Inputs
-from bmsgen.hil.stress import Run, stress_profiles
+from bmsgen.hil.signals import Inputs, usual_temperature_C
+from bmsgen.hil.soh_stress import soh_profiles
+from bmsgen.hil.stress import Run, ageing_profile, stress_profiles
+from bmsgen.logs.charges import Charge
 from bmsgen.logs.log import Log, as_logs
 from bmsgen.logs.sign import require_voltage_and_sign
-from bmsgen.quantise.tuning import SIGMA_UNKNOWN
 from bmsgen.simulation.scoring import best_start_soc
 
 _log = logging.getLogger(__name__)
 
-_SOC_TOLERANCE_PCT = 0.1
-_SOC_TOLERANCE_PCT_PER_MV = 1.0  # A looser budget than the default loosens the SOC in proportion.
+_TOLERANCE_PCT = 0.1
+_TOLERANCE_PCT_PER_MV = 1.0  # A looser budget than the default loosens the ratios in proportion.
 _WRONG_START = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
-class Check:
-    """The worst differences on one profile. SOC and its reported uncertainty are in percentage points."""
+class Check(Differences):
+    """The worst differences on one profile."""
 
     profile: str
     steps: int
-    max_voltage_error_mV: float
-    max_soc_error_pct: float
-    max_sigma_error_pct: float
     passed: bool
 
 
 @dataclass(frozen=True, kw_only=True)
 class Verification:
-    """True if every step of every profile was within tolerance."""
+    """True if every step of every profile was within tolerance.
+
+    The voltage error covers the SOH model's fitted curve too. What the firmware does not compute has an error of 0.
+    """
 
     passed: bool
     max_voltage_error_mV: float
     max_soc_error_pct: float
+    max_curve_error_mV: float
+    max_capacity_error_pct: float
     voltage_tolerance_mV: float
     soc_tolerance_pct: float
     steps: int
+    soh_state_bytes: int | None
     checks: tuple[Check, ...]
 
     def __bool__(self) -> bool:
@@ -55,69 +60,97 @@ class Verification:
 
 def verify(
     firmware: Firmware | PathLike,
-    logs: Log | Sequence[Log] = (),
+    logs: Log | Sequence[Log | Charge] = (),
     *,
     voltage_tolerance_mV: float | None = None,
     soc_tolerance_pct: float | None = None,
 ) -> Verification:
-    """Compile the C and compare it with the float model and estimator, on the logs and on stress profiles.
+    """Compile the C and compare it with plain float code, on logs, charges and built-in stress profiles.
 
     `firmware` is what `generate` returned, or a generated folder. The voltage tolerance defaults to its error
-    budget, and the SOC tolerance to 0.1 points (more, in proportion, for a budget over 0.1 mV).
+    budget. The SOC tolerance, which also holds for capacity, peak and resistance, defaults to 0.1 points (more, in
+    proportion, for a budget over 0.1 mV).
     """
     firmware = as_firmware(firmware)
     manifest = manifest_of(firmware)
-    budget_mV = manifest.options.error_budget_mV
-    tolerance_mV = budget_mV if voltage_tolerance_mV is None else voltage_tolerance_mV
-    usual_pct = max(_SOC_TOLERANCE_PCT, _SOC_TOLERANCE_PCT_PER_MV * budget_mV)
+    tolerance_mV = manifest.error_budget_mV if voltage_tolerance_mV is None else voltage_tolerance_mV
+    usual_pct = max(_TOLERANCE_PCT, _TOLERANCE_PCT_PER_MV * manifest.error_budget_mV)
     tolerance_pct = usual_pct if soc_tolerance_pct is None else soc_tolerance_pct
     require_positive(tolerance_mV, "the voltage tolerance")
     require_positive(tolerance_pct, "the SOC tolerance")
+    items = [logs] if isinstance(logs, Log) else logs
+    charges = [item for item in items if isinstance(item, Charge)]
+    if charges and not manifest.soh:
+        raise InputError(f"{origin_of(firmware)}: it has no SOH model to run charges through. Generate it with one.")
 
-    reference, checks = Reference(manifest), []
+    def check(profile: str, steps: int, found: Differences) -> Check:
+        limits = {"mV": tolerance_mV, "pct": tolerance_pct, "verdicts": 0}
+        passed = all((value or 0) <= limits[name.rpartition("_")[2]] for name, value in vars(found).items())
+        return Check(profile=profile, steps=steps, passed=passed, **vars(found))
+
     with compiled(firmware) as host:
-        profiles = [(log.name, _log_runs(firmware, log)) for log in as_logs(logs)]
-        for name, runs in [*profiles, *stress_profiles(manifest)]:
-            steps = sum(len(run.inputs) - 1 for run in runs)
-            if steps > 100_000:
-                _log.info("comparing %s steps of %s", f"{steps:,}", name)
-            voltage_mV, soc_pct, sigma_pct = np.max([_differences(host, reference, run) for run in runs], axis=0)
-            checks.append(
-                Check(
-                    profile=name,
-                    steps=steps,
-                    max_voltage_error_mV=float(voltage_mV),
-                    max_soc_error_pct=float(soc_pct),
-                    max_sigma_error_pct=float(sigma_pct),
-                    passed=bool(voltage_mV <= tolerance_mV and soc_pct <= tolerance_pct and sigma_pct <= tolerance_pct),
-                )
-            )
+        comparison = _Comparison(host, manifest)
+        results = [comparison.of_log(log) for log in as_logs([item for item in items if not isinstance(item, Charge)])]
+        checks = tuple(
+            check(*result) for result in [*results, *comparison.of_charges(charges), *comparison.of_stress()]
+        )
+        state_bytes = host.soh_state_bytes if manifest.soh else None
+    overall = worst(checks)
     return Verification(
         passed=all(check.passed for check in checks),
-        max_voltage_error_mV=max(check.max_voltage_error_mV for check in checks),
-        max_soc_error_pct=max(check.max_soc_error_pct for check in checks),
+        max_voltage_error_mV=max(overall.max_voltage_error_mV or 0.0, overall.max_curve_error_mV or 0.0),
+        max_soc_error_pct=overall.max_soc_error_pct or 0.0,
+        max_curve_error_mV=overall.max_curve_error_mV or 0.0,
+        max_capacity_error_pct=overall.max_capacity_error_pct or 0.0,
         voltage_tolerance_mV=tolerance_mV,
         soc_tolerance_pct=tolerance_pct,
         steps=sum(check.steps for check in checks),
-        checks=tuple(checks),
+        soh_state_bytes=state_bytes,
+        checks=checks,
     )
 
 
-def _log_runs(firmware: Firmware, log: Log) -> list[Run]:
-    """The estimator starts well off, so that its convergence is compared too."""
-    require_voltage_and_sign(log)
-    inputs = Inputs.from_log(log, firmware.cell, firmware.period_s)
-    soc0 = round(best_start_soc(firmware.cell, log), 4)
-    return [Run(inputs, soc0, round(soc0 - _WRONG_START if soc0 > 0.5 else soc0 + _WRONG_START, 4))]
+_Result = tuple[str, int, Differences]
 
 
-def _differences(host: Host, reference: Reference, run: Run) -> tuple[float, float, float]:
-    """The worst voltage difference in mV, and those of SOC and its uncertainty in points."""
-    model_c, model = host.run_model(run.inputs, run.soc0), reference.run_model(run.inputs.current_A, run.soc0)
-    estimate_c, _ = host.run_estimator(run.inputs, run.guess, SIGMA_UNKNOWN)
-    estimate = reference.run_estimator(run.inputs, run.guess, SIGMA_UNKNOWN)
-    return (
-        1e3 * np.abs(model_c.voltage_V - model.voltage_V).max(),
-        100 * np.abs([model_c.soc - model.soc, estimate_c.soc - estimate.soc]).max(),
-        100 * np.abs(estimate_c.sigma - estimate.sigma).max(),
-    )
+class _Comparison:
+    def __init__(self, host: Host, manifest: Manifest) -> None:
+        self._host, self._manifest = host, manifest
+
+    def of_log(self, log: Log) -> _Result:
+        """The estimator starts well off, so that its convergence is compared too."""
+        require_voltage_and_sign(log)
+        gauge, soh = self._manifest.gauge, self._manifest.soh
+        inputs, parts = Inputs.from_log(log, self._manifest), []
+        if len(inputs) > 100_000:
+            _log.info("comparing %s steps of %s", f"{len(inputs) - 1:,}", log.name)
+        if soh:
+            parts.append(differences.of_monitor(self._host, soh, inputs))
+        if gauge:
+            soc0 = round(best_start_soc(gauge.cell, log), 4)
+            guess = round(soc0 - _WRONG_START if soc0 > 0.5 else soc0 + _WRONG_START, 4)
+            parts.append(differences.of_gauge(self._host, Reference(gauge), Run(inputs, soc0, guess)))
+            if soh:
+                parts.append(differences.of_both(self._host, Reference(gauge), soh, inputs, guess))
+        return log.name, len(inputs) - 1, worst(parts)
+
+    def of_charges(self, charges: Sequence[Charge]) -> Iterator[_Result]:
+        for name in dict.fromkeys(charge.log.name for charge in charges):
+            assert self._manifest.soh
+            streams = [Inputs.from_charge(charge.log, self._manifest) for charge in charges if charge.log.name == name]
+            parts = [differences.of_monitor(self._host, self._manifest.soh, inputs) for inputs in streams]
+            yield f"{name}, {len(streams)} charges", sum(len(inputs) - 1 for inputs in streams), worst(parts)
+
+    def of_stress(self) -> Iterator[_Result]:
+        gauge, soh = self._manifest.gauge, self._manifest.soh
+        if gauge:
+            for name, runs in stress_profiles(gauge, usual_temperature_C(self._manifest)):
+                parts = [differences.of_gauge(self._host, Reference(gauge), run) for run in runs]
+                yield name, sum(len(run.inputs) - 1 for run in runs), worst(parts)
+        if soh:
+            for name, inputs in soh_profiles(soh, self._manifest.period_s):
+                yield name, len(inputs) - 1, differences.of_monitor(self._host, soh, inputs)
+        if gauge and soh:
+            inputs = ageing_profile(gauge, soh)
+            found = differences.of_both(self._host, Reference(gauge), soh, inputs, None)
+            yield "estimator with SOH updates", len(inputs) - 1, found

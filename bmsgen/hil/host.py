@@ -9,55 +9,87 @@ from typing import Any
 import cffi
 import numpy as np
 
-from bmsgen.arrays import Floats, Ints
+from bmsgen.arrays import Ints
 from bmsgen.emit.firmware import Firmware, origin_of
 from bmsgen.emit.resources import render
 from bmsgen.errors import InputError
 from bmsgen.hil.compiler import build_library
-from bmsgen.hil.signals import EstimatorTrace, Inputs, ModelTrace, to_integers
+from bmsgen.hil.signals import NEW, EstimatorTrace, Health, Inputs, ModelTrace, to_integers
+from bmsgen.model.soh import SohModel
+from bmsgen.soh.monitor import Event
+from bmsgen.soh.windowing import Verdict
 
 _HARNESS = "bmsgen_host.c"
 _DECLARATIONS = """
-void bmsgen_host_model(size_t, int32_t, const int32_t *, const int16_t *, int32_t *, int32_t *);
-void bmsgen_host_estimator(size_t, int32_t, int32_t, const int32_t *, const int32_t *, const int16_t *,
-                           int32_t *, int32_t *, int32_t *);
+void bmsgen_host_model(size_t, int32_t *, int32_t, uint32_t, int32_t, int64_t *);
+void bmsgen_host_estimator(size_t, int32_t *, int32_t, int32_t, uint32_t, int32_t, int, int64_t *);
+size_t bmsgen_host_soh(size_t, int32_t *, size_t, int64_t *);
+size_t bmsgen_host_soh_state_bytes(void);
 """
+_EVENT_FIELDS = 5
 
 
 class Host:
-    def __init__(self, ffi: Any, library: Any) -> None:
-        self._ffi, self._library = ffi, library
+    def __init__(self, ffi: Any, library: Any, firmware: Firmware) -> None:
+        self._ffi, self._library, self._firmware = ffi, library, firmware
 
-    def run_model(self, inputs: Inputs, soc0: float) -> ModelTrace:
-        voltage_uV, soc_ppm = np.zeros((2, len(inputs)), np.int32)
+    def run_model(self, inputs: Inputs, soc0: float, health: Health = NEW) -> ModelTrace:
+        out = np.zeros((len(inputs), 2), np.int64)
         self._library.bmsgen_host_model(
-            len(inputs),
-            round(1e6 * soc0),
-            self._micro(inputs.current_A),
-            self._tenths(inputs.temperature_C),
-            *(self._ffi.from_buffer("int32_t[]", output) for output in (voltage_uV, soc_ppm)),
+            *self._samples(inputs), round(1e6 * soc0), *self._health(health), self._out(out)
         )
-        return ModelTrace(voltage_uV / 1e6, soc_ppm / 1e6)
+        return ModelTrace(*(out.T / 1e6))
 
-    def run_estimator(self, inputs: Inputs, soc0: float | None, sigma0: float) -> tuple[EstimatorTrace, Ints]:
+    def run_estimator(
+        self, inputs: Inputs, soc0: float | None, sigma0: float, health: Health = NEW, *, with_soh: bool = False
+    ) -> tuple[EstimatorTrace, Ints]:
         """The estimate and each step's status bits. Without `soc0`, it starts from the first voltage."""
-        soc_ppm, sigma_ppm, status = np.zeros((3, len(inputs)), np.int32)
+        out = np.zeros((len(inputs), 5), np.int64)
+        start = -1 if soc0 is None else round(1e6 * soc0), round(1e6 * sigma0)
         self._library.bmsgen_host_estimator(
-            len(inputs),
-            -1 if soc0 is None else round(1e6 * soc0),
-            round(1e6 * sigma0),
-            self._micro(inputs.current_A),
-            self._micro(inputs.voltage_V),
-            self._tenths(inputs.temperature_C),
-            *(self._ffi.from_buffer("int32_t[]", output) for output in (soc_ppm, sigma_ppm, status)),
+            *self._samples(inputs), *start, *self._health(health), with_soh, self._out(out)
         )
-        return EstimatorTrace(soc_ppm / 1e6, sigma_ppm / 1e6), status.astype(np.int64)
+        soc, sigma, _, capacity_Ah, resistance = out.T / 1e6
+        return EstimatorTrace(soc, sigma, *((capacity_Ah, resistance) if with_soh else ())), out[:, 2]
 
-    def _micro(self, values: Floats) -> Any:
-        return self._ffi.from_buffer("int32_t[]", to_integers(values, 1e6).astype(np.int32))
+    def run_soh(self, inputs: Inputs) -> list[Event]:
+        model, samples = self._firmware.soh, self._samples(inputs)
+        assert model
+        count = self._library.bmsgen_host_soh(*samples, 0, self._ffi.NULL)
+        out = np.zeros((count, _EVENT_FIELDS + model.window.points), np.int64)
+        self._library.bmsgen_host_soh(*samples, count, self._out(out))
+        return [_event(row, model) for row in out]
 
-    def _tenths(self, values: Floats) -> Any:
-        return self._ffi.from_buffer("int16_t[]", to_integers(values, 10).astype(np.int16))
+    @property
+    def soh_state_bytes(self) -> int:
+        return int(self._library.bmsgen_host_soh_state_bytes())
+
+    def _samples(self, inputs: Inputs) -> tuple[int, Any]:
+        columns = (
+            to_integers(inputs.current_A, 1e6),
+            to_integers(inputs.voltage_V, 1e6),
+            to_integers(inputs.temperature_C, 10),
+        )
+        return len(inputs), self._ffi.from_buffer("int32_t[]", np.column_stack(columns).astype(np.int32))
+
+    def _health(self, health: Health) -> tuple[int, int]:
+        """A capacity of 0 tells the harness to leave the model as it starts."""
+        assert self._firmware.cell
+        capacity_uAh = round(health.capacity * round(1e6 * self._firmware.cell.capacity_Ah))
+        return (0, 0) if health == NEW else (capacity_uAh, round(1e6 * health.resistance))
+
+    def _out(self, array: Ints) -> Any:
+        return self._ffi.from_buffer("int64_t[]", array)
+
+
+def _event(row: Ints, model: SohModel) -> Event:
+    sample, verdict = int(row[0]), Verdict(row[1])
+    if verdict not in (Verdict.ACCEPTED, Verdict.IMPLAUSIBLE):
+        return Event(sample, verdict)
+    peak_ratio, last_Ah, filtered_Ah = (row[2:_EVENT_FIELDS] / 1e6).tolist()
+    has_capacity = verdict == Verdict.ACCEPTED and model.calibration
+    soh = (last_Ah / model.nominal_Ah, filtered_Ah / model.nominal_Ah) if has_capacity else ()
+    return Event(sample, verdict, row[_EVENT_FIELDS:] / 1e6, peak_ratio, *soh)
 
 
 @contextmanager
@@ -65,7 +97,8 @@ def compiled(firmware: Firmware) -> Iterator[Host]:
     """Build in a temporary folder, so that the user's stays as it was."""
     with tempfile.TemporaryDirectory(prefix="bmsgen-") as name:
         folder = Path(name)
-        for file, text in {**firmware.files, _HARNESS: render("harness.c.j2", name=firmware.name)}.items():
+        harness = render("harness.c.j2", name=firmware.name, cell=firmware.cell, soh=firmware.soh)
+        for file, text in {**firmware.files, _HARNESS: harness}.items():
             (folder / file).write_bytes(text.encode())
         path = build_library(folder, [f"{firmware.name}.c", _HARNESS], origin_of(firmware))
         ffi = cffi.FFI()
@@ -78,6 +111,6 @@ def compiled(firmware: Firmware) -> Iterator[Host]:
                 "Run `bmsgen generate` again, or set CC to a compiler for this machine."
             ) from None
         try:
-            yield Host(ffi, library)
+            yield Host(ffi, library, firmware)
         finally:
             ffi.dlclose(library)

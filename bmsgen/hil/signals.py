@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmsgen.arrays import Floats, Ints
+from bmsgen.emit.manifest import Manifest
 from bmsgen.logs.log import Log, measured_voltage
 from bmsgen.logs.resample import resample
-from bmsgen.model.cell import CellModel
 
 _INT32_MAX = 2**31 - 1
 _INT16_MAX = 2**15 - 1
@@ -33,11 +33,23 @@ class Inputs:
         )
 
     @classmethod
-    def from_log(cls, log: Log, cell: CellModel, period_s: float) -> "Inputs":
-        even = resample(log, period_s)
-        unmeasured_C = np.full(len(even), usual_temperature_C(cell))
+    def from_log(cls, log: Log, manifest: Manifest) -> "Inputs":
+        even = resample(log, manifest.period_s)
+        unmeasured_C = np.full(len(even), usual_temperature_C(manifest))
         temperature_C = unmeasured_C if even.temperature_C is None else even.temperature_C
         return cls.rounded(even.time_s, even.current_A, measured_voltage(even), temperature_C)
+
+    @classmethod
+    def from_charge(cls, log: Log, manifest: Manifest) -> "Inputs":
+        """A charge's voltage is smooth, so it is interpolated and not held. A step of rest ends the charge."""
+        even = cls.from_log(log, manifest)
+        time_s = np.append(even.time_s, even.time_s[-1] + manifest.period_s)
+        voltage_V = np.interp(time_s, log.time_s, measured_voltage(log))
+        return cls.rounded(time_s, np.append(even.current_A, 0), voltage_V, np.pad(even.temperature_C, (0, 1), "edge"))
+
+    def as_log(self) -> Log:
+        """Nothing flows at the start."""
+        return Log(self.time_s, np.append(0, self.current_A[1:]), self.voltage_V, self.temperature_C)
 
     def __len__(self) -> int:
         return len(self.time_s)
@@ -53,12 +65,28 @@ class ModelTrace:
 class EstimatorTrace:
     soc: Floats
     sigma: Floats
+    capacity_Ah: Floats | None = None
+    """This and the resistance are what the SOH monitor has learnt, if it runs."""
+    resistance: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Health:
+    """An aged cell's capacity and resistances, over the model's."""
+
+    capacity: float = 1.0
+    resistance: float = 1.0
+
+
+NEW = Health()
 
 
 def to_integers(values: Floats, scale: float, limit: int = _INT32_MAX) -> Ints:
     return np.clip(np.floor(values * scale + 0.5), -limit, limit).astype(np.int64)
 
 
-def usual_temperature_C(cell: CellModel) -> float:
-    span = cell.coverage.temperature_C if cell.coverage else None
+def usual_temperature_C(manifest: Manifest) -> float:
+    """What stands in for a log that has no temperature: one that the firmware accepts."""
+    coverage = manifest.gauge.cell.coverage if manifest.gauge else None
+    span = manifest.soh.conditions.temperature_C if manifest.soh else coverage.temperature_C if coverage else None
     return float(np.mean(span)) if span else _ROOM_C

@@ -57,7 +57,9 @@ def read_columns(data: bytes, columns: Sequence[Column], source: str) -> dict[st
         values = numeric or _parse_row_by_row(lines, header, columns, source)
     except csv.Error as error:
         raise InputError(f"{source}: cannot split it into columns ({error}). Export it as CSV.") from None
-    return {key: column if header.found[key][1] == 1 else column * header.found[key][1] for key, column in values.items()}
+    return {
+        key: column if header.found[key][1] == 1 else column * header.found[key][1] for key, column in values.items()
+    }
 
 
 def _find_header(lines: list[str], columns: Sequence[Column], source: str) -> _Header:
@@ -105,7 +107,9 @@ def _parse_clean(lines: list[str], header: _Header) -> dict[str, Floats] | None:
     return dict(zip(header.found, table.T, strict=True)) if np.isfinite(table).all() else None
 
 
-def _parse_row_by_row(lines: list[str], header: _Header, columns: Sequence[Column], source: str) -> dict[str, NDArray[Any]]:
+def _parse_row_by_row(
+    lines: list[str], header: _Header, columns: Sequence[Column], source: str
+) -> dict[str, NDArray[Any]]:
     split = (_split(line, header.delimiter) for line in lines[header.line + 1 :])
     rows = [(number, fields) for number, fields in enumerate(split, header.line + 2) if "".join(fields).strip()]
     if len(rows) > 1 and len(rows[-1][1]) < len(rows[-2][1]):

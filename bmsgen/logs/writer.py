@@ -5,6 +5,8 @@ from pathlib import Path
 
 from bmsgen.arrays import Floats, Ints
 from bmsgen.files import write_files
+from bmsgen.logs.charges import Capacities, Charge
+from bmsgen.logs.log import Log
 
 
 def records_text(records: Sequence[Mapping[str, float | str | None]]) -> str:
@@ -21,6 +23,23 @@ def csv_text(columns: Mapping[str, Floats | Ints | None]) -> str:
     present = {name: values.tolist() for name, values in columns.items() if values is not None}
     row = ",".join("%.15g" if name == "time_s" else "%.9g" for name in present)
     return "\n".join([",".join(present), *(row % values for values in zip(*present.values(), strict=True)), ""])
+
+
+def log_text(log: Log) -> str:
+    return csv_text({name: values for name, values in vars(log).items() if name != "name"})
+
+
+def ageing_texts(charges: Sequence[Charge], capacities: Capacities) -> dict[str, str]:
+    """A file of charges for each cell, and the capacity table, as `fit-soh` reads them."""
+    files: dict[str, str] = {}
+    for charge in charges:
+        header, *rows = log_text(charge.log).splitlines(keepends=True)
+        name = f"{charge.cell}.csv"
+        files[name] = files.get(name, f"cycle,{header}") + "".join(f"{charge.cycle},{row}" for row in rows)
+    table: list[dict[str, float | str]] = [
+        {"cell": cell, "cycle": cycle, "capacity_Ah": value} for (cell, cycle), value in capacities.items()
+    ]
+    return files | {"capacity.csv": records_text(table)}
 
 
 def write_csv(path: Path, columns: Mapping[str, Floats | Ints | None]) -> None:

@@ -117,6 +117,8 @@ class SohProvenance:
     sources: tuple[Source, ...]
     reference: str
     assumptions: tuple[str, ...]
+    run_up_Ah: tuple[float, float] = (0.0, 0.0)
+    """The least and the most that the usable charges took in before the trigger."""
     left_out: str = ""
     held_out_rmse_pct: Mapping[str, float] = field(default_factory=dict, hash=False)
     """By feature set, in percent of the nominal capacity."""
@@ -173,7 +175,8 @@ class SohModel:
 
     def incremental_capacity(self, grid_V: Floats, points: int = 400) -> tuple[Floats, Floats]:
         """The terminal voltage, and the analytic dQ/dV in Ah/V, along one charge's fitted curve."""
-        charge_Ah, theta = np.linspace(*self.window.grid_Ah[[EDGE_POINTS, -1 - EDGE_POINTS]], num=points), grid_V @ self.h
+        grid_Ah, theta = self.window.grid_Ah, grid_V @ self.h
+        charge_Ah = np.linspace(grid_Ah[EDGE_POINTS], grid_Ah[-1 - EDGE_POINTS], points)
         floor_V_per_Ah = 1 / (MAX_PEAK_RATIO * self.reference_peak_Ah_per_V)
         slope_V_per_Ah = np.maximum(self.basis.slopes(charge_Ah) @ theta, floor_V_per_Ah)
         return self.window.trigger_V + self.basis.values(charge_Ah) @ theta, 1 / slope_V_per_Ah

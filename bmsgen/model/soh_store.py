@@ -54,6 +54,7 @@ class _Provenance(Schema):
     sources: tuple[_Source, ...]
     reference: str
     assumptions: tuple[str, ...]
+    run_up_Ah: tuple[float, float]
     left_out: str
     held_out_rmse_pct: dict[str, float]
     usable_pct: float | None = None

@@ -8,8 +8,8 @@ from pydantic import field_validator
 
 from bmsgen.errors import InputError, naming
 from bmsgen.files import PathLike, decode, read_bytes, write_files
-from bmsgen.model.cell import Branch, CellModel, Coverage, Provenance, Residual, Setting, Source, SurfaceLag
 from bmsgen.model import soh_store
+from bmsgen.model.cell import Branch, CellModel, Coverage, Provenance, Residual, Setting, Source, SurfaceLag
 from bmsgen.model.soh import SohModel
 from bmsgen.model.spline import Spline
 from bmsgen.stored import Schema, dump_json, open_document, parse_json

@@ -38,7 +38,6 @@ class FixedModel:
 
     ocv: Table
     circuit: Table
-    period_us: int
     capacity_uAh: int
     max_current_uA: int
     current_scale: int
@@ -79,7 +78,6 @@ def quantise_model(cell: CellModel, options: Options, tuning: Tuning) -> FixedMo
     return FixedModel(
         ocv=ocv,
         circuit=circuit.table,
-        period_us=nearest(1e6 * options.period_s),
         capacity_uAh=nearest(1e6 * cell.capacity_Ah),
         max_current_uA=max_current_uA,
         current_scale=1 << scale_bits,

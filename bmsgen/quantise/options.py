@@ -24,6 +24,11 @@ class Options:
     resistance_error_pct: float
 
 
+def require_timing_and_budget(period_s: float, error_budget_mV: float) -> None:
+    _require_within(period_s, *_PERIOD_RANGE_S, "the period in seconds (--period)")
+    require_positive(error_budget_mV, "the error budget in mV (--error-budget-mv)")
+
+
 def resolve_options(
     cell: CellModel,
     *,
@@ -35,9 +40,7 @@ def resolve_options(
     current_gain_error_pct: float,
     resistance_error_pct: float | None,
 ) -> Options:
-    _require_within(period_s, *_PERIOD_RANGE_S, "the period in seconds (--period)")
     _require_within(cell.capacity_Ah, *_CAPACITY_RANGE_AH, "the model's capacity_Ah")
-    require_positive(error_budget_mV, "the error budget in mV (--error-budget-mv)")
     one_c_mA = 1e3 * cell.capacity_Ah
     if current_offset_mA is None:
         current_offset_mA = _two_digits(one_c_mA / 1000)

@@ -37,10 +37,12 @@ def surface_offset(cell: CellModel, current_A: Floats, step_s: Floats) -> Floats
     return sum(lags, np.zeros_like(current_A))
 
 
-def terminal_voltage(cell: CellModel, soc: Floats, current_A: Floats, step_s: Floats) -> Floats:
+def terminal_voltage(
+    cell: CellModel, soc: Floats, current_A: Floats, step_s: Floats, resistance: float = 1.0
+) -> Floats:
     """Over each step, the parameters are those of the surface SOC at its end."""
     surface = soc + surface_offset(cell, current_A, step_s)
-    voltage_V = cell.ocv_V(surface) + cell.r0_ohm(surface) * current_A
+    drop_V = cell.r0_ohm(surface) * current_A
     for branch in cell.branches:
-        voltage_V += follow(branch.r_ohm(surface) * current_A, step_s, branch.tau_s(surface))
-    return voltage_V
+        drop_V += follow(branch.r_ohm(surface) * current_A, step_s, branch.tau_s(surface))
+    return cell.ocv_V(surface) + resistance * drop_V

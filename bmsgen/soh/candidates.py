@@ -29,10 +29,12 @@ class Candidates:
         ]
         trigger_V = np.add.outer([window.trigger_V for window in self.windows], _OFFSETS_V).ravel()
         width_Ah = np.repeat([window.width_Ah for window in self.windows], len(_OFFSETS_V))
-        measured = np.stack([measure_windows(log, conditions, trigger_V, width_Ah, GRID_POINTS) for log in logs], axis=1)
+        measured = np.stack(
+            [measure_windows(log, conditions, trigger_V, width_Ah, GRID_POINTS) for log in logs], axis=1
+        )
         self.grid_V = measured.reshape(len(self.windows), len(_OFFSETS_V), len(logs), GRID_POINTS)
         """By window, sensor offset, charge and point."""
-        self.usable = np.isfinite(self.grid_V[..., 0]).all(axis=1)
+        self.usable = np.asarray(np.isfinite(self.grid_V[..., 0]).all(axis=1))
         """By window and charge."""
 
 
@@ -54,7 +56,7 @@ def _triggers_V(logs: Sequence[Log], conditions: Conditions, width_Ah: float) ->
     steady = [np.abs(log.current_A / conditions.current_A - 1) <= conditions.sample_tolerance for log in logs]
     spans_Ah = [np.ptp(log.charge_Ah[rows]) if rows.any() else 0.0 for log, rows in zip(logs, steady, strict=True)]
     typical = int(np.argsort(spans_Ah)[int(0.75 * len(logs))])
-    first_Ah, last_Ah = 3 * conditions.lead_Ah, spans_Ah[typical] - width_Ah
+    first_Ah, last_Ah = conditions.lead_Ah + width_Ah / 8, spans_Ah[typical] - width_Ah
     if last_Ah <= first_Ah:
         return np.zeros(0)
     charge_Ah, voltage_V = (x[steady[typical]] for x in (logs[typical].charge_Ah, measured_voltage(logs[typical])))

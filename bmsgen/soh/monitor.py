@@ -16,7 +16,7 @@ FILTER_CHARGES = 4
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """A verdict on one charge. The rest is set when it is ACCEPTED, and the SOH only with a calibration."""
+    """A verdict on one charge. A completed window has a curve and a peak; an accepted one may have an SOH."""
 
     sample: int
     verdict: Verdict
@@ -43,7 +43,7 @@ def watch(model: SohModel, log: Log) -> list[Event]:
             continue
         soh = float(model.calibration.soh(curve_V, peak_ratio))
         if not model.calibration.plausible_soh[0] <= soh <= model.calibration.plausible_soh[1]:
-            events.append(Event(sample, Verdict.IMPLAUSIBLE))
+            events.append(Event(sample, Verdict.IMPLAUSIBLE, curve_V + trigger_V, float(peak_ratio)))
             continue
         results = min(results + 1, FILTER_CHARGES)
         filtered += (soh - filtered) / results

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from bmsgen._version import __version__
 from bmsgen.arrays import Floats, Ints, rms
-from bmsgen.errors import InputError, require_positive, warn
+from bmsgen.errors import InputError, require_positive, require_soc, warn
 from bmsgen.logs.charges import Charge, steady_current_A
 from bmsgen.logs.log import fingerprint
 from bmsgen.model.cell import Source
@@ -42,24 +42,28 @@ def fit_soh(
     capacities: Mapping[tuple[str, int], float] | None = None,
     min_soh: float = 0.7,
     max_window: float = MAX_WINDOW,
+    start_soc: float = 0.0,
     temperature_C: float | None = None,
 ) -> SohModel:
     """Design an on-board SOH monitor from constant-current charges at several ages.
 
     `capacities` maps (cell, cycle) to Ah, and ages down to `min_soh` are calibrated. Without it the first charge
     stands for a new cell, and the model gives the dQ/dV peak relative to that, but no capacity. `max_window` is a
-    share of the nominal capacity. `temperature_C` stands in where the charges have no temperature column.
+    share of the nominal capacity. If the product seldom charges from below some SOC, `start_soc` keeps the window
+    above it; the charges then have to start from empty.
+    `temperature_C` stands in where the charges have no temperature column.
     """
     require_positive(nominal_Ah, "the nominal capacity in Ah (--nominal)")
     if not (0.05 <= max_window <= MAX_WINDOW and 0.1 <= min_soh < 1):
         raise InputError(f"give --max-window from 0.05 to {MAX_WINDOW:g}, and --min-soh from 0.1 to under 1.")
+    require_soc(start_soc, "--start-soc")
     if not charges:
         raise InputError("there is no charge to fit. Give at least one.")
     names = ", ".join(dict.fromkeys(charge.log.name for charge in charges))
     sources, soh = _sources(charges), None
     if capacities is not None:
         charges, soh = _label(charges, capacities, nominal_Ah, min_soh, names)
-    conditions, assumptions = _conditions(charges if capacities else charges[:1], nominal_Ah, temperature_C)
+    conditions, assumptions = _conditions(charges if capacities else charges[:1], nominal_Ah, start_soc, temperature_C)
 
     with threadpool_limits(1):
         _log.info("measuring %d charges on each candidate window", len(charges))
@@ -77,9 +81,10 @@ def fit_soh(
             selection = Selection(candidates, nominal_Ah, conditions, soh, group, min_soh)
             model = _calibrated(selection, charges, soh, replace(provenance, left_out=left_out))
     if model is None:
+        least_Ah = (start_soc + 0.375 * max_window + 3 * _LEAD_RANGE[0]) * nominal_Ah
         raise InputError(
             f"{names}: the charges never cross a common window. Most have to hold {conditions.current_A:.3g} A "
-            f"from below one voltage through at least {(0.375 * max_window + 3 * _LEAD_RANGE[0]) * nominal_Ah:.3g} Ah. "
+            f"from below one voltage through at least {least_Ah:.3g} Ah. "
             "Give charges from a lower SOC at one current, and check that --nominal is in Ah."
         )
     for assumption in assumptions:
@@ -90,11 +95,19 @@ def fit_soh(
 def _with_lead(model: SohModel, charges: Sequence[Charge]) -> SohModel:
     """Ask for half the run-up to the trigger that the calibration's own charges had, within limits."""
     trigger_V, width_Ah = np.array([model.window.trigger_V]), np.array([model.window.width_Ah])
-    located = (part.locate(trigger_V, width_Ah) for charge in charges for part in stretches(charge.log, model.conditions))
-    least_Ah = min(float(start_Ah[0]) for verdict, start_Ah, _ in located if verdict[0] == Verdict.ACCEPTED)
+    located = (
+        part.locate(trigger_V, width_Ah) for charge in charges for part in stretches(charge.log, model.conditions)
+    )
+    run_ups_Ah = [float(start_Ah[0]) for verdict, start_Ah, _ in located if verdict[0] == Verdict.ACCEPTED]
+    least_Ah = min(run_ups_Ah)
     low, high = _LEAD_RANGE
     lead_Ah = min(max(least_Ah / 2, low * model.nominal_Ah), high * model.nominal_Ah)
-    return replace(model, conditions=replace(model.conditions, lead_Ah=float(f"{lead_Ah:.4g}")))
+    assert model.provenance
+    return replace(
+        model,
+        conditions=replace(model.conditions, lead_Ah=float(f"{lead_Ah:.4g}")),
+        provenance=replace(model.provenance, run_up_Ah=(round(least_Ah, 6), round(max(run_ups_Ah), 6))),
+    )
 
 
 def _calibrated(
@@ -123,7 +136,11 @@ def _calibrated(
 
 
 def _label(
-    charges: Sequence[Charge], capacities: Mapping[tuple[str, int], float], nominal_Ah: float, min_soh: float, names: str
+    charges: Sequence[Charge],
+    capacities: Mapping[tuple[str, int], float],
+    nominal_Ah: float,
+    min_soh: float,
+    names: str,
 ) -> tuple[list[Charge], Floats]:
     known = sorted({cell for cell, _ in capacities})
     for charge in charges:
@@ -147,13 +164,13 @@ def _label(
             "or leave out --capacities to track the peak relative to new."
         )
     if len(labelled) < len(charges):
-        warn(f"{len(charges) - len(labelled)} of {len(charges)} charges have no capacity in the table, and were left out.")
+        warn(f"{len(charges) - len(labelled)} of {len(charges)} charges have no capacity, and were left out.")
     kept = soh >= min_soh - _SOH_MARGIN
     return [charge for charge, keep in zip(labelled, kept, strict=True) if keep], soh[kept]
 
 
 def _conditions(
-    charges: Sequence[Charge], nominal_Ah: float, temperature_C: float | None
+    charges: Sequence[Charge], nominal_Ah: float, start_soc: float, temperature_C: float | None
 ) -> tuple[Conditions, tuple[str, ...]]:
     current_A = steady_current_A([charge.log for charge in charges])
     require_positive(current_A, f"{charges[0].log.name}: the charging current")
@@ -178,7 +195,7 @@ def _conditions(
         sample_tolerance=_SAMPLE_TOLERANCE,
         mean_tolerance=_MEAN_TOLERANCE,
         temperature_C=(float(np.floor(low_C - _TEMPERATURE_MARGIN_C)), float(np.ceil(high_C + _TEMPERATURE_MARGIN_C))),
-        lead_Ah=float(f"{_LEAD_RANGE[0] * nominal_Ah:.4g}"),
+        lead_Ah=float(f"{(start_soc + _LEAD_RANGE[0]) * nominal_Ah:.4g}"),
     )
     return conditions, assumptions
 
@@ -188,7 +205,7 @@ def _groups(charges: Sequence[Charge]) -> tuple[Ints, str]:
     cells, cell = np.unique([charge.cell for charge in charges], return_inverse=True)
     if len(cells) >= _MIN_CELLS:
         return cell % _MAX_GROUPS, "one cell left out" if len(cells) <= _MAX_GROUPS else "every eighth cell left out"
-    warn(f"with under {_MIN_CELLS} cells, the reported error leaves out ages and not cells. Expect more on another cell.")
+    warn(f"with under {_MIN_CELLS} cells, the error is for ages left out, not cells. Expect more on another cell.")
     ages = sorted({(charge.cell, charge.cycle) for charge in charges})
     return np.array([ages.index((c.cell, c.cycle)) for c in charges]) % _AGE_GROUPS, "every fourth age left out"
 

@@ -13,6 +13,7 @@ from bmsgen.soh.svr import fit_curve_model, secant_slopes_V
 MIN_USABLE_SHARE = 0.5
 _COVERAGE_WEIGHT = 4.0  # Losing a tenth of the charges is as bad as half as much error again.
 _WIDTH_WEIGHT = 0.3  # A narrow window that wins narrowly has mostly been lucky.
+_NO_PEAK_WEIGHT = 0.5  # Without a peak inside it, a window leans on the voltage level, which resistance shifts too.
 _MAX_MISFIT_V = 1e-3  # Past a converter step, a window has a corner that a few kernels cannot follow.
 _PEAK_PLACE = 0.55  # Ageing shifts the curve up, and so the window toward earlier charge.
 
@@ -27,7 +28,13 @@ class Design:
 
 class Selection:
     def __init__(
-        self, candidates: Candidates, nominal_Ah: float, conditions: Conditions, soh: Floats, group: Ints, min_soh: float
+        self,
+        candidates: Candidates,
+        nominal_Ah: float,
+        conditions: Conditions,
+        soh: Floats,
+        group: Ints,
+        min_soh: float,
     ) -> None:
         self._candidates, self._nominal_Ah, self._conditions = candidates, nominal_Ah, conditions
         self._soh, self._group = soh, group
@@ -58,13 +65,15 @@ class Selection:
             return [np.inf] * len(omissions)
         basis, slopes = stand_in_basis()
         coordinates_V = self._candidates.grid_V[window][:, usable] @ basis
-        least_V = (coordinates_V @ slopes.T).min(axis=-1)
+        slopes_V = coordinates_V @ slopes.T
+        least_V = slopes_V.min(axis=-1)
         typical_V = max(float(np.median(least_V)), 1e-6)
         peak_ratio = typical_V / np.maximum(least_V, typical_V / MAX_PEAK_RATIO)
         examples = Examples(basis, coordinates_V, peak_ratio, self._soh[usable], self._group[usable])
         misfit_V = rms((self._candidates.grid_V[window, 0, usable] - coordinates_V[0] @ basis.T).mean(axis=0))
         width_Ah = self._candidates.windows[window].width_Ah
         handicap = np.log(max(misfit_V / _MAX_MISFIT_V, 1)) - _WIDTH_WEIGHT * np.log(width_Ah)
+        handicap += _NO_PEAK_WEIGHT * np.mean(np.minimum(slopes_V[..., 0], slopes_V[..., -1]) == least_V)
         regression, costs = Regression(examples, features), []
         for without in omissions:
             share = usable[self.scored & (self._group != without)].mean()

@@ -47,7 +47,9 @@ def fit_curve_model(
         with suppress(InputError):
             reference = tuple(np.round(reference_V, 9).tolist())
             models.append(
-                SohModel(nominal_Ah=nominal_Ah, conditions=conditions, window=window, basis=basis, reference_V=reference)
+                SohModel(
+                    nominal_Ah=nominal_Ah, conditions=conditions, window=window, basis=basis, reference_V=reference
+                )
             )
     faithful = [model for model in models if _keeps_the_peak(model, reference_V, others_V)]
     return min(faithful, key=lambda model: rms(model.fitted_V(others_V) - others_V), default=None)

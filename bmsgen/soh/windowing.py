@@ -33,12 +33,13 @@ class Stretch:
 
     def __init__(self, log: Log, rows: slice, conditions: Conditions, step_s: Floats) -> None:
         self.rows, self._conditions = rows, conditions
-        self._time_s, self._voltage_V = log.time_s[rows], measured_voltage(log)[rows]
-        current_A = log.current_A[rows]
-        self.charge_Ah = np.cumsum(current_A * step_s[rows]) / 3600
+        self._voltage_V, current_A = measured_voltage(log)[rows], log.current_A[rows]
+        step_Ah = current_A * step_s[rows] / 3600
+        self.charge_Ah = np.cumsum(step_Ah)
         self._highest_V = np.maximum.accumulate(self._voltage_V)
 
         excess = current_A / conditions.current_A - 1
+        self._excess_Ah = np.cumsum(excess * step_Ah)
         self._unsteady = np.abs(excess) > conditions.sample_tolerance
         # The steady charge up to each sample: since the last sample at another current.
         self.steady_Ah = self.charge_Ah - np.maximum.accumulate(np.where(self._unsteady, self.charge_Ah, 0))
@@ -60,8 +61,8 @@ class Stretch:
         complete = np.searchsorted(charge_Ah, start_Ah + width_Ah)
         faults = np.flatnonzero(self._fault)
         first_fault = faults[np.searchsorted(faults, crossed)]
-        opens_s, closes_s = np.interp([start_Ah, start_Ah + width_Ah], charge_Ah, self._time_s)
-        mean_excess = 3600 * width_Ah / np.maximum(closes_s - opens_s, 1e-9) / self._conditions.current_A - 1
+        opening_Ah, closing_Ah = np.interp([start_Ah, start_Ah + width_Ah], charge_Ah, self._excess_Ah)
+        mean_excess = (closing_Ah - opening_Ah) / width_Ah
         is_led = (crossed > 0) & (self.steady_Ah[before] >= self._conditions.lead_Ah)
         cases: list[tuple[NDArray[np.bool_], Ints | int, Ints]] = [
             (crossed == count, np.where(is_led, Verdict.INTERRUPTED, Verdict.NONE), crossed),

@@ -15,14 +15,14 @@ from bmsgen.synthetic.drive import drive_c_rate
 
 _END_SOC = 0.02
 _SAMPLES = 40_000  # Ample for the drive cycle to empty any cell.
-_NOISE_V = 5e-4
+NOISE_V = 5e-4
 
 
 def demo_cell() -> CellModel:
     """A made-up 2.5 Ah cell in the manner of NMC: two RC branches, and resistances that rise toward empty."""
     return CellModel(
         capacity_Ah=2.5,
-        ocv_V=_through(lambda z: 3.48 + 0.3 * z + 0.4 * z**2 + 0.015 * np.sin(9 * z) - 0.5 * np.exp(-25 * z)),
+        ocv_V=_through(lambda z: 3.46 + 0.42 * z + 0.29 * z**2 + 0.022 * np.sin(13 * z) - 0.5 * np.exp(-25 * z)),
         r0_ohm=_through(lambda z: 0.024 + 0.004 * (1 - z) + 0.008 * np.exp(-8 * z)),
         branches=[
             Branch(_through(lambda z: 0.009 + 0.02 * np.exp(-10 * z)), tau_s=8.0),
@@ -44,7 +44,7 @@ def demo_log(cell: CellModel | None = None, *, soc0: float = 1.0, seed: int = 0)
     current_A = np.round(cell.capacity_Ah * drive_c_rate(random, _SAMPLES), 6) + 0.0
     truth = run_open_loop(cell, Log(time_s, current_A), soc0)
     end = int(np.argmax(truth.soc < _END_SOC))
-    voltage_V = np.round(truth.voltage_V[:end] + random.normal(0, _NOISE_V, end), 6)
+    voltage_V = np.round(truth.voltage_V[:end] + random.normal(0, NOISE_V, end), 6)
     return Log(time_s[:end], current_A[:end], voltage_V, np.full(end, 25.0), name=f"simulated drive {seed}")
 
 

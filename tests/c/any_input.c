@@ -73,6 +73,42 @@ static cell_sample_t sample(uint32_t style)
     return result;
 }
 
+#ifdef CELL_SOH_POINTS
+/* In style 0, a charge through the window, so that every phase of the monitor runs. */
+static void exercise_soh(cell_estimator_t *estimator, uint32_t style)
+{
+    cell_soh_t soh;
+    const uint32_t capacity_uAh = (uint32_t)value(style, 0, 1);
+    cell_soh_restore(&soh, capacity_uAh, value(style, 0, 1));
+    const int32_t rise_uV = value(0u, 2500, 2000);
+    for (uint32_t step = 0u; step < 200u; step++) {
+        cell_sample_t now = sample(style);
+        if (style != 1u) {
+            now.current_uA = value(0u, CELL_SOH_CURRENT_UA, CELL_SOH_CURRENT_UA / 50);
+            now.temperature_ddegC = 250;
+        }
+        if (style == 0u || step < 20u) {
+            now.voltage_uV = TRIGGER_UV + rise_uV * ((int32_t)step - 20);
+        }
+        if (style == 2u && step % 8u == 0u) {
+            /* Field by field, as padding differs between targets. */
+            scramble(&soh.area, sizeof soh.area);
+            scramble(soh.word, sizeof soh.word);
+            scramble(soh.tracker, sizeof soh.tracker);
+            scramble(soh.byte, sizeof soh.byte);
+            soh.byte[0] = (uint8_t)(next() % 3u);
+        }
+        note(cell_estimator_step_with_soh(estimator, &soh, &now), 0, 15);
+        note(cell_soh_last_verdict(&soh), 0, 6);
+        note(cell_soh_ppm(&soh), 1, INT32_C(2000000));
+        note(cell_soh_peak_ppm(&soh), 0, INT32_C(8000000));
+        note(cell_soh_resistance_ppm(&soh), INT32_C(250000), INT32_C(4000000));
+        note((int32_t)((cell_soh_capacity_uAh(&soh) ^ cell_soh_last_capacity_uAh(&soh)) >> 1), 0, INT32_MAX);
+        note(cell_soh_curve_uV(&soh, (uint8_t)next()), -INT32_MAX, INT32_MAX);
+    }
+}
+#endif
+
 int main(void)
 {
     cell_estimator_t estimator;
@@ -89,6 +125,11 @@ int main(void)
         } else {
             cell_estimator_init_from_soc(&estimator, soc_ppm, value(style, INT32_C(100000), INT32_C(100000)));
         }
+        if ((round & 8u) != 0u) {
+            const uint32_t capacity_uAh = (uint32_t)value(style, (int32_t)(CELL_CAPACITY_UAH / 2u), 1000);
+            cell_estimator_set_health(&estimator, capacity_uAh, value(style, INT32_C(1500000), 1000));
+            cell_model_set_health(&model, capacity_uAh, value(style, INT32_C(1500000), 1000));
+        }
         if (style == 2u) {
             scramble(&estimator, sizeof estimator);
             scramble(&model, sizeof model);
@@ -104,6 +145,9 @@ int main(void)
             note(cell_model_step(&model, now.current_uA, now.temperature_ddegC), -INT32_MAX, INT32_MAX);
             note(cell_ocv_uV(now.voltage_uV, now.temperature_ddegC), 1, INT32_MAX);
         }
+#ifdef CELL_SOH_POINTS
+        exercise_soh(&estimator, style);
+#endif
     }
     sprintf(text, "%s %08lx\n", in_range ? "checksum" : "range", (unsigned long)checksum);
     say(text);

@@ -13,6 +13,7 @@ static int32_t evaluate(const int32_t *points, int32_t soc)
 
 int64_t round_shift(int64_t x, uint8_t shift) { return bmsgen_round_shift(x, shift); }
 int64_t multiply(int32_t a, int32_t b, uint8_t shift) { return bmsgen_multiply(a, b, shift); }
+int64_t divide(int64_t a, int64_t b) { return bmsgen_divide(a, b); }
 int32_t saturate(int64_t x) { return bmsgen_saturate(x); }
 int32_t interpolate(int32_t a, int32_t b, int32_t t) { return bmsgen_interpolate(a, b, t); }
 uint32_t square_root(uint64_t x) { return bmsgen_sqrt(x); }

@@ -1,6 +1,5 @@
 """The demo's figure."""
 
-import io
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from bmsgen.arrays import Floats
 from bmsgen.hil.playback import Replay
 from bmsgen.logs.log import Log, measured_voltage
 from bmsgen.model.cell import CellModel
+from bmsgen.plots import png
 from bmsgen.simulation.open_loop import Simulation
 
 _TRUTH: dict[str, Any] = {"color": "0.15", "linestyle": "--", "linewidth": 1.0}
@@ -22,11 +22,7 @@ def demo_png(truth: CellModel, cell: CellModel, log: Log, modelled: Simulation, 
     _parameters(axes[0, 0], axes[1, 0], truth, cell)
     _voltage(axes[0, 1], axes[1, 1], log, modelled)
     _estimate(axes[0, 2], axes[1, 2], run, true_soc)
-    for each in axes.flat:
-        each.grid(alpha=0.3)
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
-    return buffer.getvalue()
+    return png(figure)
 
 
 def _parameters(top: Axes, bottom: Axes, truth: CellModel, cell: CellModel) -> None:
