@@ -14,13 +14,13 @@ if TYPE_CHECKING:
     from bmsgen.errors import BmsgenWarning, InputError
     from bmsgen.hil.charges import SohEstimate, estimate_soh
     from bmsgen.hil.compare import Verification, verify
-    from bmsgen.hil.playback import Replay, replay
+    from bmsgen.hil.playback import Limits, Replay, replay
     from bmsgen.identify.pipeline import fit
     from bmsgen.logs.charges import Charge, find_charges, read_capacities, read_charges
     from bmsgen.logs.log import Log
     from bmsgen.logs.ocv import OcvCurve, read_ocv
     from bmsgen.logs.reader import read_log
-    from bmsgen.model.cell import Branch, CellModel, SurfaceLag
+    from bmsgen.model.cell import AsinhInput, Branch, CellModel, Hysteresis, SurfaceLag
     from bmsgen.model.soh import SohModel
     from bmsgen.model.soh_store import load_soh_model
     from bmsgen.model.spline import Spline
@@ -39,13 +39,13 @@ _EXPORTS = {
     "errors": ("BmsgenWarning", "InputError"),
     "hil.charges": ("SohEstimate", "estimate_soh"),
     "hil.compare": ("Verification", "verify"),
-    "hil.playback": ("Replay", "replay"),
+    "hil.playback": ("Limits", "Replay", "replay"),
     "identify.pipeline": ("fit",),
     "logs.charges": ("Charge", "find_charges", "read_capacities", "read_charges"),
     "logs.log": ("Log",),
     "logs.ocv": ("OcvCurve", "read_ocv"),
     "logs.reader": ("read_log",),
-    "model.cell": ("Branch", "CellModel", "SurfaceLag"),
+    "model.cell": ("AsinhInput", "Branch", "CellModel", "Hysteresis", "SurfaceLag"),
     "model.soh": ("SohModel",),
     "model.soh_store": ("load_soh_model",),
     "model.spline": ("Spline",),
@@ -59,13 +59,16 @@ _EXPORTS = {
 }
 
 __all__ = [
+    "AsinhInput",
     "BmsgenWarning",
     "Branch",
     "CellModel",
     "Charge",
     "Firmware",
+    "Hysteresis",
     "InputError",
     "Invariance",
+    "Limits",
     "Log",
     "OcvCurve",
     "Replay",

@@ -5,6 +5,9 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+CELSIUS_RANGE = (-55.0, 120.0)
+"""What a working cell's temperature can be."""
+
 
 class InputError(ValueError):
     """A file, argument or tool is unusable. The message names it, the cause and the remedy."""
@@ -35,3 +38,10 @@ def require_positive(value: float, what: str) -> None:
 def require_soc(value: float, what: str = "the start SOC (--soc0)") -> None:
     if not 0 <= value <= 1:
         raise InputError(f"{what} is {value:g}; give a fraction from 0 to 1, such as 0.8 for 80 %.")
+
+
+def require_celsius(value: float, what: str) -> None:
+    if not CELSIUS_RANGE[0] <= value <= CELSIUS_RANGE[1]:
+        raise InputError(
+            f"{what} is {value:g}; give degrees Celsius, from {CELSIUS_RANGE[0]:g} to {CELSIUS_RANGE[1]:g}."
+        )

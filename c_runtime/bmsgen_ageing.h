@@ -35,20 +35,19 @@ static inline int32_t bmsgen_jump(int32_t *last_uV, int64_t now_uV)
 }
 
 /* Normalised least mean squares. A clear jump moves the scale 1/256 of the way, and never by over 1/1024. */
-static inline void bmsgen_track_resistance(int32_t tracker[3], const bmsgen_output_t *predicted, int32_t measured_uV)
+static inline void bmsgen_track_resistance(int32_t tracker[3], const bmsgen_output_t *predicted, int32_t measured_uV,
+                                           uint16_t status)
 {
     const int32_t scale = bmsgen_clamp_resistance(tracker[BMSGEN_TRACKED_SCALE]);
-    const int32_t seen_uV = bmsgen_jump(&tracker[BMSGEN_TRACKED_MEASURED], (int64_t)measured_uV - predicted->ocv_uV);
+    const int32_t seen_uV = bmsgen_jump(&tracker[BMSGEN_TRACKED_MEASURED], (int64_t)measured_uV - predicted->rested_uV);
     const int32_t jump_uV = bmsgen_jump(&tracker[BMSGEN_TRACKED_MODELLED], predicted->drop_uV);
     const int32_t clear_uV = jump_uV - bmsgen_clamp32(jump_uV, -BMSGEN_MIN_JUMP_UV, BMSGEN_MIN_JUMP_UV);
-    if (clear_uV != 0) {
+    if ((clear_uV != 0) && ((status & (BMSGEN_VOLTAGE_FAULTS | BMSGEN_CURRENT_FAULTS)) == 0u)) {
         const int64_t doubt_uV = INT64_C(10) * bmsgen_clamp32(predicted->error_uV, 0, BMSGEN_MAX_JUMP_UV);
         const int64_t evidence = (seen_uV - bmsgen_multiply(jump_uV, scale, 28u)) * clear_uV; /* Under 2^57. */
         const int64_t weight = ((int64_t)jump_uV * jump_uV) + (doubt_uV * doubt_uV);          /* Under 2^61. */
-        const int64_t sign = (evidence < 0) ? -1 : 1;
-        const bmsgen_scaled_t miss = bmsgen_scaled_multiply(bmsgen_scaled_from(sign * evidence, 0),
-                                                            bmsgen_scaled_reciprocal(bmsgen_scaled_from(weight, 0)));
-        const int64_t change = sign * bmsgen_clamp64(bmsgen_scaled_to(miss, 28 - 8), 0, INT32_C(1) << (28 - 10));
+        const bmsgen_scaled_t miss = bmsgen_scaled_ratio(bmsgen_size(evidence), weight);
+        const int64_t change = bmsgen_sign(evidence) * bmsgen_clamp64(bmsgen_scaled_to(miss, 28 - 8), 0, INT32_C(1) << (28 - 10));
         tracker[BMSGEN_TRACKED_SCALE] = bmsgen_clamp_resistance(scale + (int32_t)change);
     }
 }

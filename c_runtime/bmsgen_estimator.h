@@ -1,109 +1,116 @@
 /* bmsgen runtime: the SOC estimator. Yours to use without conditions.
  *
- * An extended Kalman filter on the SOC. The lags and RC branches forget their errors by themselves, so they
- * run open loop. The variance is only ever added to, or multiplied by a ratio of positive numbers, and is
- * floored at its last bit: no rounding can make it zero or negative.
+ * The model predicts, the watch judges the sample, and the filter corrects. The lags, the RC branches and the
+ * hysteresis forget their errors by themselves, so they run open loop.
  */
 #ifndef BMSGEN_ESTIMATOR_H
 #define BMSGEN_ESTIMATOR_H
 
-#include "bmsgen_model.h"
-#include "bmsgen_scaled.h"
+#include "bmsgen_filter.h"
+#include "bmsgen_watch.h"
 
-/* The filter's two words, both Q60 and clamped as they are read. */
-#define BMSGEN_VARIANCE 0 /* Of the SOC. */
-#define BMSGEN_BIAS 1     /* The SOC error that a lasting voltage error of the expected size has caused. */
-#define BMSGEN_VARIANCE_MAX (BMSGEN_ONE_Q60 / 4)
-#define BMSGEN_BIAS_MAX (BMSGEN_ONE_Q60 / 2)
+/* The wide words that follow the filter's own. They too are clamped as they are read. */
+#define BMSGEN_DISPLAY 5 /* The SOC to show, Q60. */
+#define BMSGEN_ANCHOR 6  /* The watch's. */
+#define BMSGEN_DOUBT 7   /* The standard deviation of the hysteresis state, Q59; only in a model that has one. */
 
-#define BMSGEN_CURRENT_CLAMPED 1u
-#define BMSGEN_VOLTAGE_CLAMPED 2u
-#define BMSGEN_OUTSIDE_FIT 4u
+/* The word that follows the watch's own: how many samples now make one independent reading. */
+#define BMSGEN_CORRELATION 7
+
+#define BMSGEN_UNIFORM_SIGMA INT64_C(332819770519635776) /* 1 / sqrt(3), Q59: of a hysteresis that could be anywhere. */
+#define BMSGEN_ERROR_PER_DDEGC (BMSGEN_ONE_Q30 / 320) /* Resistances change by some 3 % per kelvin. */
 
 typedef struct {
-    int32_t max_voltage_uV;
-    bmsgen_range_t soc;           /**< Where the estimate may go, Q30. */
-    bmsgen_range_t fitted_soc;    /**< Q30. */
+    bmsgen_noise_t noise;
+    bmsgen_plausible_t plausible;
+    bmsgen_range_t soc;        /**< Where the estimate may go, Q30. */
+    bmsgen_range_t fitted_soc; /**< Q30. */
     bmsgen_range_t fitted_current_uA;
     bmsgen_range_t fitted_temperature_ddegC;
-    int32_t drift;                /**< The count's random walk per period, Q30, under 2^28. */
-    bmsgen_gain_t drift_by_load;  /**< Current to more of the same, under 2^28. */
-    int32_t resistance_error;     /**< Relative, Q30, at most 1. */
-    bmsgen_scaled_t correlation;  /**< How many samples it takes to make one independent reading. */
-    int32_t min_variance_share;   /**< The share of the variance that one update must leave, Q30. */
-    int32_t start_error_uV;       /**< How far from its OCV a cell of unknown history may be. */
+    int32_t usual_temperature_ddegC;
+    int32_t start_error_uV;    /**< How far from its OCV a cell of unknown history may be. */
+    int32_t unknown_sigma;     /**< Of an SOC that is only a guess, Q30. */
+    int64_t display_creep;     /**< How far the display may move in a period without any charge, Q60, under 1. */
+    bmsgen_scaled_t leak;      /**< The SOC that a period of sleep may lose unseen. */
 } bmsgen_tuning_t;
 
 typedef struct {
-    int64_t *state;  /**< The model's. */
+    int64_t *state; /**< The model's. */
     int32_t *health;
     int64_t *filter;
+    int32_t *watch;
 } bmsgen_estimator_t;
 
 /** Start at rest at `soc` (Q60) with a standard deviation of `sigma` (Q30). */
-static inline void bmsgen_estimator_init(const bmsgen_model_t *model, const bmsgen_estimator_t *estimator, int64_t soc,
+static inline void bmsgen_estimator_init(const bmsgen_tuning_t *tuning, const bmsgen_estimator_t *estimator, int64_t soc,
                                          int32_t sigma)
 {
-    bmsgen_model_init(model, estimator->state, estimator->health, soc);
-    estimator->filter[BMSGEN_VARIANCE] = bmsgen_clamp64((int64_t)sigma * sigma, 1, BMSGEN_VARIANCE_MAX);
-    estimator->filter[BMSGEN_BIAS] = 0;
+    bmsgen_model_reset(estimator->state, estimator->health, soc);
+    bmsgen_filter_init(estimator->filter, sigma);
+    bmsgen_watch_reset(estimator->watch, &estimator->filter[BMSGEN_ANCHOR]);
+    estimator->watch[BMSGEN_LAST_TEMPERATURE] = tuning->usual_temperature_ddegC;
+    estimator->watch[BMSGEN_CORRELATION] = tuning->noise.correlation.low;
+    estimator->filter[BMSGEN_DISPLAY] = soc;
+    if (BMSGEN_HYSTERESIS != 0) {
+        estimator->filter[BMSGEN_DOUBT] = BMSGEN_UNIFORM_SIGMA;
+    }
 }
 
-/** Start from one voltage. The uncertainty is the span of SOC that an unknown history leaves open. */
+/** Start from one sample. The uncertainty is the span of SOC that an unknown history leaves open. */
 static inline void bmsgen_estimator_init_from_voltage(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
                                                       const bmsgen_estimator_t *estimator, int32_t current_uA,
-                                                      int32_t voltage_uV)
+                                                      int32_t voltage_uV, int16_t temperature_ddegC)
 {
-    const int32_t current = bmsgen_scale_current(model, current_uA);
-    const int64_t measured_uV = bmsgen_clamp32(voltage_uV, 0, tuning->max_voltage_uV);
-    /* The drop is taken at half charge, as the SOC is not known yet; all of it counts as doubt. */
-    const bmsgen_place_t at = bmsgen_table_find(&model->circuit, BMSGEN_ONE_Q30 / 2);
-    const int64_t drop_uV = bmsgen_drop_uV(model, BMSGEN_COLUMN_R0, model->r0_shift, at, current);
-    const int64_t doubt_uV = tuning->start_error_uV + ((drop_uV < 0) ? -drop_uV : drop_uV);
-    const int64_t ocv_uV = measured_uV - drop_uV;
-    const int32_t soc = bmsgen_soc_at_ocv(model, ocv_uV);
-    const int32_t above = bmsgen_soc_at_ocv(model, ocv_uV + doubt_uV) - soc;
-    const int32_t below = soc - bmsgen_soc_at_ocv(model, ocv_uV - doubt_uV);
-    /* The floor covers a voltage past either end of the curve. */
-    const int32_t sigma = bmsgen_clamp32((above > below) ? above : below, BMSGEN_ONE_Q30 / 64, BMSGEN_ONE_Q30);
-    bmsgen_estimator_init(model, estimator, (int64_t)soc * BMSGEN_ONE_Q30, sigma);
+    bmsgen_estimator_init(tuning, estimator, BMSGEN_HALF_Q60, tuning->unknown_sigma);
+    (void)bmsgen_watch_temperature(&tuning->plausible, estimator->watch, temperature_ddegC);
+    if (bmsgen_is_outside(voltage_uV, tuning->plausible.voltage_uV) == 0) {
+        bmsgen_conditions_t conditions;
+        bmsgen_new_conditions(model, estimator->watch[BMSGEN_LAST_TEMPERATURE], &conditions);
+        /* The drop is taken at half charge, as the SOC is not known yet; all of it counts as doubt. */
+        const bmsgen_place_t at = bmsgen_table_find(&model->circuit, BMSGEN_ONE_Q30 / 2);
+        const int32_t current = bmsgen_scale_current(model, current_uA);
+        const int64_t drop_uV = bmsgen_limit_drop(model, bmsgen_term_apply(model, &conditions, &model->r0, at, current));
+        const int64_t doubt_uV = tuning->start_error_uV + bmsgen_size(drop_uV);
+        const int64_t ocv_uV = voltage_uV - drop_uV;
+        const int32_t soc = bmsgen_soc_at_ocv(model, &conditions, ocv_uV);
+        const int32_t above = bmsgen_soc_at_ocv(model, &conditions, ocv_uV + doubt_uV) - soc;
+        const int32_t below = soc - bmsgen_soc_at_ocv(model, &conditions, ocv_uV - doubt_uV);
+        /* The floor covers a voltage past either end of the curve. */
+        const int32_t sigma = bmsgen_clamp32((above > below) ? above : below, BMSGEN_ONE_Q30 / 64, BMSGEN_ONE_Q30);
+        bmsgen_filter_init(estimator->filter, sigma);
+        estimator->state[0] = (int64_t)soc * BMSGEN_ONE_Q30;
+        estimator->filter[BMSGEN_DISPLAY] = estimator->state[0];
+    }
 }
 
-/* The variance of a voltage reading, in square microvolts. */
-static inline bmsgen_scaled_t bmsgen_noise(const bmsgen_tuning_t *tuning, const bmsgen_output_t *predicted)
+/* Advance the model. What is still unknown of the hysteresis counts as an error of the voltage. */
+static inline void bmsgen_estimator_predict(const bmsgen_model_t *model, const bmsgen_estimator_t *estimator,
+                                            int32_t current, bmsgen_scaled_t periods, bmsgen_output_t *predicted)
 {
-    const int64_t load_uV = bmsgen_multiply(predicted->polarisation_uV, tuning->resistance_error, 30u);
-    const int64_t sum = ((int64_t)predicted->error_uV * predicted->error_uV) + (load_uV * load_uV); /* < 2^63 */
-    return bmsgen_scaled_multiply(bmsgen_scaled_from(sum, 0), tuning->correlation);
+    bmsgen_conditions_t conditions;
+    bmsgen_conditions_at(model, estimator->health, estimator->watch[BMSGEN_LAST_TEMPERATURE], &conditions);
+    bmsgen_model_advance(model, &conditions, estimator->state, current, periods, predicted);
+    if (BMSGEN_HYSTERESIS != 0) {
+        const int32_t doubt = bmsgen_follow(&estimator->filter[BMSGEN_DOUBT], 0, predicted->forgotten);
+        const int64_t doubt_uV = bmsgen_term_apply(model, &conditions, &model->hysteresis, predicted->at, doubt);
+        predicted->error_uV = bmsgen_saturate(predicted->error_uV + bmsgen_size(doubt_uV));
+    }
 }
 
-/* The measurement update. Returns the correction to the SOC, Q60, within +-1. */
-static inline int64_t bmsgen_correct(const bmsgen_tuning_t *tuning, int64_t filter[2],
-                                     const bmsgen_output_t *predicted, int64_t innovation_uV)
+/* The display goes toward the estimate by at most `creep` and twice the charge, and never against the current. */
+static inline void bmsgen_move_display(const bmsgen_estimator_t *estimator, int32_t current_uA, int64_t moved, int64_t creep)
 {
-    const bmsgen_scaled_t variance = bmsgen_scaled_from(filter[BMSGEN_VARIANCE], 60);
-    const bmsgen_scaled_t slope = bmsgen_scaled_from(predicted->slope_uV, 0);
-    const bmsgen_scaled_t noise = bmsgen_noise(tuning, predicted);
-    const bmsgen_scaled_t cross = bmsgen_scaled_multiply(variance, slope);
-    const bmsgen_scaled_t inverse =
-        bmsgen_scaled_reciprocal(bmsgen_scaled_add(bmsgen_scaled_multiply(cross, slope), noise));
-    const bmsgen_scaled_t gain = bmsgen_scaled_multiply(cross, inverse); /* SOC per microvolt */
-    const bmsgen_scaled_t kept = bmsgen_scaled_multiply(noise, inverse); /* 1 - gain slope, without subtracting */
+    const int64_t shown = bmsgen_clamp64(estimator->filter[BMSGEN_DISPLAY], 0, BMSGEN_ONE_Q60);
+    const int64_t gap = bmsgen_clamp64(estimator->state[0], 0, BMSGEN_ONE_Q60) - shown;
+    const int64_t reach = creep + (2 * bmsgen_size(moved));
+    estimator->filter[BMSGEN_DISPLAY] = shown + bmsgen_clamp64(gap, (current_uA > 0) ? 0 : -reach, (current_uA < 0) ? 0 : reach);
+}
 
-    /* Far from the truth the slope is wrong too, so confidence may only grow as fast as the estimate can move. */
-    const bmsgen_scaled_t share = (bmsgen_scaled_to(kept, 30) > tuning->min_variance_share)
-                                      ? kept
-                                      : bmsgen_scaled_from(tuning->min_variance_share, 30);
-    const int64_t narrowed = bmsgen_scaled_to(bmsgen_scaled_multiply(variance, share), 60);
-    filter[BMSGEN_VARIANCE] = bmsgen_clamp64(narrowed, 1, BMSGEN_VARIANCE_MAX);
-
-    const bmsgen_scaled_t old_bias = bmsgen_scaled_multiply(bmsgen_scaled_from(filter[BMSGEN_BIAS], 60), kept);
-    const bmsgen_scaled_t new_bias = bmsgen_scaled_multiply(bmsgen_scaled_from(predicted->error_uV, 0), gain);
-    const int64_t bias = bmsgen_scaled_to(bmsgen_scaled_add(old_bias, new_bias), 60);
-    filter[BMSGEN_BIAS] = bmsgen_clamp64(bias, 0, BMSGEN_BIAS_MAX);
-
-    const int64_t sign = (innovation_uV > 0) ? 1 : ((innovation_uV < 0) ? -1 : 0);
-    return sign * bmsgen_scaled_to(bmsgen_scaled_multiply(gain, bmsgen_scaled_from(sign * innovation_uV, 0)), 60);
+/* The first voltage of a cell at rest is a whole reading. Each repeat of it adds less, and a sleep undoes that. */
+static inline void bmsgen_change_correlation(const bmsgen_noise_t *noise, int32_t watch[], int64_t change)
+{
+    watch[BMSGEN_CORRELATION] =
+        (int32_t)bmsgen_add_within(watch[BMSGEN_CORRELATION], change, noise->correlation.low, noise->correlation.high);
 }
 
 /** Advance one period. Any arguments; returns BMSGEN_* status bits. */
@@ -112,34 +119,74 @@ static inline uint16_t bmsgen_estimator_step(const bmsgen_model_t *model, const 
                                              int32_t voltage_uV, int16_t temperature_ddegC,
                                              bmsgen_output_t *predicted)
 {
-    int64_t *state = estimator->state;
+    const bmsgen_noise_t *noise = &tuning->noise;
     int64_t *filter = estimator->filter;
-    const int32_t current = bmsgen_scale_current(model, current_uA);
-    const int32_t measured_uV = bmsgen_clamp32(voltage_uV, 0, tuning->max_voltage_uV);
-    *predicted = bmsgen_model_step(model, state, estimator->health, current);
+    uint16_t status = bmsgen_watch_temperature(&tuning->plausible, estimator->watch, temperature_ddegC);
+    const int32_t limit = bmsgen_scale_current(model, INT32_MAX);
+    const int64_t unbiased = bmsgen_scale_current(model, current_uA) - bmsgen_filter_offset(noise, filter);
+    const int32_t current = (int32_t)bmsgen_clamp64(unbiased, -limit, limit);
+    bmsgen_estimator_predict(model, estimator, current, bmsgen_scaled_one(), predicted);
 
-    const int64_t drift = tuning->drift + bmsgen_apply(tuning->drift_by_load, (current < 0) ? -current : current);
-    filter[BMSGEN_VARIANCE] = bmsgen_clamp64(filter[BMSGEN_VARIANCE], 1, BMSGEN_VARIANCE_MAX) + (drift * drift);
+    status |= bmsgen_watch_sample(&tuning->plausible, estimator->watch, &filter[BMSGEN_ANCHOR], predicted, current_uA,
+                                  voltage_uV, filter[BMSGEN_VARIANCE]);
+    if (bmsgen_size(current_uA) > model->max_current_uA) {
+        status |= BMSGEN_CURRENT_CLAMPED;
+    }
+    const int64_t drift = noise->drift + bmsgen_apply(noise->drift_by_load, (int32_t)bmsgen_size(current)) +
+                          (((status & BMSGEN_CURRENT_FAULTS) != 0u) ? noise->blind_drift : 0);
+    bmsgen_filter_widen(filter, drift, noise->offset_drift, noise->offset_wander);
 
-    const int64_t correction = bmsgen_correct(tuning, filter, predicted, (int64_t)measured_uV - predicted->voltage_uV);
-    state[0] = bmsgen_clamp64(state[0] + correction, (int64_t)tuning->soc.low * BMSGEN_ONE_Q30,
-                              (int64_t)tuning->soc.high * BMSGEN_ONE_Q30);
+    if (bmsgen_size(current_uA) > tuning->plausible.quiet_uA) {
+        estimator->watch[BMSGEN_CORRELATION] = noise->correlation.high;
+    }
+    const int32_t used_ddegC = estimator->watch[BMSGEN_LAST_TEMPERATURE];
+    const bmsgen_range_t fitted = tuning->fitted_temperature_ddegC;
+    const int64_t beyond_ddegC = bmsgen_size((int64_t)used_ddegC - bmsgen_clamp32(used_ddegC, fitted.low, fitted.high));
+    if ((status & (BMSGEN_VOLTAGE_FAULTS | BMSGEN_CURRENT_FAULTS)) == 0u) {
+        const int64_t error = bmsgen_clamp64(noise->resistance_error + (beyond_ddegC * BMSGEN_ERROR_PER_DDEGC), 0, BMSGEN_ONE_Q30);
+        const bmsgen_scaled_t reading = bmsgen_filter_noise(predicted, (int32_t)error, estimator->watch[BMSGEN_CORRELATION]);
+        estimator->state[0] += bmsgen_filter_correct(model, noise, filter, predicted, reading, voltage_uV - predicted->voltage_uV);
+        bmsgen_change_correlation(noise, estimator->watch, 1);
+    }
+    estimator->state[0] = bmsgen_clamp64(estimator->state[0], (int64_t)tuning->soc.low * BMSGEN_ONE_Q30,
+                                         (int64_t)tuning->soc.high * BMSGEN_ONE_Q30);
+    bmsgen_move_display(estimator, current_uA, predicted->moved, tuning->display_creep);
 
-    const int outside = bmsgen_is_outside(bmsgen_narrow_soc(state[0]), tuning->fitted_soc) +
-                        bmsgen_is_outside(current_uA, tuning->fitted_current_uA) +
-                        bmsgen_is_outside(temperature_ddegC, tuning->fitted_temperature_ddegC);
-    const bmsgen_range_t allowed_uA = {-model->max_current_uA, model->max_current_uA};
-    return (uint16_t)(((bmsgen_is_outside(current_uA, allowed_uA) != 0) ? BMSGEN_CURRENT_CLAMPED : 0u) |
-                      ((measured_uV != voltage_uV) ? BMSGEN_VOLTAGE_CLAMPED : 0u) |
-                      ((outside != 0) ? BMSGEN_OUTSIDE_FIT : 0u));
+    if ((beyond_ddegC != 0) || (bmsgen_is_outside(bmsgen_narrow_soc(estimator->state[0]), tuning->fitted_soc) != 0) ||
+        (bmsgen_is_outside(current_uA, tuning->fitted_current_uA) != 0)) {
+        status |= BMSGEN_OUTSIDE_FIT;
+    }
+    return status;
 }
 
-/** The standard deviation of the SOC, Q30, at most a half: the filter's own, and the bias that it cannot see. */
-static inline int32_t bmsgen_estimator_sigma(const int64_t filter[2])
+/** Let any time pass under a current that is assumed, not measured, so that the sensor's offset plays no part. */
+static inline void bmsgen_estimator_sleep(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
+                                          const bmsgen_estimator_t *estimator, uint64_t duration_ms, int32_t current_uA,
+                                          int16_t temperature_ddegC)
 {
-    const int64_t bias = bmsgen_round_shift(bmsgen_clamp64(filter[BMSGEN_BIAS], 0, BMSGEN_BIAS_MAX), 30u);
-    const int64_t total = bmsgen_clamp64(filter[BMSGEN_VARIANCE], 1, BMSGEN_VARIANCE_MAX) + (bias * bias);
-    return (int32_t)bmsgen_sqrt((uint64_t)bmsgen_clamp64(total, 1, BMSGEN_VARIANCE_MAX));
+    if (duration_ms != 0u) {
+        const uint64_t longest_ms = UINT64_C(1) << 52;
+        const int64_t duration_us = INT64_C(1000) * (int64_t)((duration_ms < longest_ms) ? duration_ms : longest_ms);
+        const bmsgen_scaled_t periods = bmsgen_periods(model, duration_us);
+        bmsgen_output_t predicted;
+        (void)bmsgen_watch_temperature(&tuning->plausible, estimator->watch, temperature_ddegC);
+        bmsgen_estimator_predict(model, estimator, bmsgen_scale_current(model, current_uA), periods, &predicted);
+        bmsgen_watch_reset(estimator->watch, &estimator->filter[BMSGEN_ANCHOR]);
+        bmsgen_change_correlation(&tuning->noise, estimator->watch, -bmsgen_scaled_to(periods, 0));
+
+        /* The assumed current may be a quarter off, and the cell discharges itself. */
+        const int64_t doubt = (bmsgen_size(predicted.moved) / 4) + bmsgen_shrink(tuning->leak, periods);
+        const int64_t wander = bmsgen_shrink(bmsgen_scaled_from(tuning->noise.offset_wander, 60), periods);
+        bmsgen_filter_widen(estimator->filter, bmsgen_round_shift(bmsgen_clamp64(doubt, 0, BMSGEN_ONE_Q60), 30u), 0, wander);
+        bmsgen_move_display(estimator, current_uA, predicted.moved,
+                            bmsgen_shrink(bmsgen_scaled_from(tuning->display_creep, 60), periods));
+    }
+}
+
+static inline int32_t bmsgen_estimator_offset_uA(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
+                                                 const int64_t filter[])
+{
+    return bmsgen_saturate(bmsgen_divide(bmsgen_filter_offset(&tuning->noise, filter), model->current_scale));
 }
 
 #endif

@@ -41,6 +41,24 @@ static inline int64_t bmsgen_clamp64(int64_t x, int64_t low, int64_t high)
     return (x < low) ? low : ((x > high) ? high : x);
 }
 
+/** x + change, with both x and the sum clamped. Any x; the other three within +-2^62 when added. */
+static inline int64_t bmsgen_add_within(int64_t x, int64_t change, int64_t low, int64_t high)
+{
+    return bmsgen_clamp64(bmsgen_clamp64(x, low, high) + change, low, high);
+}
+
+/** -1, 0 or 1. */
+static inline int32_t bmsgen_sign(int64_t x)
+{
+    return (x > 0) ? 1 : ((x < 0) ? -1 : 0);
+}
+
+/** |x|, for x > INT64_MIN. */
+static inline int64_t bmsgen_size(int64_t x)
+{
+    return (x < 0) ? -x : x;
+}
+
 /** The nearest value within +-INT32_MAX, so the result can always be negated. Any x. */
 static inline int32_t bmsgen_saturate(int64_t x)
 {

@@ -14,6 +14,17 @@ typedef struct {
     int16_t exponent;
 } bmsgen_scaled_t;
 
+static inline bmsgen_scaled_t bmsgen_scaled_one(void)
+{
+    const bmsgen_scaled_t one = {(uint32_t)BMSGEN_ONE_Q30, -30};
+    return one;
+}
+
+static inline int bmsgen_scaled_is_one(bmsgen_scaled_t x)
+{
+    return ((x.mantissa == (uint32_t)BMSGEN_ONE_Q30) && (x.exponent == -30)) ? 1 : 0;
+}
+
 /* Round `wide` 2^exponent to a mantissa by dropping 1 to 33 bits. wide < 2^63. */
 static inline bmsgen_scaled_t bmsgen_scaled_round(uint64_t wide, int exponent, int dropped)
 {
@@ -73,6 +84,20 @@ static inline bmsgen_scaled_t bmsgen_scaled_add(bmsgen_scaled_t a, bmsgen_scaled
 static inline bmsgen_scaled_t bmsgen_scaled_reciprocal(bmsgen_scaled_t x)
 {
     return bmsgen_scaled_round((UINT64_C(1) << 62) / x.mantissa, -62 - x.exponent, 1);
+}
+
+/** a / b. Any a and b; values below 1 count as 1. */
+static inline bmsgen_scaled_t bmsgen_scaled_ratio(int64_t a, int64_t b)
+{
+    return bmsgen_scaled_multiply(bmsgen_scaled_from(a, 0), bmsgen_scaled_reciprocal(bmsgen_scaled_from(b, 0)));
+}
+
+/** Rounded down. */
+static inline bmsgen_scaled_t bmsgen_scaled_sqrt(bmsgen_scaled_t x)
+{
+    const int widening = ((x.exponent % 2) == 0) ? 30 : 31;
+    const bmsgen_scaled_t root = {bmsgen_sqrt((uint64_t)x.mantissa << widening), (int16_t)((x.exponent - widening) / 2)};
+    return root;
 }
 
 #endif

@@ -1,4 +1,4 @@
-/* bmsgen runtime: cubic splines over SOC, as Bezier control points. Yours to use without conditions. */
+/* bmsgen runtime: cubic splines, as Bezier control points. Yours to use without conditions. */
 #ifndef BMSGEN_TABLE_H
 #define BMSGEN_TABLE_H
 
@@ -6,7 +6,7 @@
 
 /** Columns that share their segments. Outside the first and last knot, each holds its end value. */
 typedef struct {
-    const int32_t *knots;         /**< segments + 1 rising SOCs, Q30, within +-1.5 and under 2 apart. */
+    const int32_t *knots;         /**< segments + 1 rising positions, Q30, within +-1.5 and under 2 apart. */
     const int32_t *inverse_width; /**< For each segment, 1 / its width, in Q(inverse_shift). */
     const uint8_t *inverse_shift;
     const int32_t *points;        /**< 3 segments + 1 for each column. Any two differ by less than 2^31. */
@@ -54,15 +54,16 @@ static inline int32_t bmsgen_table_value(const bmsgen_table_t *table, uint8_t co
     return bmsgen_interpolate(end[0], end[1], at.t);
 }
 
-/** The value, and in `slope` its change per unit of SOC, saturated. The points differ by less than 2^29. */
-static inline int32_t bmsgen_table_value_and_slope(const bmsgen_table_t *table, uint8_t column, bmsgen_place_t at,
+/** The first column's value, and in `slope` its change per unit of SOC, saturated; both over 2^point.
+ *  The points differ by less than 2^29. */
+static inline int32_t bmsgen_table_value_and_slope(const bmsgen_table_t *table, uint8_t point, bmsgen_place_t at,
                                                    int32_t *slope)
 {
     int32_t end[2];
-    bmsgen_table_tangent(table, column, at, end);
-    *slope = bmsgen_saturate(
-        bmsgen_multiply(3 * (end[1] - end[0]), table->inverse_width[at.segment], table->inverse_shift[at.segment]));
-    return bmsgen_interpolate(end[0], end[1], at.t);
+    bmsgen_table_tangent(table, 0u, at, end);
+    const uint8_t shift = (uint8_t)(table->inverse_shift[at.segment] + point);
+    *slope = bmsgen_saturate(bmsgen_multiply(3 * (end[1] - end[0]), table->inverse_width[at.segment], shift));
+    return (int32_t)bmsgen_round_shift(bmsgen_interpolate(end[0], end[1], at.t), point);
 }
 
 #endif

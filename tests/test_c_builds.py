@@ -103,6 +103,15 @@ def test_a_monitor_without_a_cell_model_builds_without_a_warning(tmp_path, compi
     assert run(tool(compiler), *STRICT, "-O2", "-c", "cell.c", cwd=tmp_path).stderr == ""
 
 
+def test_a_term_that_a_model_lacks_leaves_no_code(tmp_path):
+    def functions(cell):
+        bmsgen.generate(cell).write(tmp_path)
+        run(tool("gcc"), "-O1", "-fno-inline", "-c", "cell.c", cwd=tmp_path)
+        return set(re.findall(r"bmsgen_\w+", run(tool("nm"), "cell.o", cwd=tmp_path).stdout))
+
+    assert {"bmsgen_asinh", "bmsgen_step_hysteresis"} <= functions(full_cell()) - functions(simple_cell())
+
+
 def test_two_models_link_into_one_cpp_program(tmp_path):
     for name, ocv_V in (("large", line(3, 4)), ("small", line(2, 3))):
         bmsgen.generate(simple_cell(ocv_V=ocv_V), name=name).write(tmp_path / name)

@@ -2,25 +2,22 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import solve_discrete_are
 
 import bmsgen
 from bmsgen import BmsgenWarning, Branch, Log
 from bmsgen.hil.host import compiled
 from bmsgen.hil.signals import Inputs
-from tests.support import simple_cell, true_soc
+from tests.support import held, simple_cell, true_soc
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*extrapolates")
 
-CURRENT_CLAMPED, VOLTAGE_CLAMPED, OUTSIDE_FIT = 1, 2, 4
+CURRENT_CLAMPED, OUTSIDE_FIT = 1, 4
 
 
 @pytest.fixture(scope="module")
 def check():
     return bmsgen.demo_log(soc0=0.8, seed=7)
-
-
-def held(steps, current_A, voltage_V=3.5):
-    return Inputs(np.arange(steps + 1.0), *(np.full(steps + 1, value) for value in (current_A, voltage_V, 25.0)))
 
 
 def error_after_ten_minutes(run, log, soc0=0.8):
@@ -65,13 +62,14 @@ def test_the_voltage_holds_down_the_drift_of_a_current_offset(fitted, check):
 
 
 def test_the_variance_settles_where_the_riccati_equation_says():
-    """With slope 1 V and no load, p = sqrt(q r) to first order, and the bias is the voltage error itself."""
-    firmware = bmsgen.generate(simple_cell(), voltage_error_mV=0, current_offset_mA=100)
-    q, r = (0.1 / 7200) ** 2 * 3600, 0.01**2 * 600
+    """At rest, with a slope of 1 V. The bias is the voltage error itself."""
+    firmware = bmsgen.generate(simple_cell(), period_s=60, voltage_error_mV=0, current_offset_mA=100)
+    transition, drifts = np.array([[1, -60 / 7200], [0, 1]]), np.diag([1e-6 * 60 / 3600, 0.1**2 * 60 / (7 * 86400)])
+    before = solve_discrete_are(transition.T, np.array([[1.0], [0]]), drifts, [[0.01**2 * 10]])[0, 0]
     with compiled(firmware) as host:
         trace, _ = host.run_estimator(held(20_000, 0.0), 0.2, 0.3)
     assert trace.soc[-1] == pytest.approx(0.5, abs=2e-6)
-    assert trace.sigma[-1] == pytest.approx(np.sqrt(np.sqrt(q * r) + 0.01**2), rel=2e-3)
+    assert trace.sigma[-1] == pytest.approx(np.sqrt(1 / (1 / before + 1 / (0.01**2 * 10)) + 0.01**2), rel=2e-3)
 
 
 def test_a_filter_that_is_certain_and_wrong_does_not_stay_stuck():
@@ -97,13 +95,13 @@ def test_a_branch_of_100000_periods_follows_its_exponential_and_settles():
     assert np.abs(trace.voltage_V[1:] - expected_V).max() < 3e-6
 
 
-def test_the_status_names_each_kind_of_trouble(firmware):
+def test_the_status_says_when_the_fitted_range_or_the_clamp_is_passed(firmware):
     current_A, voltage_V, temperature_C = np.transpose(
-        [(0, 3.7, 25), (0, 3.7, 25), (0, 3.7, -10), (-15, 3.3, 25), (-99, 3.2, 25), (0, 99, 25)]
+        [(0, 3.7, 25), (0, 3.7, 25), (0, 3.7, -10), (-15, 3.3, 25), (-99, 3.2, 25)]
     )
     with compiled(firmware) as host:
-        _, status = host.run_estimator(Inputs(np.arange(6.0), current_A, voltage_V, temperature_C), 0.5, 0.001)
-    assert list(status) == [0, 0, OUTSIDE_FIT, OUTSIDE_FIT, OUTSIDE_FIT | CURRENT_CLAMPED, VOLTAGE_CLAMPED]
+        _, status = host.run_estimator(Inputs(np.arange(5.0), current_A, voltage_V, temperature_C), 0.5, 0.001)
+    assert list(status) == [0, 0, OUTSIDE_FIT, OUTSIDE_FIT, OUTSIDE_FIT | CURRENT_CLAMPED]
 
 
 def test_replay_says_when_charge_was_lost_to_the_clamp(fitted, check):

@@ -8,9 +8,10 @@ from bmsgen import BmsgenWarning, Branch, InputError, Log, OcvCurve, SurfaceLag
 from bmsgen.identify.auto.jacobian import Linearisation
 from bmsgen.identify.auto.layout import Layout, Structure
 from bmsgen.identify.auto.priors import Priors
-from bmsgen.identify.auto.samples import FOLDS, Samples
+from bmsgen.identify.auto.samples import Samples
+from bmsgen.identify.folds import FOLDS
 from bmsgen.identify.problem import Problem
-from tests.support import line, part
+from tests.support import full_cell, line, measure, part
 
 SOC = np.linspace(0.08, 0.95, 30)
 NOISE_MV = 0.5
@@ -29,7 +30,7 @@ def unseen_error_mV(cell, truth):
 def test_a_known_cell_is_recovered(fitted, truth):
     np.testing.assert_allclose(fitted.ocv_V(SOC), truth.ocv_V(SOC), atol=1e-3)
     np.testing.assert_allclose(fitted.r0_ohm(SOC), truth.r0_ohm(SOC), rtol=0.01)
-    assert not fitted.surface_lags
+    assert not (fitted.surface_lags or fitted.hysteresis or any(branch.asinh_inputs for branch in fitted.branches))
     for found, true in zip(fitted.branches, truth.branches, strict=True):
         np.testing.assert_allclose(found.r_ohm(SOC), true.r_ohm(SOC), rtol=0.03)
         np.testing.assert_allclose(found.tau_s(SOC), true.tau_s(SOC), rtol=0.02)
@@ -51,7 +52,7 @@ def test_a_surface_lag_is_found_where_the_cell_has_one(truth):
     cell = replace(truth, branches=truth.branches[:1], surface_lags=[SurfaceLag(lead_s=70, tau_s=80)])
     cell = replace(cell, ocv_V=bmsgen.Spline(1.1 * np.array(cell.ocv_V.knots) - 0.06, cell.ocv_V.control_points))
     found = fit_to(cell)
-    assert sum(lag.lead_s for lag in found.surface_lags) == pytest.approx(70, rel=0.15)
+    assert sum(lag.lead_s(0) for lag in found.surface_lags) == pytest.approx(70, rel=0.15)
     assert unseen_error_mV(found, cell) < 2 * NOISE_MV
 
 
@@ -153,6 +154,7 @@ def test_a_log_that_cannot_identify_a_model_says_what_test_to_run(truth, current
         ({"soc0": 80}, "fraction"),
         ({"soc0": [1, 1]}, "2 values for 1 log"),
         ({"method": "magic"}, "Choose from: auto"),
+        ({"rung": "lti"}, "auto has no option"),
     ],
 )
 def test_bad_arguments_are_refused(drive, arguments, cause):
@@ -166,14 +168,21 @@ def test_arrays_with_the_wrong_sign_are_refused(drive):
 
 
 @pytest.mark.parametrize("given_ocv", [False, True])
-def test_the_jacobian_matches_finite_differences(truth, drive, given_ocv):
-    logs = (part(drive, slice(2500)), part(drive, slice(2000, 3000)))
-    ocv_V = truth.ocv_V if given_ocv else None
-    samples = Samples(
-        Problem(logs=logs, capacity_Ah=2.5, soc0=(0.9, 0.7), ocv_V=ocv_V, rough_capacity=True, rough_soc0=(1,))
+def test_the_jacobian_matches_finite_differences(drive, given_ocv):
+    cell = full_cell()
+    logs = tuple(
+        measure(cell, part(drive, rows), 0.9, np.linspace(0, 40, 700)) for rows in (slice(700), slice(900, 1600))
     )
-    layout = Layout(Structure(2, fast_lag=True, slow_lag=True, varying_tau=not given_ocv), samples)
-    theta = Priors(samples, layout).centre + np.random.default_rng(0).normal(0, 0.05, layout.size)
+    measured = {"ocv_V": cell.ocv_V, "ocv_shift_V": cell.ocv_shift_V} if given_ocv else {}
+    samples = Samples(
+        Problem(logs=logs, capacity_Ah=2.5, soc0=(0.9, 0.88), rough_capacity=True, rough_soc0=(1,), **measured)
+    )
+    extras = dict.fromkeys(["varying_tau", "ocv_slope"], not given_ocv)
+    structure = Structure(
+        2, fast_lag=True, slow_lag=True, temperature=True, asinh_branches=1, hysteresis=True, **extras
+    )
+    layout = Layout(structure, samples)
+    theta = Priors(samples, layout).centre + np.random.default_rng(0).normal(0, 0.01, layout.size)
     here = Linearisation(samples, layout, theta)
     for step in 1e-6 * np.eye(layout.size):
         change = layout.coefficients(theta + step) - layout.coefficients(theta)

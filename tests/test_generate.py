@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bmsgen
-from bmsgen import BmsgenWarning, Branch, CellModel, InputError, Spline, SurfaceLag
-from tests.support import ROOT, full_cell, line, simple_cell
+from bmsgen import AsinhInput, BmsgenWarning, Branch, CellModel, Hysteresis, InputError, Spline, SurfaceLag
+from tests.support import ROOT, by_temperature, full_cell, line, simple_cell
 
 STORED = ROOT / "tests" / "stored"
 
@@ -49,17 +49,29 @@ def cells(draw):
             return level
         return Spline([0, draw(st.floats(0.05, 0.9)), 1], [level * between(0.5, 2) for _ in range(5)])
 
+    def warmed(value):
+        return by_temperature(value, between(0.7, 5)) if draw(st.booleans()) else value
+
+    def kinetics():
+        count = draw(st.integers(0, 2))
+        return [
+            AsinhInput(warmed(curve(between(0.005, 0.1))), warmed(between(0.1, 20) / capacity_Ah)) for _ in range(count)
+        ]
+
     capacity_Ah = between(0.04, 300)
     rises_V = [between(0.01, 0.4) for _ in range(5)]
     return CellModel(
         capacity_Ah=capacity_Ah,
         ocv_V=Spline([0, 0.1, 0.6, 1], np.cumsum([between(1, 3.3), *rises_V])),
-        r0_ohm=curve(between(0.01, 0.3) / capacity_Ah),
+        r0_ohm=warmed(curve(between(0.01, 0.3) / capacity_Ah)),
         branches=[
-            Branch(curve(between(0.005, 0.1) / capacity_Ah), curve(between(0.1, 3000)))
+            Branch(warmed(curve(between(0.005, 0.1) / capacity_Ah)), warmed(curve(between(0.1, 3000))), kinetics())
             for _ in range(draw(st.integers(1, 3)))
         ],
-        surface_lags=[SurfaceLag(between(1, 300), between(1, 500)) for _ in range(draw(st.integers(0, 2)))],
+        surface_lags=[
+            SurfaceLag(warmed(between(1, 300)), warmed(between(1, 500))) for _ in range(draw(st.integers(0, 2)))
+        ],
+        hysteresis=Hysteresis(warmed(curve(0.02)), between(3, 300)) if draw(st.booleans()) else None,
     )
 
 
@@ -69,7 +81,8 @@ def test_any_cell_from_a_wearable_to_a_storage_rack_verifies_within_its_bound(ce
     firmware = bmsgen.generate(cell, period_s=period_s)
     result = bmsgen.verify(firmware)
     assert result.passed, result
-    assert result.max_voltage_error_mV <= firmware.error_bound_mV
+    new = [check.max_voltage_error_mV or 0 for check in result.checks if check.profile != "aged cell"]
+    assert max(new) <= firmware.error_bound_mV
 
 
 @pytest.mark.parametrize(
@@ -84,6 +97,7 @@ def test_any_cell_from_a_wearable_to_a_storage_rack_verifies_within_its_bound(ce
         (simple_cell(ocv_V=line(3000, 4000)), {}, "could overflow"),
         (simple_cell(ocv_V=Spline([0, 100], [3, 3.3, 3.6, 4])), {}, "as a fraction"),
         (simple_cell(branches=[Branch(0.01, 1e12)]), {}, "too slow"),
+        (simple_cell(r0_ohm=Spline((), [0.05], Spline([250, 330], [2, 1, 1, 1]))), {}, "degrees Celsius"),
         (simple_cell(), {"name": "my cell"}, "--name"),
         (simple_cell(), {"name": "x*/"}, "--name"),
         (simple_cell(), {"name": "cell\n"}, "--name"),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bmsgen
-from bmsgen import Branch, InputError, Spline
+from bmsgen import AsinhInput, Branch, Hysteresis, InputError, Spline
 from tests.support import ROOT, full_cell, line, simple_cell, steady
 
 STORED = ROOT / "tests" / "stored"
@@ -29,9 +29,14 @@ def test_a_spline_holds_its_end_values():
         lambda: simple_cell(capacity_Ah=float("nan")),
         lambda: simple_cell(ocv_V=line(4, 3)),
         lambda: simple_cell(branches=[]),
-        lambda: simple_cell(branches=[Branch(0.01, 1)] * 4),
+        lambda: simple_cell(branches=[Branch(0.01, 1)] * 5),
         lambda: simple_cell(coulombic_efficiency=1.1),
         lambda: Branch(0.01, line(5, -1)),
+        lambda: Branch(0, 10),
+        lambda: AsinhInput(0.05, line(1, 2)),
+        lambda: Hysteresis(-0.01, 30),
+        lambda: simple_cell(r0_ohm=Spline((), [0.05], line(1, -1))),
+        lambda: simple_cell(ocv_shift_V=Spline([0, 1], [0, 0, 0, 0.1], line(-30, 30))),
         lambda: Spline([0, 1], [1, 2, 3]),
         lambda: Spline([0, 0.6, 0.5, 1], [1] * 6),
     ],
@@ -56,6 +61,14 @@ def test_a_version_1_model_file_opens_whole():
     run = bmsgen.simulate(cell, steady(1, 3600), soc0=0.1)
     assert run.soc[-1] == pytest.approx(0.1 + 0.99 / 2)
     assert run.voltage_V[-1] == pytest.approx(3 + run.soc[-1] + 72 / 7200 + 0.1)
+
+
+def test_a_version_1_model_file_with_temperature_and_hysteresis_opens_whole():
+    cell = bmsgen.load_model(STORED / "cell-v1-thermal.json")
+    assert [rung.name for rung in cell.provenance.ladder] == ["lti", "asinh1"]
+    # Settled at 1 A of charge and 0 C, where the factors are 2 and the OCV is 25 K from its own temperature.
+    run = bmsgen.simulate(cell, steady(1, 3600, temperature_C=0), soc0=0.1)
+    assert run.voltage_V[-1] == pytest.approx(3.6 + 2 * 36 / 7200 - 25e-4 + 0.02 + 0.1 + 0.03 * np.arcsinh(2 * 0.5))
 
 
 @pytest.mark.parametrize(

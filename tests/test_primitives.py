@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import cffi
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bmsgen.hil.compiler import find_compiler
@@ -40,6 +40,7 @@ def c(tmp_path_factory):
     )
     ffi = cffi.FFI()
     ffi.cdef("typedef struct { uint32_t mantissa; int16_t exponent; } bmsgen_scaled_t;")
+    ffi.cdef("typedef struct { int32_t mantissa; uint8_t shift; } bmsgen_gain_t;")
     lines = (C_SOURCES / "primitives.c").read_text().splitlines()
     ffi.cdef("".join(line.split("{")[0] + ";" for line in lines if "{ return" in line))
     return ffi.dlopen(str(library))
@@ -108,6 +109,27 @@ def test_scaled_products_and_quotients_are_good_to_half_a_bit(c, a, b):
 def test_scaled_sums_are_good_to_half_a_bit(c, a, b, gap):
     b = (b[0], a[1] + gap)
     assert_scaled(c.scaled_add(a, b), exact(a) + exact(b))
+
+
+@given(SCALED)
+def test_a_scaled_root_rounds_down(c, x):
+    root = c.scaled_sqrt(x)
+    assert exact((root.mantissa, root.exponent)) ** 2 <= exact(x) < exact((root.mantissa + 1, root.exponent)) ** 2
+
+
+@settings(max_examples=1000)
+@given(st.integers(2**30, 2**31), st.integers(-85, 5) | st.integers(-38, -24))
+def test_the_hold_share_keeps_its_relative_precision_at_any_size(c, mantissa, exponent):
+    share = c.hold_share((mantissa, exponent))
+    expected = -math.expm1(-math.ldexp(mantissa, exponent))
+    assert math.ldexp(share.mantissa, -30 - share.shift) == pytest.approx(expected, rel=2**-26, abs=0)
+
+
+@settings(max_examples=1000)
+@given(st.integers(2**30, 2**31), st.integers(-100, 60) | st.integers(-36, -20))
+def test_asinh_is_good_to_a_bit(c, mantissa, exponent):
+    expected = min(math.asinh(math.ldexp(mantissa, exponent)) * 2**26, 2**31 - 1)
+    assert abs(c.arcsinh((mantissa, exponent)) - expected) <= 1
 
 
 @given(st.lists(signed(31), min_size=4, max_size=4), signed(32))

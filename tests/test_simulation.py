@@ -20,27 +20,53 @@ def test_positive_current_charges_with_the_coulombic_efficiency():
     assert bmsgen.simulate(cell, steady(-2, 360), soc0=0.5).soc[-1] == pytest.approx(0.4)
 
 
-def test_a_rested_cell_settles_at_its_ocv():
+def test_a_rested_cell_settles_at_its_ocv_and_the_hysteresis_of_its_last_load():
     cell = full_cell()
-    run = bmsgen.simulate(cell, Log([0, 300, 1e5], [0, -5, 0]), soc0=0.8)
-    assert run.voltage_V[-1] == pytest.approx(cell.ocv_V(run.soc[-1]), abs=1e-9)
+    for current_A in (-5, 5):
+        run = bmsgen.simulate(
+            cell, Log([0, 900, 1e5], [0, current_A, 0], None, [20, 20, 20]), soc0=0.6 - current_A / 25
+        )
+        soc = run.soc[-1]
+        expected_V = cell.ocv_V(soc) - 5 * cell.ocv_shift_V(soc) + np.sign(current_A) * (0.02 - 0.01 * soc)
+        assert run.voltage_V[-1] == pytest.approx(expected_V, abs=1e-9)
 
 
 def test_every_term_agrees_with_an_ode_solver():
     cell, current_A = full_cell(), -5.0
     rate = current_A / (3600 * cell.capacity_Ah)
 
-    def derivative(_, state):
-        surface = state[:3].sum()
-        lags = [(lag.lead_s * rate - w) / lag.tau_s for lag, w in zip(cell.surface_lags, state[1:3], strict=True)]
-        pairs = zip(cell.branches, state[3:], strict=True)
-        return [rate, *lags, *((b.r_ohm(surface) * current_A - v) / b.tau_s(surface) for b, v in pairs)]
+    def derivative(time_s, state):
+        surface, at_C = state[:3].sum(), -10 + time_s / 10
+        targets = [lag.lead_s(0, at_C) * rate for lag in cell.surface_lags]
+        for branch in cell.branches:
+            kinetic_V = [
+                n.gain_V(surface, at_C) * np.arcsinh(n.alpha_per_A(0, at_C) * current_A) for n in branch.asinh_inputs
+            ]
+            targets.append(branch.r_ohm(surface, at_C) * current_A + sum(kinetic_V))
+        taus_s = [pole.tau_s(surface, at_C) for pole in (*cell.surface_lags, *cell.branches)]
+        return [rate, *((targets - state[1:-1]) / taus_s), 40 * (rate - abs(rate) * state[-1])]
 
-    log = steady(current_A, 400, step_s=0.02)
-    states = solve_ivp(derivative, (0, 400), [0.35, 0, 0, 0, 0, 0], t_eval=log.time_s, rtol=1e-9, atol=1e-12).y
-    surface = states[:3].sum(axis=0)
-    expected_V = cell.ocv_V(surface) + cell.r0_ohm(surface) * current_A + states[3:].sum(axis=0)
-    np.testing.assert_allclose(bmsgen.simulate(cell, log, soc0=0.35).voltage_V, expected_V, atol=2e-5, rtol=0)
+    time_s = np.arange(0, 100.001, 0.002)
+    start = [0.97, *[0] * 6, 2 * np.exp(-40 * 0.03) - 1]
+    states = solve_ivp(derivative, (0, 100), start, t_eval=time_s, rtol=1e-8, atol=1e-11).y
+    surface, at_C = states[:3].sum(axis=0), -10 + time_s / 10
+    expected_V = cell.ocv_V(surface) + cell.ocv_shift_V(surface) * (at_C - 25) + states[3:-1].sum(axis=0)
+    expected_V += cell.r0_ohm(surface, at_C) * current_A + cell.hysteresis.magnitude_V(surface, at_C) * states[-1]
+    run = bmsgen.simulate(cell, Log(time_s, np.full(len(time_s), current_A), None, at_C), soc0=0.97)
+    np.testing.assert_allclose(run.voltage_V, expected_V, atol=2e-5, rtol=0)
+
+
+@pytest.mark.parametrize(("current_A", "bound_V"), [(-1e4, 0), (1e4, 8)])
+def test_no_current_takes_the_voltage_below_zero_or_over_twice_the_ocv(current_A, bound_V):
+    assert set(bmsgen.simulate(simple_cell(), steady(current_A, 5), soc0=0.5).voltage_V) == {bound_V}
+
+
+def test_a_log_without_the_temperature_that_a_model_needs_is_pointed_out():
+    with pytest.warns(BmsgenWarning, match="assumed 25 C.*--temperature"):
+        run = bmsgen.simulate(full_cell(), steady(-1, 10), soc0=0.5)
+    np.testing.assert_array_equal(
+        run.voltage_V, bmsgen.simulate(full_cell(), steady(-1, 10, temperature_C=25), soc0=0.5).voltage_V
+    )
 
 
 def test_the_scores_of_a_known_offset(truth, drive):

@@ -75,7 +75,9 @@ def test_results_are_averaged_at_first_and_then_smoothed(soh_firmware):
     streams = [Inputs.from_charge(log, manifest_of(soh_firmware)) for log in logs]
     with compiled(soh_firmware) as host:
         events = host.run_soh(
-            Inputs(*(np.concatenate(column) for column in zip(*(vars(s).values() for s in streams), strict=True)))
+            Inputs(
+                *(np.concatenate(column) for column in zip(*([*vars(s).values()][:4] for s in streams), strict=True))
+            )
         )
     each, filtered = np.transpose([(event.soh, event.filtered_soh) for event in events])
     np.testing.assert_allclose(filtered[:4], np.cumsum(each[:4]) / [1, 2, 3, 4], atol=1e-6)

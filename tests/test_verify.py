@@ -6,7 +6,7 @@ import pytest
 
 import bmsgen
 from bmsgen import BmsgenWarning, InputError
-from tests.support import full_cell
+from tests.support import ROOT, full_cell, part
 
 
 def test_generated_c_agrees_with_python_on_a_log_and_under_stress(firmware, drive):
@@ -34,9 +34,9 @@ def corrupt(path, after, entry, change):
 @pytest.mark.parametrize(
     ("after", "entry", "change"),
     [
-        ("/* OCV (", 0, lambda value: value + 1000),
-        ("/* OCV (", 40, lambda value: value + 1000),
-        ("/* OCV (", 78, lambda value: value + 1000),
+        ("/* OCV (", 0, lambda value: value + 64_000),
+        ("/* OCV (", 40, lambda value: value + 64_000),
+        ("/* OCV (", 78, lambda value: value + 64_000),
         ("/* R0 (", 17, lambda value: round(value * 1.01)),
         ("/* R1 (", 2, lambda value: round(value * 1.05)),
         ("/* R2 (", 35, lambda value: round(value * 1.05)),
@@ -54,10 +54,36 @@ def test_one_corrupted_table_entry_fails(tmp_path, firmware, after, entry, chang
     assert not result
 
 
+@pytest.mark.parametrize("column", ["/* S11 (", "/* Hysteresis (", "/* OCV shift (", "/* Factor from"])
+def test_a_corrupted_thermal_or_nonlinear_term_fails(tmp_path, column):
+    bmsgen.generate(full_cell()).write(tmp_path)
+    corrupt(tmp_path / "cell.c", column, 4, lambda value: value // 2)
+    with pytest.warns(BmsgenWarning):
+        assert not bmsgen.verify(tmp_path).passed
+
+
+@pytest.mark.parametrize(
+    ("result", "field"), [("held + (held / 100)", "crossing_mV"), ("held - (held / 30)", "shortfall_pct")]
+)
+def test_a_power_limit_that_is_too_bold_or_too_timid_fails(tmp_path, firmware, result, field):
+    firmware.write(tmp_path)
+    runtime = tmp_path / "bmsgen_limits.h"
+    runtime.write_text(runtime.read_text().replace(" : held;", f" : {result};"))
+    with pytest.warns(BmsgenWarning):
+        (failed,) = (check for check in bmsgen.verify(tmp_path).checks if not check.passed)
+    assert getattr(failed, f"max_limit_{field}") > 2
+
+
+def test_a_version_1_folder_still_verifies_and_replays(drive):
+    folder = ROOT / "tests" / "stored" / "firmware-v1"
+    assert bmsgen.verify(folder).passed
+    assert len(bmsgen.replay(folder, part(drive, slice(100))).soc) > 90
+
+
 def test_a_fault_in_the_estimator_alone_fails(tmp_path, firmware):
     firmware.write(tmp_path)
-    runtime = tmp_path / "bmsgen_estimator.h"
-    runtime.write_text(runtime.read_text().replace("state[0] + correction", "state[0] + correction / 2"))
+    runtime = tmp_path / "bmsgen_filter.h"
+    runtime.write_text(runtime.read_text().replace("(size, gain);", "(size, gain) / 2;"))
     with pytest.warns(BmsgenWarning):
         result = bmsgen.verify(tmp_path)
     assert result.max_voltage_error_mV < result.voltage_tolerance_mV

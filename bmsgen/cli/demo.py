@@ -61,6 +61,7 @@ def demo(output: Path) -> None:
     from bmsgen.emit.firmware import staged_files
     from bmsgen.files import write_files
     from bmsgen.hil.compiler import find_compiler
+    from bmsgen.hil.playback import columns_of
     from bmsgen.logs.writer import ageing_texts, csv_text, log_text
     from bmsgen.model.store import model_text
     from bmsgen.plots.demo import demo_png
@@ -115,7 +116,7 @@ def demo(output: Path) -> None:
         "check.csv": log_text(check_log),
         "cell.json": model_text(cell),
         "soh.json": model_text(soh),
-        "soc.csv": csv_text(vars(run)),
+        "soc.csv": csv_text(columns_of(run)),
         "demo.png": demo_png(truth, cell, check_log, modelled, run, true_soc),
         "soh.png": soh_png(soh, charges, capacities),
         **{f"ageing/{name}": text for name, text in ageing_texts(charges, capacities).items()},

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -13,12 +14,15 @@ from bmsgen.cli.shared import (
     PATH,
     given,
     json_option,
+    list_option,
     number_option,
     output_option,
     print_json,
     protect_inputs,
+    read_logs,
+    temperatures_option,
 )
-from bmsgen.errors import naming
+from bmsgen.errors import InputError, naming
 
 
 @click.command()
@@ -26,13 +30,15 @@ from bmsgen.errors import naming
 @click.option("--name", default="cell", help="The prefix of the C symbols and file names.")
 @number_option("--period", "period_s", "S", "Seconds between steps. [default: 1]")
 @number_option("--max-current", "max_current_A", "A", "The C clamps to this. [default: 3 times the fitted peak, or 5C]")
-@number_option("--error-budget-mv", "error_budget_mV", "MV", "How far the C may be from the model. [default: 0.1]")
+@number_option(
+    "--error-budget-mv", "error_budget_mV", "MV", "How far the C may be from the model. [default: 0.1 if it can]"
+)
 @number_option("--voltage-error-mv", "voltage_error_mV", "MV", "The voltage sensor's error, 1 sigma. [default: 1]")
 @number_option(
     "--current-offset-ma",
     "current_offset_mA",
     "MA",
-    "The current sensor's offset, 1 sigma. [default: C/1000]",
+    "The current sensor's offset, 1 sigma. [default: C/200]",
 )
 @number_option("--current-gain-error-pct", "current_gain_error_pct", "PCT", "Its gain error, 1 sigma. [default: 0.5]")
 @number_option(
@@ -79,15 +85,35 @@ def verify(directory: Path, paths: tuple[Path, ...], as_json: bool, **options: f
 @number_option("--soc0", "soc0", "X", "A first guess, 0 to 1. [default: from the first voltage]")
 @number_option("--soc0-sigma", "soc0_sigma", "X", "The standard deviation of that guess. [default: 0.3]")
 @click.option("--soh-updates/--no-soh-updates", default=True, help="Let an SOH model update the estimator.")
+@number_option("--min-voltage", "min_voltage_V", "V", "With --max-voltage, adds power limits and remaining energy.")
+@number_option("--max-voltage", "max_voltage_V", "V", "The highest voltage allowed.")
+@number_option("--max-discharge", "max_discharge_A", "A", "The largest discharge allowed. [default: the C's clamp]")
+@number_option("--max-charge", "max_charge_A", "A", "The largest charge allowed. [default: the C's clamp]")
+@list_option("--horizons", "horizons_s", "S[,S...]", "How long each limit must hold. [default: 2,10,30]")
+@number_option("--load", "load_A", "A", "The discharge that the remaining energy is for. [default: a very slow one]")
+@temperatures_option
 @output_option("out.csv", "The CSV file to write, a row for each step.")
-def replay(directory: Path, path: Path, output: Path, soh_updates: bool, **options: float | None) -> None:
+def replay(
+    directory: Path,
+    path: Path,
+    output: Path,
+    soh_updates: bool,
+    soc0: float | None,
+    soc0_sigma: float | None,
+    temperatures_C: list[float] | None,
+    **bounds: Any,
+) -> None:
     """Run the compiled SOC estimator on a log."""
+    from bmsgen.hil.playback import columns_of
     from bmsgen.logs.writer import write_csv
 
+    if (bounds := given(bounds)) and not {"min_voltage_V", "max_voltage_V"} <= bounds.keys():
+        raise InputError("power limits need the cell's voltage range. Give both --min-voltage and --max-voltage.")
+    options = given({"soc0": soc0, "soc0_sigma": soc0_sigma, "limits": bmsgen.Limits(**bounds) if bounds else None})
     firmware = bmsgen.load_firmware(directory)
     protect_inputs(output, [path, *(directory / name for name in firmware.files)])
-    run = bmsgen.replay(firmware, bmsgen.read_log(path), soh_updates=soh_updates, **given(options))
-    write_csv(output, vars(run))
+    run = bmsgen.replay(firmware, read_logs([path], temperatures_C)[0], soh_updates=soh_updates, **options)
+    write_csv(output, columns_of(run))
     click.echo(
         f"Wrote {output}: {len(run.soc):,} rows, SOC {run.soc[0]:.4f} to {run.soc[-1]:.4f} +- {run.soc_sigma[-1]:.4f}"
     )

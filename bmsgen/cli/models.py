@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -10,11 +11,14 @@ from bmsgen.cli import summaries
 from bmsgen.cli.shared import (
     FAILED_CHECK,
     PATH,
+    given,
     json_option,
     output_option,
     print_json,
     protect_inputs,
+    read_logs,
     soc0_list_option,
+    temperatures_option,
 )
 from bmsgen.errors import require_positive
 
@@ -23,8 +27,13 @@ from bmsgen.errors import require_positive
 @click.argument("paths", metavar="LOG...", nargs=-1, required=True, type=PATH)
 @click.option("--capacity", type=float, metavar="AH", help="Charge from empty to full. Inferred if absent.")
 @soc0_list_option("Inferred if absent.")
-@click.option("--method", default="auto", metavar="NAME", help="The identification method.")
+@click.option("--method", default="auto", metavar="NAME", help="The identification method: auto or thermal-lpv.")
+@click.option(
+    "--rung", metavar="NAME", help="Of thermal-lpv: lti, temperature, global, asinh1 or asinh2. [default: the best]"
+)
 @click.option("--ocv", type=PATH, metavar="CSV", help="A measured curve (soc, ocv_V) to use as it is.")
+@click.option("--ocv-temperature", type=float, metavar="C", help="Where a curve with a docv_dT_V_per_K column holds.")
+@temperatures_option
 @output_option("cell.json", "The model file to write.")
 def fit(
     paths: tuple[Path, ...],
@@ -32,13 +41,16 @@ def fit(
     soc0: list[float] | None,
     method: str,
     ocv: Path | None,
+    ocv_temperature: float | None,
+    temperatures_C: list[float] | None,
     output: Path,
+    **options: Any,
 ) -> None:
     """Identify a cell model from dynamic logs."""
     protect_inputs(output, [*paths, ocv])
-    logs = [bmsgen.read_log(path) for path in paths]
-    curve = bmsgen.read_ocv(ocv) if ocv else None
-    cell = bmsgen.fit(logs, capacity_Ah=capacity, soc0=soc0, ocv=curve, method=method)
+    logs = read_logs(paths, temperatures_C)
+    curve = bmsgen.read_ocv(ocv, temperature_C=ocv_temperature) if ocv else None
+    cell = bmsgen.fit(logs, capacity_Ah=capacity, soc0=soc0, ocv=curve, method=method, **given(options))
     bmsgen.save_model(cell, output)
     summaries.print_model(cell)
     click.echo(f"Wrote {output}")
@@ -48,13 +60,14 @@ def fit(
 @click.argument("model", metavar="cell.json", type=PATH)
 @click.argument("path", metavar="LOG", type=PATH)
 @click.option("--soc0", type=float, metavar="X", help="SOC at the start, 0 to 1. Fitted to the voltage if absent.")
+@temperatures_option
 @output_option("out.csv", "The CSV file to write, a row for each sample.")
-def simulate(model: Path, path: Path, soc0: float | None, output: Path) -> None:
+def simulate(model: Path, path: Path, soc0: float | None, temperatures_C: list[float] | None, output: Path) -> None:
     """Run a model open loop on a log's current."""
     from bmsgen.logs.writer import write_csv
 
     protect_inputs(output, [model, path])
-    cell, log = bmsgen.load_model(model), bmsgen.read_log(path)
+    cell, log = bmsgen.load_model(model), read_logs([path], temperatures_C)[0]
     run = bmsgen.simulate(cell, log, soc0=soc0)
     columns = {"time_s": run.time_s, "soc": run.soc, "voltage_model_V": run.voltage_V}
     write_csv(output, {**columns, "current_A": log.current_A, "voltage_V": log.voltage_V})
@@ -67,6 +80,7 @@ def simulate(model: Path, path: Path, soc0: float | None, output: Path) -> None:
 @soc0_list_option("Fitted to each log's voltage if absent.")
 @click.option("--above-soc", type=float, metavar="X", help="Score only the samples above this SOC.")
 @click.option("--max-rmse-mv", type=float, metavar="MV", help="Exit with status 1 if a log's RMSE is higher.")
+@temperatures_option
 @json_option
 def validate(
     model: Path,
@@ -74,6 +88,7 @@ def validate(
     soc0: list[float] | None,
     above_soc: float | None,
     max_rmse_mv: float | None,
+    temperatures_C: list[float] | None,
     as_json: bool,
 ) -> None:
     """Score a model on logs that its fit never saw."""
@@ -83,8 +98,8 @@ def validate(
         require_positive(max_rmse_mv, "--max-rmse-mv")
     cell = bmsgen.load_model(model)
     results = [
-        bmsgen.validate(cell, bmsgen.read_log(path), soc0=start, above_soc=above_soc)
-        for path, start in zip(paths, start_socs(soc0, len(paths)), strict=True)
+        bmsgen.validate(cell, log, soc0=start, above_soc=above_soc)
+        for log, start in zip(read_logs(paths, temperatures_C), start_socs(soc0, len(paths)), strict=True)
     ]
     passed = max_rmse_mv is None or all(result.rmse_mV <= max_rmse_mv for result in results)
     if as_json:

@@ -2,11 +2,13 @@
 
 import json
 from collections.abc import Callable, Iterable, Sequence
+from itertools import cycle
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
+import bmsgen
 from bmsgen.errors import InputError
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -31,15 +33,33 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in options.items() if value is not None}
 
 
-def soc0_list_option(if_absent: str) -> Callable[[F], F]:
+def list_option(flag: str, key: str, metavar: str, what: str) -> Callable[[F], F]:
     def parse(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float] | None:
         try:
             return None if text is None else [float(part) for part in text.split(",")]
         except ValueError:
-            raise click.BadParameter(f"{text!r}: give fractions from 0 to 1, such as 0.8 or 0.8,0.95.") from None
+            raise click.BadParameter(f"{text!r}: give a number, or several with commas between. {what}") from None
 
-    what = f"SOC at the start, 0 to 1: one for all logs, or one each. {if_absent}"
-    return click.option("--soc0", metavar="X[,X...]", callback=parse, help=what)
+    return click.option(flag, key, metavar=metavar, callback=parse, help=what)
+
+
+def soc0_list_option(if_absent: str) -> Callable[[F], F]:
+    return list_option(
+        "--soc0", "soc0", "X[,X...]", f"SOC at the start, 0 to 1: one for all logs, or one each. {if_absent}"
+    )
+
+
+temperatures_option = list_option(
+    "--temperature", "temperatures_C", "C[,C...]", "For logs with no temperature column: one for all, or one each."
+)
+
+
+def read_logs(paths: Sequence[Path], temperatures_C: Sequence[float] | None) -> "list[bmsgen.Log]":
+    if temperatures_C and len(temperatures_C) not in (1, len(paths)):
+        raise InputError(
+            f"--temperature has {len(temperatures_C)} values for {len(paths)} log(s). Give one for all, or one each."
+        )
+    return [bmsgen.read_log(path, temperature_C=at_C) for path, at_C in zip(paths, cycle(temperatures_C or [None]))]
 
 
 def protect_inputs(output: Path, inputs: Iterable[Path | None]) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import click
@@ -10,30 +10,79 @@ import click
 from bmsgen.cli.shared import print_table
 
 if TYPE_CHECKING:
-    from bmsgen import CellModel, Firmware, Invariance, SohModel, Validation, Verification
+    from bmsgen import CellModel, Firmware, Invariance, SohModel, Spline, Validation, Verification
     from bmsgen.hil.compare import Check
+
+_RUNGS = {
+    "lti": "LTI",
+    "temperature": "temperature-dependent, from local fits",
+    "global": "the same, fitted globally",
+    "asinh1": "with one asinh input",
+    "asinh2": "with two asinh inputs",
+}
 
 
 def print_model(cell: CellModel) -> None:
+    from bmsgen.model.cell import temperature_range, usual_temperature_C
+    from bmsgen.simulation.open_loop import open_circuit_V
+
     assert cell.coverage
     assert cell.provenance
     low, high = cell.coverage.soc
     socs = [low + share * (high - low) for share in (0.05, 0.25, 0.5, 0.75, 0.95)]
-    curves = [("OCV, V", cell.ocv_V, 1, ".3f"), ("R0, mohm", cell.r0_ohm, 1e3, ".4g")]
-    for number, branch in enumerate(cell.branches, 1):
-        curves += [
-            (f"R{number}, mohm", branch.r_ohm, 1e3, ".4g"),
-            (f"tau{number}, s", branch.tau_s, 1, ".4g"),
-        ]
     click.echo(f"{cell.capacity_Ah:.5g} Ah, fitted on SOC {low:.3f} to {high:.3f}")
-    print_table(
-        ["SOC", *(f"{soc:.2f}" for soc in socs)],
-        ([label, *(format(scale * value, spec) for value in curve(socs))] for label, curve, scale, spec in curves),
-    )
-    for lag in cell.surface_lags:
-        click.echo(f"Surface lag: lead {lag.lead_s:.3g} s, tau {lag.tau_s:.3g} s")
+    at_C, span_C = usual_temperature_C(cell), cell.coverage.temperature_C if temperature_range(cell) else None
+
+    def row(label: str, curve: Spline, scale: float) -> list[str]:
+        values = [f"{scale * value:.4g}" for value in curve(socs, at_C)]
+        if span_C and curve.temperature_factor:
+            values += [f"x{ratio:.3g}" for ratio in curve.temperature_factor(span_C) / curve.temperature_factor(at_C)]
+        return [label, *values, *[""] * (len(headings) - len(values) - 1)]
+
+    headings = [f"SOC, at {at_C:.3g} C" if span_C else "SOC", *(f"{soc:.2f}" for soc in socs)]
+    headings += [f"{round(end_C)} C" for end_C in span_C or ()]
+    rows = [row(*curve) for curve in _curves(cell)]
+    rows.insert(0, row("OCV, V", cell.ocv_V, 1))
+    if cell.ocv_shift_V:
+        rows[0][1:6] = [f"{value:.4g}" for value in open_circuit_V(cell, socs, at_C)]
+        slopes_V = cell.ocv_shift_V(socs, at_C + 0.5) - cell.ocv_shift_V(socs, at_C - 0.5)
+        rows.insert(1, ["dOCV/dT, mV/K", *(f"{1e3 * slope_V:.3f}" for slope_V in slopes_V), *rows[0][6:]])
+    print_table(headings, rows)
+    if cell.hysteresis:
+        click.echo(f"The hysteresis goes 63 % of its way in {100 / cell.hysteresis.rate:.2g} % of SOC")
     fit = cell.provenance
+    if fit.ladder:
+        click.echo("\nThe ladder, on the drive cycles above 20 % SOC:")
+        print_table(
+            ["rung", "RMSE, mV", "left out, mV", ""],
+            (
+                [
+                    f"{rung.name}: {_RUNGS[rung.name]}",
+                    f"{rung.rmse_mV:.2f}",
+                    f"{rung.held_out_rmse_mV:.2f}",
+                    "chosen" * (rung.name == fit.settings["rung"]),
+                ]
+                for rung in fit.ladder
+            ),
+        )
     click.echo(f"RMSE {fit.rmse_mV:.2f} mV on the fit logs, {fit.held_out_rmse_mV:.2f} mV on blocks left out")
+
+
+def _curves(cell: CellModel) -> Iterator[tuple[str, Spline, float]]:
+    """Each with its label, and the scale for that label's unit."""
+    yield "R0, mohm", cell.r0_ohm, 1e3
+    for k, branch in enumerate(cell.branches, 1):
+        if any(branch.r_ohm.control_points):
+            yield f"R{k}, mohm", branch.r_ohm, 1e3
+        for n, each in enumerate(branch.asinh_inputs, 1):
+            yield f"S{k}{n}, mV", each.gain_V, 1e3
+            yield f"alpha{k}{n}, 1/A", each.alpha_per_A, 1
+        yield f"tau{k}, s", branch.tau_s, 1
+    for j, lag in enumerate(cell.surface_lags, 1):
+        yield f"lead{j}, s", lag.lead_s, 1
+        yield f"lag tau{j}, s", lag.tau_s, 1
+    if cell.hysteresis:
+        yield "hysteresis, mV", cell.hysteresis.magnitude_V, 1e3
 
 
 def print_validations(results: Sequence[Validation]) -> None:
@@ -135,7 +184,13 @@ def print_verification(result: Verification) -> None:
         verdict = "ok" if check.passed else "FAILED: verdicts differ" if check.differing_verdicts else "FAILED"
         return [check.profile, f"{check.steps:,}", *values, verdict]
 
-    print_table(["profile", "steps", *(headings[key] for key in shown), ""], map(row, result.checks))
+    compared = [check for check in result.checks if check.max_limit_crossing_mV is None]
+    print_table(["profile", "steps", *(headings[key] for key in shown), ""], map(row, compared))
+    for check in (check for check in result.checks if check not in compared):
+        click.echo(
+            f"{check.steps} power limits on the float model: at most {check.max_limit_crossing_mV:.3f} mV past the "
+            f"bound, and {check.max_limit_shortfall_pct:.2f} % short: {'ok' if check.passed else 'FAILED'}"
+        )
     worst_pct = max(getattr(check, key) or 0 for check in result.checks for key in shown if key.endswith("pct"))
     click.echo(
         f"{'PASSED' if result.passed else 'FAILED'}: the C differs from Python by at most "

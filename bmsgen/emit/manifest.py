@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from pydantic import Field
+from pydantic import Field, PositiveInt
 
 from bmsgen._version import __version__
 from bmsgen.errors import InputError
@@ -64,13 +64,23 @@ class _Options(Schema):
 class _Tuning(Schema):
     error_V: StoredSpline
     resistance_error: float
-    correlation_steps: float = Field(gt=0)
+    correlation_steps: tuple[PositiveInt, PositiveInt]
     drift: float
     drift_per_A: float
     min_variance_share: float
     start_error_V: float
     soc_range: tuple[float, float]
-    max_voltage_V: float
+    blind_drift: float
+    offset_A: float = Field(gt=0)
+    offset_wander: float
+    display_creep: float
+    leak: float
+    plausible_V: tuple[float, float]
+    plausible_C: tuple[float, float]
+    gate_V: float
+    widening_V: float
+    quiet_A: float
+    motion_V: float
 
 
 class _Gauge(Schema):

@@ -12,12 +12,12 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 _ROOT = _PACKAGE / "_data" if (_PACKAGE / "_data").is_dir() else _PACKAGE.parent
 
 
-def runtime_files(header: str) -> dict[str, str]:
-    """A runtime header, and all that it includes."""
-    text = (_ROOT / "c_runtime" / header).read_text(encoding="utf-8")
-    files = {header: text}
-    for included in re.findall(r'#include "(.+)"', text):
-        files |= runtime_files(included)
+def runtime_files(headers: Iterable[str]) -> dict[str, str]:
+    """Runtime headers, and all that they include."""
+    files = {}
+    for header in headers:
+        files[header] = (_ROOT / "c_runtime" / header).read_text(encoding="utf-8")
+        files |= runtime_files(re.findall(r'#include "(.+)"', files[header]))
     return dict(sorted(files.items()))
 
 

@@ -11,8 +11,9 @@ from bmsgen.files import PathLike
 from bmsgen.hil import differences
 from bmsgen.hil.differences import Differences, worst
 from bmsgen.hil.host import Host, compiled
+from bmsgen.hil.limits import MAX_CROSSING_MV, MAX_SHORTFALL_PCT
 from bmsgen.hil.reference import Reference
-from bmsgen.hil.signals import Inputs, usual_temperature_C
+from bmsgen.hil.signals import Inputs
 from bmsgen.hil.soh_stress import soh_profiles
 from bmsgen.hil.stress import Run, ageing_profile, stress_profiles
 from bmsgen.logs.charges import Charge
@@ -23,7 +24,7 @@ from bmsgen.simulation.scoring import best_start_soc
 _log = logging.getLogger(__name__)
 
 _TOLERANCE_PCT = 0.1
-_TOLERANCE_PCT_PER_MV = 1.0  # A looser budget than the default loosens the ratios in proportion.
+_TOLERANCE_PCT_PER_MV = 0.2  # A budget over 0.5 mV loosens the ratios in proportion.
 _WRONG_START = 0.25
 
 
@@ -69,7 +70,7 @@ def verify(
 
     `firmware` is what `generate` returned, or a generated folder. The voltage tolerance defaults to its error
     budget. The SOC tolerance, which also holds for capacity, peak and resistance, defaults to 0.1 points (more, in
-    proportion, for a budget over 0.1 mV).
+    proportion, for a budget over 0.5 mV).
     """
     firmware = as_firmware(firmware)
     manifest = manifest_of(firmware)
@@ -85,7 +86,13 @@ def verify(
 
     def check(profile: str, steps: int, found: Differences) -> Check:
         limits = {"mV": tolerance_mV, "pct": tolerance_pct, "verdicts": 0}
-        passed = all((value or 0) <= limits[name.rpartition("_")[2]] for name, value in vars(found).items())
+        limits |= {
+            "max_limit_crossing_mV": max(MAX_CROSSING_MV, tolerance_mV),
+            "max_limit_shortfall_pct": MAX_SHORTFALL_PCT,
+        }
+        passed = all(
+            (value or 0) <= limits.get(name, limits[name.rpartition("_")[2]]) for name, value in vars(found).items()
+        )
         return Check(profile=profile, steps=steps, passed=passed, **vars(found))
 
     with compiled(firmware) as host:
@@ -144,9 +151,10 @@ class _Comparison:
     def of_stress(self) -> Iterator[_Result]:
         gauge, soh = self._manifest.gauge, self._manifest.soh
         if gauge:
-            for name, runs in stress_profiles(gauge, usual_temperature_C(self._manifest)):
+            for name, runs in stress_profiles(gauge):
                 parts = [differences.of_gauge(self._host, Reference(gauge), run) for run in runs]
                 yield name, sum(len(run.inputs) - 1 for run in runs), worst(parts)
+            yield "power limits", *differences.of_limits(self._host, gauge)
         if soh:
             for name, inputs in soh_profiles(soh, self._manifest.period_s):
                 yield name, len(inputs) - 1, differences.of_monitor(self._host, soh, inputs)

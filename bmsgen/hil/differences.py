@@ -6,13 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from bmsgen.emit.manifest import Gauge
 from bmsgen.hil.host import Host
+from bmsgen.hil.limits import try_limits
 from bmsgen.hil.reference import Reference
 from bmsgen.hil.signals import EstimatorTrace, Inputs
 from bmsgen.hil.stress import Run
 from bmsgen.model.soh import SohModel
 from bmsgen.quantise.tuning import SIGMA_UNKNOWN
 from bmsgen.soh.monitor import watch
+
+_CURRENT_EXCEEDED_MV = 9999.0  # Stands for a limit that breaks the current's bound; JSON has no infinity.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +30,8 @@ class Differences:
     max_peak_error_pct: float | None = None
     max_capacity_error_pct: float | None = None
     max_resistance_error_pct: float | None = None
+    max_limit_crossing_mV: float | None = None
+    max_limit_shortfall_pct: float | None = None
     differing_verdicts: int = 0
 
 
@@ -36,14 +42,26 @@ def worst(parts: Sequence[Differences]) -> Differences:
 
 def of_gauge(host: Host, reference: Reference, run: Run) -> Differences:
     model_c = host.run_model(run.inputs, run.soc0, run.health)
-    model = reference.run_model(run.inputs.current_A, run.soc0, run.health)
+    model = reference.run_model(run.inputs.current_A, run.inputs.temperature_C, run.soc0, run.health)
     estimate_c, _ = host.run_estimator(run.inputs, run.guess, SIGMA_UNKNOWN, run.health)
     open_loop = Differences(
-        max_voltage_error_mV=1e3 * _gap(model_c.voltage_V, model.voltage_V),
+        max_voltage_error_mV=1e3 * _gap(model_c.voltage_V[1:], model.voltage_V[1:]),
         max_soc_error_pct=100 * _gap(model_c.soc, model.soc),
     )
     estimate = reference.run_estimator(run.inputs, run.guess, SIGMA_UNKNOWN, run.health)
-    return worst([open_loop, _of_estimates(estimate_c, estimate)])
+    ocv = Differences(
+        max_voltage_error_mV=1e3 * _gap(model_c.voltage_V[0], reference.ocv_V(run.soc0, run.inputs.temperature_C[0]))
+    )
+    return worst([open_loop, ocv, _of_estimates(estimate_c, estimate)])
+
+
+def of_limits(host: Host, gauge: Gauge) -> tuple[int, Differences]:
+    """How many limits were tried, and the worst of them."""
+    trials = list(try_limits(host, gauge))
+    return len(trials), Differences(
+        max_limit_crossing_mV=min(1e3 * max(trial.crossing_V for trial in trials), _CURRENT_EXCEEDED_MV),
+        max_limit_shortfall_pct=100 * max(trial.shortfall for trial in trials),
+    )
 
 
 def of_both(host: Host, reference: Reference, model: SohModel, inputs: Inputs, guess: float | None) -> Differences:
@@ -80,7 +98,8 @@ def of_monitor(host: Host, model: SohModel, inputs: Inputs) -> Differences:
 
 def _of_estimates(c: EstimatorTrace, python: EstimatorTrace) -> Differences:
     return Differences(
-        max_soc_error_pct=100 * _gap(c.soc, python.soc), max_sigma_error_pct=100 * _gap(c.sigma, python.sigma)
+        max_soc_error_pct=100 * _gap([c.soc, c.display_soc], [python.soc, python.display_soc]),
+        max_sigma_error_pct=100 * _gap(c.sigma, python.sigma),
     )
 
 

@@ -1,17 +1,18 @@
 """What goes into the C and the reference, and what comes out. Index 0 is the start; the rest are steps."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
 from bmsgen.arrays import Floats, Ints
 from bmsgen.emit.manifest import Manifest
-from bmsgen.logs.log import Log, measured_voltage
+from bmsgen.logs.log import Log, measured_voltage, temperature_or
 from bmsgen.logs.resample import resample
+from bmsgen.model.cell import ROOM_C, temperature_range, usual_temperature_C
 
 _INT32_MAX = 2**31 - 1
 _INT16_MAX = 2**15 - 1
-_ROOM_C = 25.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,8 @@ class Inputs:
     current_A: Floats
     voltage_V: Floats
     temperature_C: Floats
+    sleep_s: Floats | None = None
+    """Where this is not 0, the estimator sleeps so long under the row's current, and takes no step."""
 
     @classmethod
     def rounded(cls, time_s: Floats, current_A: Floats, voltage_V: Floats, temperature_C: Floats) -> "Inputs":
@@ -35,8 +38,7 @@ class Inputs:
     @classmethod
     def from_log(cls, log: Log, manifest: Manifest) -> "Inputs":
         even = resample(log, manifest.period_s)
-        unmeasured_C = np.full(len(even), usual_temperature_C(manifest))
-        temperature_C = unmeasured_C if even.temperature_C is None else even.temperature_C
+        temperature_C = temperature_or(even, stand_in_temperature_C(manifest))
         return cls.rounded(even.time_s, even.current_A, measured_voltage(even), temperature_C)
 
     @classmethod
@@ -46,6 +48,10 @@ class Inputs:
         time_s = np.append(even.time_s, even.time_s[-1] + manifest.period_s)
         voltage_V = np.interp(time_s, log.time_s, measured_voltage(log))
         return cls.rounded(time_s, np.append(even.current_A, 0), voltage_V, np.pad(even.temperature_C, (0, 1), "edge"))
+
+    @property
+    def sleeps_s(self) -> Floats:
+        return np.zeros(len(self)) if self.sleep_s is None else self.sleep_s
 
     def as_log(self) -> Log:
         """Nothing flows at the start."""
@@ -65,9 +71,13 @@ class ModelTrace:
 class EstimatorTrace:
     soc: Floats
     sigma: Floats
+    display_soc: Floats
+    offset_A: Floats
     capacity_Ah: Floats | None = None
     """This and the resistance are what the SOH monitor has learnt, if it runs."""
     resistance: Floats | None = None
+    answers: Floats | None = None
+    """To the queries about limits, a column for each."""
 
 
 @dataclass(frozen=True)
@@ -81,12 +91,29 @@ class Health:
 NEW = Health()
 
 
+class Answer(IntEnum):
+    CURRENT = 0
+    POWER = 1
+    ENERGY = 2
+
+
+@dataclass(frozen=True)
+class Query:
+    """A call of one of the C's limit functions."""
+
+    answer: Answer
+    current_A: float
+    voltage_V: float
+    horizon_s: float = 0.0
+
+
 def to_integers(values: Floats, scale: float, limit: int = _INT32_MAX) -> Ints:
     return np.clip(np.floor(values * scale + 0.5), -limit, limit).astype(np.int64)
 
 
-def usual_temperature_C(manifest: Manifest) -> float:
-    """What stands in for a log that has no temperature: one that the firmware accepts."""
-    coverage = manifest.gauge.cell.coverage if manifest.gauge else None
-    span = manifest.soh.conditions.temperature_C if manifest.soh else coverage.temperature_C if coverage else None
-    return float(np.mean(span)) if span else _ROOM_C
+def stand_in_temperature_C(manifest: Manifest) -> float:
+    """For a log that has no temperature: the model's usual one if it matters there, or else one that SOH accepts."""
+    cell = manifest.gauge.cell if manifest.gauge else None
+    if manifest.soh and not (cell and temperature_range(cell)):
+        return float(np.mean(manifest.soh.conditions.temperature_C))
+    return usual_temperature_C(cell) if cell else ROOM_C

@@ -20,7 +20,6 @@ _MIN_SOC_SPAN = 0.05
 _MIN_SOC_SPAN_GIVEN_OCV = 0.002
 _SOC_SLACK = 0.01
 _SOC_LIMIT = 0.18
-_MAX_TEMPERATURE_SPREAD_C = 10.0
 
 
 def names(logs: Sequence[Log]) -> str:
@@ -30,12 +29,6 @@ def names(logs: Sequence[Log]) -> str:
 def require_excitation(logs: Sequence[Log]) -> None:
     if cause := _why_unusable(logs):
         raise InputError(f"{names(logs)}: {cause}. {_TEST_TO_RUN}")
-    means_C = [log.temperature_C.mean() for log in logs if log.temperature_C is not None]
-    if means_C and np.ptp(means_C) > _MAX_TEMPERATURE_SPREAD_C:
-        warn(
-            f"the logs were taken at {min(means_C):.0f} to {max(means_C):.0f} C, and the model does not depend "
-            "on temperature. Fit each temperature on its own."
-        )
 
 
 def require_plausible_soc(problem: Problem) -> None:

@@ -1,5 +1,6 @@
 """`fit`: check the logs, place them, run a method, and record what the model rests on."""
 
+import inspect
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,21 +13,23 @@ from threadpoolctl import threadpool_limits
 from bmsgen._version import __version__
 from bmsgen.arrays import Floats, rms
 from bmsgen.errors import InputError, require_positive, warn
-from bmsgen.identify.excitation import require_excitation, require_plausible_soc
-from bmsgen.identify.ocv_curve import fit_measured_ocv
+from bmsgen.identify.excitation import names, require_excitation, require_plausible_soc
+from bmsgen.identify.ocv_curve import fit_measured_ocv, fit_measured_shift
 from bmsgen.identify.placement import place
 from bmsgen.identify.problem import Estimate, Problem
 from bmsgen.identify.residual import describe_residual
+from bmsgen.identify.temperature import spans_temperature
 from bmsgen.logs.log import Log, as_logs, fingerprint, measured_voltage, start_socs
 from bmsgen.logs.ocv import OcvCurve
 from bmsgen.logs.sign import require_voltage_and_sign
-from bmsgen.model.cell import CellModel, Coverage, Provenance, Source
-from bmsgen.simulation.open_loop import run_open_loop, surface_offset
+from bmsgen.model.cell import CellModel, Coverage, Provenance, Setting, Source
+from bmsgen.simulation.open_loop import Load, run_open_loop, surface_offset
 
 _log = logging.getLogger(__name__)
 
-METHODS = {"auto": "bmsgen.identify.auto.search"}
-"""Each module has `identify(Problem) -> Estimate`, and is imported only when it is asked for."""
+METHODS = {"auto": "bmsgen.identify.auto.search", "thermal-lpv": "bmsgen.identify.thermal_lpv.ladder"}
+"""Each module has `identify(Problem) -> Estimate`, with its own options as keywords, and is imported
+ only when it is asked for."""
 
 _POOR_FIT_SHARE = 0.2  # Of the voltage's own spread.
 
@@ -38,11 +41,13 @@ def fit(
     soc0: float | Sequence[float | None] | None = None,
     ocv: OcvCurve | None = None,
     method: str = "auto",
+    **options: Setting,
 ) -> CellModel:
     """Identify a cell from one or more dynamic logs.
 
     `soc0` is the SOC at the start of every log, or of each. A missing capacity or start SOC is inferred where
-    the logs allow it, with a warning that says what was assumed. A measured `ocv` is used as it is.
+    the logs allow it, with a warning that says what was assumed. A measured `ocv` is used as it is. `options`
+    are the method's own, such as `rung` for thermal-lpv.
     """
     logs = as_logs(logs)
     if not logs:
@@ -56,18 +61,33 @@ def fit(
         require_voltage_and_sign(log)
     require_excitation(logs)
     identify = import_module(METHODS[method]).identify
+    for option in options.keys() - list(inspect.signature(identify).parameters)[1:]:
+        raise InputError(f"the method {method} has no option {option!r}. Leave it out, or choose another --method.")
+    _warn_if_partly_measured(logs)
 
     # The matrices are small: more threads only wait for each other, and would change the last digits.
     with threadpool_limits(1):
         problem, assumptions = place(logs, capacity_Ah, starts, fit_measured_ocv(ocv) if ocv else None)
+        if ocv and problem.ocv_V:
+            problem = replace(problem, ocv_shift_V=fit_measured_shift(ocv, problem.ocv_V, logs))
         require_plausible_soc(problem)
         _log.info("fitting %s samples by %s", f"{sum(map(len, logs)):,}", method)
-        estimate: Estimate = identify(problem)
-        assumptions += _refined(problem, estimate)
+        estimate: Estimate = identify(problem, **options)
+        assumptions += [*_refined(problem, estimate), *estimate.assumptions]
         cell = _document(problem, estimate, method, assumptions, ocv)
     for assumption in assumptions:
         warn(assumption)
     return cell
+
+
+def _warn_if_partly_measured(logs: Sequence[Log]) -> None:
+    unmeasured = [log for log in logs if log.temperature_C is None]
+    if (
+        unmeasured
+        and (measured := [log for log in logs if log.temperature_C is not None])
+        and spans_temperature(measured)
+    ):
+        warn(f"{names(unmeasured)}: with no temperature here, the model cannot depend on it. Give --temperature.")
 
 
 def _refined(problem: Problem, estimate: Estimate) -> list[str]:
@@ -98,11 +118,11 @@ def _document(
         for log, soc0, error_V in zip(logs, estimate.soc0, errors_V, strict=True)
     ]
     if ocv:
-        sources.append(Source(name=PurePath(ocv.name).name, sha256=fingerprint(ocv.soc, ocv.ocv_V)))
+        sources.append(Source(name=PurePath(ocv.name).name, sha256=fingerprint(ocv.soc, ocv.ocv_V, ocv.slope_V_per_K)))
     for log in logs:
         assumptions = [note.replace(f"{log.name}: ", f"{PurePath(log.name).name}: ") for note in assumptions]
     soc = np.concatenate([run.soc for run in runs])
-    surface_soc = soc + np.concatenate([surface_offset(cell, log.current_A, log.step_s) for log in logs])
+    surface_soc = soc + np.concatenate([surface_offset(cell, Load.of(log, cell)) for log in logs])
     temperatures_C = [log.temperature_C for log in logs if log.temperature_C is not None]
     step_s = np.concatenate([log.step_s for log in logs])
     voltage_V = np.concatenate([run.voltage_V for run in runs])
@@ -120,6 +140,7 @@ def _document(
             settings=dict(estimate.settings),
             sources=tuple(sources),
             assumptions=tuple(assumptions),
+            ladder=estimate.ladder,
             rmse_mV=round(1e3 * rms(np.concatenate(errors_V)), 4),
             held_out_rmse_mV=round(1e3 * rms(estimate.held_out_error_V), 4),
         ),

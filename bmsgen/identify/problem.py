@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from bmsgen.arrays import Floats
 from bmsgen.logs.log import Log
-from bmsgen.model.cell import CellModel, Setting
+from bmsgen.model.cell import CellModel, Rung, Setting
 from bmsgen.model.spline import Spline
 
 
@@ -18,6 +18,8 @@ class Problem:
     soc0: tuple[float, ...]
     ocv_V: Spline | None = None
     """A measured curve, which the model takes as it is."""
+    ocv_shift_V: Spline | None = None
+    """That curve's change with temperature, if it was measured too."""
     rough_capacity: bool = False
     """The capacity was matched to the measured curve, and the method may refine it."""
     rough_soc0: tuple[int, ...] = ()
@@ -33,3 +35,5 @@ class Estimate:
     held_out_error_V: Floats
     """For every sample of the logs, end to end, the error of a fit that left that sample out."""
     settings: Mapping[str, Setting]
+    ladder: tuple[Rung, ...] = ()
+    assumptions: tuple[str, ...] = ()

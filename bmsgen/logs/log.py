@@ -84,6 +84,18 @@ def measured_voltage(log: Log) -> Floats:
     return log.voltage_V
 
 
+def temperature_of(log: Log) -> Floats:
+    if log.temperature_C is None:
+        raise InputError(
+            f"{log.name}: there is no temperature, and this needs one. Add temperature_C, or give --temperature."
+        )
+    return log.temperature_C
+
+
+def temperature_or(log: Log, unmeasured_C: float) -> Floats:
+    return np.full(len(log), unmeasured_C) if log.temperature_C is None else log.temperature_C
+
+
 def fingerprint(*columns: Floats | None) -> str:
     """SHA-256 of the values, so that it is the same however the file was saved."""
     digest = hashlib.sha256()

@@ -7,25 +7,46 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bmsgen.arrays import Floats, frozen
-from bmsgen.errors import InputError, warn
+from bmsgen.errors import InputError, require_celsius, warn
 from bmsgen.files import PathLike, read_bytes
 from bmsgen.logs.table import Column, read_columns
 
 _COLUMNS = (
     Column("soc", ("soc", "stateofcharge"), {"": 1, "%": 0.01, "pct": 0.01, "percent": 0.01}),
     Column("ocv_V", ("ocv", "voltage", "emf"), {"": 1, "v": 1, "mv": 1e-3}),
+    Column(
+        "slope_V_per_K",
+        ("docvdt", "demfdt", "dudt"),
+        {"": 1, "vperk": 1, "vk": 1, "mvperk": 1e-3, "mvk": 1e-3},
+        required=False,
+    ),
 )
+_MAX_SLOPE_V_PER_K = 0.01
+_ROOM_C = 25.0
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class OcvCurve:
-    """Rested voltage against SOC, in any order. Points at one SOC are averaged."""
+    """Rested voltage against SOC, in any order. Points at one SOC are averaged.
+
+    With a slope, the curve holds at `temperature_C` and moves by that much for each kelvin above it.
+    """
 
     soc: Floats
     ocv_V: Floats
+    slope_V_per_K: Floats | None
+    temperature_C: float
     name: str
 
-    def __init__(self, soc: ArrayLike, ocv_V: ArrayLike, *, name: str = "OCV curve") -> None:
+    def __init__(
+        self,
+        soc: ArrayLike,
+        ocv_V: ArrayLike,
+        slope_V_per_K: ArrayLike | None = None,
+        *,
+        temperature_C: float = _ROOM_C,
+        name: str = "OCV curve",
+    ) -> None:
         z, v = frozen(soc), frozen(ocv_V)
         if z.ndim != 1 or z.shape != v.shape or not np.isfinite([z, v]).all():
             raise InputError(f"{name}: give one finite voltage for each SOC.")
@@ -39,16 +60,29 @@ class OcvCurve:
             raise InputError(f"{name}: the voltage runs from {v.min():g} to {v.max():g}. Give a cell's, in volts.")
         if v[-1] <= v[0]:
             raise InputError(f"{name}: the voltage does not rise with SOC. Give SOC, not depth of discharge.")
+        if slope_V_per_K is not None:
+            slope = frozen(slope_V_per_K)
+            if slope.shape != group.shape or not (np.abs(slope) <= _MAX_SLOPE_V_PER_K).all():
+                raise InputError(
+                    f"{name}: give one slope for each SOC, in volts per kelvin, within {_MAX_SLOPE_V_PER_K:g}."
+                )
+            slope_V_per_K = frozen(np.bincount(group, slope) / np.bincount(group))
+        require_celsius(temperature_C, f"{name}: its temperature (--ocv-temperature)")
+        object.__setattr__(self, "slope_V_per_K", slope_V_per_K)
+        object.__setattr__(self, "temperature_C", float(temperature_C))
         object.__setattr__(self, "soc", frozen(z))
         object.__setattr__(self, "ocv_V", frozen(v))
         object.__setattr__(self, "name", name)
 
 
-def read_ocv(path: PathLike) -> OcvCurve:
-    """Read a CSV file with the columns soc and ocv_V."""
+def read_ocv(path: PathLike, *, temperature_C: float | None = None) -> OcvCurve:
+    """Read a CSV file with the columns soc, ocv_V and, if measured, docv_dT_V_per_K."""
     columns = read_columns(read_bytes(Path(path)), _COLUMNS, str(path))
     soc = columns["soc"]
     if 5 < soc.max() <= 120:
         warn(f"{path}: SOC runs up to {soc.max():g}, so it was read as a percentage.")
         soc = soc / 100
-    return OcvCurve(soc, columns["ocv_V"], name=str(path))
+    if temperature_C is None and "slope_V_per_K" in columns:
+        warn(f"{path}: assumed that this curve holds at {_ROOM_C:g} C. Give --ocv-temperature if it does not.")
+    at_C = _ROOM_C if temperature_C is None else temperature_C
+    return OcvCurve(soc, columns["ocv_V"], columns.get("slope_V_per_K"), temperature_C=at_C, name=str(path))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bmsgen.errors import InputError, warn
+from bmsgen.errors import CELSIUS_RANGE, InputError, require_celsius, warn
 from bmsgen.files import PathLike, read_bytes
 from bmsgen.logs.log import Log
 from bmsgen.logs.sign import counts_discharge_as_positive
@@ -20,12 +20,23 @@ _MAX_VOLTAGE_V = 60.0
 _MAX_CURRENT_A = 1e5
 
 
-def read_log(path: PathLike) -> Log:
+def read_log(path: PathLike, *, temperature_C: float | None = None) -> Log:
     """Read a CSV file with the columns time_s, current_A and, if measured, voltage_V and temperature_C.
 
-    A log that counts discharge as positive is turned round, with a warning.
+    A log that counts discharge as positive is turned round, with a warning. `temperature_C` stands in for
+    a column that the file lacks.
     """
-    return checked(Log(**read_columns(read_bytes(Path(path)), LOG_COLUMNS, str(path)), name=str(path)))
+    columns = read_columns(read_bytes(Path(path)), LOG_COLUMNS, str(path))
+    if "temperature_C" in columns:
+        low_C, high_C = columns["temperature_C"].min(initial=0), columns["temperature_C"].max(initial=0)
+        if low_C < CELSIUS_RANGE[0] or high_C > CELSIUS_RANGE[1]:
+            wild_C = low_C if low_C < CELSIUS_RANGE[0] else high_C
+            warn(f"{path}: no cell is at {wild_C:g} degrees Celsius, so the temperature was left out.")
+            del columns["temperature_C"]
+    if temperature_C is not None:
+        require_celsius(temperature_C, f"{path}: the temperature (--temperature)")
+        columns.setdefault("temperature_C", np.full(len(columns["time_s"]), float(temperature_C)))
+    return checked(Log(**columns, name=str(path)))
 
 
 def checked(log: Log) -> Log:

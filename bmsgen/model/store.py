@@ -4,44 +4,75 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from pydantic import field_validator
+from pydantic import model_validator
 
 from bmsgen.errors import InputError, naming
 from bmsgen.files import PathLike, decode, read_bytes, write_files
 from bmsgen.model import soh_store
-from bmsgen.model.cell import Branch, CellModel, Coverage, Provenance, Residual, Setting, Source, SurfaceLag
+from bmsgen.model.cell import (
+    AsinhInput,
+    Branch,
+    CellModel,
+    Coverage,
+    Hysteresis,
+    Provenance,
+    Residual,
+    Rung,
+    Setting,
+    Source,
+    SurfaceLag,
+)
 from bmsgen.model.soh import SohModel
 from bmsgen.model.spline import Spline
 from bmsgen.stored import Schema, dump_json, open_document, parse_json
 
 FORMAT = "bmsgen-cell"
 VERSION = 1
+_OPTIONAL_LISTS = ("asinh_inputs", "ladder")
 _REMEDY = "Give a model file as `bmsgen fit` writes it."
 
 
 class StoredSpline(Schema):
     knots: list[float]
     control_points: list[float]
+    temperature_factor: "StoredSpline | None" = None
 
-    def build(self) -> Spline:
-        return Spline(self.knots, self.control_points)
-
-
-class _HasSplines(Schema):
-    @field_validator("r0_ohm", "r_ohm", "tau_s", "sigma_V", mode="before", check_fields=False)
+    @model_validator(mode="before")
     @classmethod
     def _constant(cls, value: Any) -> Any:
         return {"knots": [], "control_points": [value]} if type(value) in (int, float) else value
 
+    def build(self) -> Spline:
+        factor = self.temperature_factor.build() if self.temperature_factor else None
+        return Spline(self.knots, self.control_points, factor)
 
-class _Branch(_HasSplines):
+
+class _AsinhInput(Schema):
+    gain_V: StoredSpline
+    alpha_per_A: StoredSpline
+
+
+class _Branch(Schema):
     r_ohm: StoredSpline
     tau_s: StoredSpline
+    asinh_inputs: tuple[_AsinhInput, ...] = ()
+
+    def build(self) -> Branch:
+        inputs = [AsinhInput(each.gain_V.build(), each.alpha_per_A.build()) for each in self.asinh_inputs]
+        return Branch(self.r_ohm.build(), self.tau_s.build(), inputs)
 
 
 class _Lag(Schema):
-    lead_s: float
-    tau_s: float
+    lead_s: StoredSpline
+    tau_s: StoredSpline
+
+
+class _Hysteresis(Schema):
+    magnitude_V: StoredSpline
+    rate: float
+
+    def build(self) -> Hysteresis:
+        return Hysteresis(self.magnitude_V.build(), self.rate)
 
 
 class _Coverage(Schema):
@@ -50,7 +81,7 @@ class _Coverage(Schema):
     temperature_C: tuple[float, float] | None = None
 
 
-class _Residual(_HasSplines):
+class _Residual(Schema):
     sigma_V: StoredSpline
     correlation_time_s: float
     resistance_error: float
@@ -63,6 +94,12 @@ class _Source(Schema):
     rmse_mV: float | None = None
 
 
+class _Rung(Schema):
+    name: str
+    rmse_mV: float
+    held_out_rmse_mV: float
+
+
 class _Provenance(Schema):
     method: str
     bmsgen_version: str
@@ -71,14 +108,17 @@ class _Provenance(Schema):
     assumptions: tuple[str, ...]
     rmse_mV: float
     held_out_rmse_mV: float
+    ladder: tuple[_Rung, ...] = ()
 
 
-class _Cell(_HasSplines):
+class _Cell(Schema):
     capacity_Ah: float
     ocv_V: StoredSpline
     r0_ohm: StoredSpline
     branches: list[_Branch]
     surface_lags: tuple[_Lag, ...] = ()
+    hysteresis: _Hysteresis | None = None
+    ocv_shift_V: StoredSpline | None = None
     coulombic_efficiency: float = 1.0
     coverage: _Coverage | None = None
     residual: _Residual | None = None
@@ -111,8 +151,9 @@ def model_text(model: CellModel | SohModel) -> str:
 
 def to_document(cell: CellModel) -> dict[str, Any]:
     def compact(pairs: list[tuple[str, Any]]) -> Any:
-        fields = {key: value for key, value in pairs if value is not None}
-        return fields["control_points"][0] if fields.get("knots") == () else fields
+        fields = {key: value for key, value in pairs if value is not None and (key not in _OPTIONAL_LISTS or value)}
+        is_number = fields.get("knots") == () and "temperature_factor" not in fields
+        return fields["control_points"][0] if is_number else fields
 
     return {"format": FORMAT, "version": VERSION, **asdict(cell, dict_factory=compact)}
 
@@ -134,13 +175,16 @@ def _build(stored: _Cell) -> CellModel:
     if stored.provenance:
         fields = dict(stored.provenance)
         fields["sources"] = tuple(Source(**dict(source)) for source in stored.provenance.sources)
+        fields["ladder"] = tuple(Rung(**dict(rung)) for rung in stored.provenance.ladder)
         provenance = Provenance(**fields)
     return CellModel(
         capacity_Ah=stored.capacity_Ah,
         ocv_V=stored.ocv_V.build(),
         r0_ohm=stored.r0_ohm.build(),
-        branches=[Branch(branch.r_ohm.build(), branch.tau_s.build()) for branch in stored.branches],
-        surface_lags=[SurfaceLag(**dict(lag)) for lag in stored.surface_lags],
+        branches=[branch.build() for branch in stored.branches],
+        surface_lags=[SurfaceLag(lag.lead_s.build(), lag.tau_s.build()) for lag in stored.surface_lags],
+        hysteresis=stored.hysteresis.build() if stored.hysteresis else None,
+        ocv_shift_V=stored.ocv_shift_V.build() if stored.ocv_shift_V else None,
         coulombic_efficiency=stored.coulombic_efficiency,
         coverage=Coverage(**dict(stored.coverage)) if stored.coverage else None,
         residual=residual,

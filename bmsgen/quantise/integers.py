@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from bmsgen.errors import InputError
 
 ONE_Q30 = 1 << 30
+ONE_Q60 = 1 << 60
 MAX_SHIFT = 62
 
 
@@ -40,6 +41,30 @@ class Gain:
 
 
 @dataclass(frozen=True)
+class Scaled:
+    """mantissa 2^exponent, for a positive value of any size."""
+
+    mantissa: int
+    exponent: int
+
+    @classmethod
+    def of(cls, value: float) -> "Scaled":
+        fraction, exponent = math.frexp(value)
+        return cls(nearest(math.ldexp(fraction, 31)), exponent - 31)
+
+
+@dataclass(frozen=True)
+class Term:
+    """The fields of bmsgen_term_t."""
+
+    level: int = 0
+    by_soc: int = 0
+    by_temperature: int = 0
+    shift: int = 0
+    description: str = "none"
+
+
+@dataclass(frozen=True)
 class Column:
     description: str
     points: tuple[int, ...]
@@ -47,7 +72,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """Bezier control points for columns that share their knots (SOC, Q30)."""
+    """Bezier control points for columns that share their knots (Q30)."""
 
     knots: tuple[int, ...]
     columns: tuple[Column, ...]

@@ -3,33 +3,33 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from bmsgen.errors import InputError
-from bmsgen.model.cell import CellModel
-from bmsgen.model.spline import Spline
-from bmsgen.quantise.integers import MAX_SHIFT, ONE_Q30, Gain, Table, nearest
+from bmsgen.model.cell import CellModel, max_drop_V, max_voltage_V
+from bmsgen.model.spline import largest, smallest
+from bmsgen.quantise.circuit import Circuit, Pole
+from bmsgen.quantise.integers import Gain, Scaled, Table, Term, nearest
 from bmsgen.quantise.options import Options
-from bmsgen.quantise.tables import circuit_table, hold_share, ocv_table, share_weight_V
+from bmsgen.quantise.sensitivity import Sensitivity
+from bmsgen.quantise.tables import ocv_table
 from bmsgen.quantise.tuning import Tuning
 
-_POLE_LIMIT = 2**29
-_LAG_POINT = 26
 _MAX_TAU_PERIODS = 1e8
+_MAX_ASINH_ARGUMENT = 1e12
+_MAX_LEVEL_V = 100.0
 
 
 @dataclass(frozen=True)
 class FixedLag:
-    lead: Gain
-    share: Gain
+    lead: Term
+    pole: Pole
 
 
 @dataclass(frozen=True)
 class FixedBranch:
-    r_column: int
-    r_shift: int
-    share_column: int
-    share: Gain
+    r: Term
+    pole: Pole
+    inputs: tuple[tuple[Term, Term], ...]
+    """Each asinh input's alpha and gain."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,86 +37,79 @@ class FixedModel:
     """The fields of bmsgen_model_t, and the header's constants."""
 
     ocv: Table
+    ocv_point: int
     circuit: Table
+    temperature: Table | None
     capacity_uAh: int
     max_current_uA: int
     current_scale: int
+    max_drop_uV: int
+    max_voltage_uV: int
     charge: Gain
     discharge: Gain
-    r0_shift: int
+    ocv_shift: Term
+    hysteresis: Term
+    hysteresis_rate: Scaled | None
+    r0: Term
     lags: tuple[FixedLag, ...]
     branches: tuple[FixedBranch, ...]
     error_bound_mV: float
+
+    @property
+    def table_bytes(self) -> dict[str, int]:
+        tables = {"ocv": self.ocv, "circuit": self.circuit, "temperature": self.temperature}
+        return {name: table.size_bytes for name, table in tables.items() if table}
 
 
 def quantise_model(cell: CellModel, options: Options, tuning: Tuning) -> FixedModel:
     _require_no_overflow(cell, options)
     max_current_uA = nearest(1e6 * options.max_current_A)
     scale_bits = 31 - max_current_uA.bit_length()
-    soc_per_count_s = math.ldexp(1e-6, -scale_bits) / (3600 * cell.capacity_Ah)
+    count_A = math.ldexp(1e-6, -scale_bits)
+    sensitivity = Sensitivity(cell, options, count_A)
 
-    ocv, floor_V = ocv_table(cell.ocv_V)
-    floor_V += _rounding_error_V(cell, options)
-    allowance_V = 1e-3 * options.error_budget_mV - floor_V
+    ocv, ocv_point, floor_V = ocv_table(cell.ocv_V)
+    floor_V += sensitivity.rounding_V()
     _require_within_budget(floor_V / 0.9, options)
     # A tenth of the allowance is kept for rounding the control points.
-    circuit = circuit_table(cell, tuning.error_V, options, 0.9 * allowance_V, MAX_SHIFT - scale_bits)
+    allowance_V = 0.9 * (1e-3 * options.error_budget_mV - floor_V)
+    circuit = Circuit(list(sensitivity.parameters()), tuning.error_V, options, allowance_V)
+    term, pole = circuit.term, circuit.pole
+    r0, hysteresis, ocv_shift = term("R0"), term("Hysteresis"), term("OCV shift")
+    branches = tuple(
+        FixedBranch(
+            term(f"R{k}"),
+            pole(f"tau{k}"),
+            tuple((term(f"alpha{k}{n}"), term(f"S{k}{n}")) for n, _ in enumerate(branch.asinh_inputs, 1)),
+        )
+        for k, branch in enumerate(cell.branches, 1)
+    )
+    lags = tuple(FixedLag(term(f"lead{j}"), pole(f"lag tau{j}")) for j, _ in enumerate(cell.surface_lags, 1))
+    by_soc, by_temperature = circuit.tables()
     bound_V = floor_V + circuit.error_V
     _require_within_budget(bound_V, options)
 
-    def share(tau_s: float) -> Gain:
-        return Gain.of(float(hold_share(options.period_s, tau_s)) * ONE_Q30)
-
-    def branch(number: int, tau_s: Spline) -> FixedBranch:
-        resistance = circuit.column(f"r{number}"), circuit.points[f"r{number}"] + scale_bits
-        if tau_s.is_constant:
-            return FixedBranch(*resistance, 0, share(tau_s.control_points[0]))
-        key = f"share{number}"
-        return FixedBranch(*resistance, circuit.column(key), Gain(0, circuit.points[key] - 30))
-
-    step_q60 = math.ldexp(soc_per_count_s * options.period_s, 60)
+    step_q60 = math.ldexp(count_A * options.period_s / (3600 * cell.capacity_Ah), 60)
     return FixedModel(
         ocv=ocv,
-        circuit=circuit.table,
+        ocv_point=ocv_point,
+        circuit=by_soc,
+        temperature=by_temperature,
         capacity_uAh=nearest(1e6 * cell.capacity_Ah),
         max_current_uA=max_current_uA,
         current_scale=1 << scale_bits,
+        max_drop_uV=nearest(1e6 * max_drop_V(cell)),
+        max_voltage_uV=nearest(1e6 * max_voltage_V(cell)),
         charge=Gain.of(step_q60 * cell.coulombic_efficiency),
         discharge=Gain.of(step_q60),
-        r0_shift=circuit.points["r0"] + scale_bits,
-        lags=tuple(
-            FixedLag(Gain.of(math.ldexp(soc_per_count_s * lag.lead_s, _LAG_POINT)), share(lag.tau_s))
-            for lag in cell.surface_lags
-        ),
-        branches=tuple(branch(number, each.tau_s) for number, each in enumerate(cell.branches, 1)),
+        ocv_shift=ocv_shift,
+        hysteresis=hysteresis,
+        hysteresis_rate=Scaled.of(cell.hysteresis.rate) if cell.hysteresis else None,
+        r0=r0,
+        lags=lags,
+        branches=branches,
         error_bound_mV=min(math.ceil(1e7 * bound_V) / 1e4, options.error_budget_mV),
     )
-
-
-def _rounding_error_V(cell: CellModel, options: Options) -> float:
-    """What no table size can remove: the roundings in one step, and the steepest curves times the SOC's."""
-    resistances = [cell.r0_ohm, *(branch.r_ohm for branch in cell.branches)]
-    steepness_V = _steepest(cell.ocv_V) + options.max_current_A * sum(map(_steepest, resistances))
-    total_V = 0.5e-6
-    for branch in cell.branches:
-        # The target, the gap to it and the narrow value are each rounded; so is every step of the wide state.
-        tau_s = branch.tau_s.control_points
-        total_V += 1.5e-6 + 0.5e-6 / ONE_Q30 / float(hold_share(options.period_s, max(tau_s)))
-        total_V += share_weight_V(branch, options) / ONE_Q30
-        steepness_V += share_weight_V(branch, options) * _steepest(branch.tau_s) / min(tau_s)
-    # Narrowing the count, the knots, the place in a segment, and the count's gain over its whole range.
-    soc_error = 6 / ONE_Q30
-    for lag in cell.surface_lags:
-        lead = lag.lead_s * options.max_current_A / (3600 * cell.capacity_Ah)
-        soc_error += 1.6 / 2**_LAG_POINT + 3 * lead / ONE_Q30
-    return total_V + steepness_V * soc_error
-
-
-def _steepest(spline: Spline) -> float:
-    if spline.is_constant:
-        return 0.0
-    knots = np.unique(spline.knots)
-    return float(np.abs(spline.slope(np.linspace(knots[:-1], knots[1:], 65))).max())
 
 
 def _require_within_budget(error_V: float, options: Options) -> None:
@@ -130,20 +123,20 @@ def _require_within_budget(error_V: float, options: Options) -> None:
 
 def _require_no_overflow(cell: CellModel, options: Options) -> None:
     current_A = options.max_current_A
-    largest_ohm = max(max(r.control_points) for r in (cell.r0_ohm, *(branch.r_ohm for branch in cell.branches)))
-    if 1e6 * largest_ohm * current_A > 0.9 * _POLE_LIMIT:
+    if (drop_V := smallest(cell.r0_ohm) * current_A) > max_drop_V(cell):
         raise InputError(
-            f"{current_A:g} A through {largest_ohm:.3g} ohm is {current_A * largest_ohm:.3g} V, which could "
-            "overflow. Lower --max-current, or check the model's units."
+            f"{current_A:g} A through R0 is at least {drop_V:.3g} V, which could overflow. "
+            "Lower --max-current, or check the model's units."
         )
-    for lag in cell.surface_lags:
-        if lag.lead_s * current_A / (3600 * cell.capacity_Ah) * 2**_LAG_POINT > 0.9 * _POLE_LIMIT:
-            raise InputError(
-                f"a surface lead of {lag.lead_s:.3g} s at {current_A:g} A could overflow. Lower --max-current."
-            )
-    taus_s = [lag.tau_s for lag in cell.surface_lags] + [max(b.tau_s.control_points) for b in cell.branches]
-    if max(taus_s) > _MAX_TAU_PERIODS * options.period_s:
+    levels = [cell.ocv_shift_V, cell.hysteresis and cell.hysteresis.magnitude_V]
+    alphas = [each.alpha_per_A for branch in cell.branches for each in branch.asinh_inputs]
+    if any(largest(spline) > _MAX_LEVEL_V for spline in levels if spline):
+        raise InputError(f"a hysteresis or an OCV shift over {_MAX_LEVEL_V:g} V could overflow. Give volts.")
+    if any(largest(alpha_per_A) * current_A > _MAX_ASINH_ARGUMENT for alpha_per_A in alphas):
+        raise InputError("an asinh input's alpha_per_A could overflow. Check the model's units.")
+    slowest_s = max(largest(each.tau_s) for poles in (cell.surface_lags, cell.branches) for each in poles)
+    if slowest_s > _MAX_TAU_PERIODS * options.period_s:
         raise InputError(
-            f"a time constant of {max(taus_s):.3g} s is over {_MAX_TAU_PERIODS:.0e} periods, too slow to settle "
+            f"a time constant of {slowest_s:.3g} s is over {_MAX_TAU_PERIODS:.0e} periods, too slow to settle "
             "exactly. Lengthen --period."
         )

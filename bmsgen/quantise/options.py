@@ -10,6 +10,7 @@ _PERIOD_RANGE_S = (1e-4, 3600.0)
 _CAPACITY_RANGE_AH = (1e-3, 4000.0)
 _MAX_CURRENT_A = 2147.0  # In microamperes, the most that 32 bits hold.
 _MAX_SOC_PER_STEP = 0.25
+_OFFSET_C_RATE = 0.005
 _UNKNOWN_RESISTANCE_PCT = 10.0  # For a model that was not fitted here.
 
 
@@ -43,7 +44,7 @@ def resolve_options(
     _require_within(cell.capacity_Ah, *_CAPACITY_RANGE_AH, "the model's capacity_Ah")
     one_c_mA = 1e3 * cell.capacity_Ah
     if current_offset_mA is None:
-        current_offset_mA = _two_digits(one_c_mA / 1000)
+        current_offset_mA = _two_digits(one_c_mA * _OFFSET_C_RATE)
     _require_within(voltage_error_mV, 0, 1000, "the voltage error in mV (--voltage-error-mv)")
     _require_within(current_offset_mA, 0, one_c_mA / 10, "the current offset in mA (--current-offset-ma)")
     _require_within(current_gain_error_pct, 0, 20, "the gain error in % (--current-gain-error-pct)")

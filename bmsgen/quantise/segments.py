@@ -33,6 +33,9 @@ class Curve:
         soc = start + _T * (stop - start)
         return float(np.max(np.abs(_BERNSTEIN @ points - self.function(soc)) * self.weight(soc)))
 
+    def per(self, allowance: float) -> "Curve":
+        return Curve(self.function, lambda soc: self.weight(soc) / allowance)
+
     def control_points(self, knots: Sequence[float]) -> Floats:
         pieces = [self.fit(start, stop) for start, stop in pairwise(knots)]
         return np.append(np.concatenate([piece[:3] for piece in pieces]), pieces[-1][3])

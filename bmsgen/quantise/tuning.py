@@ -1,4 +1,4 @@
-"""The estimator's noise settings, from the fit's residuals and the sensors. docs/estimator.md derives them."""
+"""The estimator's settings, from the fit's residuals and the sensors. docs/estimator.md derives them."""
 
 import math
 from dataclasses import dataclass
@@ -14,24 +14,46 @@ SIGMA_UNKNOWN = 0.3
 
 _UNKNOWN_RESIDUAL_V = 0.01  # For a model that was not fitted here.
 _MIN_CORRELATION_S = 300.0  # A fit absorbs its slowest errors into the OCV; another log brings them back.
+_FIRST_READING_S = 1.0
 _DRIFT_HORIZON_S = 3600.0  # The random walk matches a constant current error over this time.
+_STRAY_C_RATE = 1e-3  # Current that no offset explains, such as balancing.
+_BLIND_HORIZON_S = 60.0
+_OFFSET_WANDER_S = 7 * 86400.0
+_LEAK_PER_S = 0.03 / (30 * 86400)
+_DISPLAY_CREEP_PER_S = 0.01 / 60
 _SETTLING_S = 10.0
 _START_ERROR_V = 0.03
+_SENSOR_RANGE_C = (-50.0, 125.0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
+    """Rates are for one period."""
+
     error_V: Spline
     """The lasting error of a voltage reading, model and sensor together, by surface SOC."""
     resistance_error: float
-    correlation_steps: float
+    correlation_steps: tuple[int, int]
+    """How many samples make one independent reading: at first, and usually."""
     drift: float
     """The standard deviation that each step adds to the counted SOC, at no current."""
     drift_per_A: float
+    blind_drift: float
+    offset_A: float
+    """The standard deviation of the current sensor's offset at the start."""
+    offset_wander: float
+    """The share of that variance that each step adds."""
     min_variance_share: float
     start_error_V: float
     soc_range: tuple[float, float]
-    max_voltage_V: float
+    display_creep: float
+    leak: float
+    plausible_V: tuple[float, float]
+    plausible_C: tuple[float, float]
+    gate_V: float
+    widening_V: float
+    quiet_A: float
+    motion_V: float
 
 
 def tune(cell: CellModel, options: Options) -> Tuning:
@@ -39,16 +61,28 @@ def tune(cell: CellModel, options: Options) -> Tuning:
     # The floor is a few steps of the interface's microvolts.
     sensor_V = max(1e-3 * options.voltage_error_mV, 2e-5)
     correlation_s = max(cell.residual.correlation_time_s if cell.residual else 0, _MIN_CORRELATION_S)
-    soc_per_A = math.sqrt(options.period_s * _DRIFT_HORIZON_S) / (3600 * cell.capacity_Ah)
+    period_s, empty_V, full_V = options.period_s, float(cell.ocv_V(0)), float(cell.ocv_V(1))
+    soc_per_A = math.sqrt(period_s * _DRIFT_HORIZON_S) / (3600 * cell.capacity_Ah)
     low, high = min(cell.ocv_V.knots[0], 0), max(cell.ocv_V.knots[-1], 1)
+    hysteresis_V = float(cell.hysteresis.magnitude_V(0.5)) if cell.hysteresis else 0.0
     return Tuning(
         error_V=Spline(residual_V.knots, (math.hypot(point, sensor_V) for point in residual_V.control_points)),
         resistance_error=options.resistance_error_pct / 100,
-        correlation_steps=max(2 * correlation_s / options.period_s, 1),
-        drift=max(1e-3 * options.current_offset_mA, 1e-5 * cell.capacity_Ah) * soc_per_A,
+        correlation_steps=(math.ceil(_FIRST_READING_S / period_s), min(math.ceil(2 * correlation_s / period_s), 2**30)),
+        drift=_STRAY_C_RATE * cell.capacity_Ah * soc_per_A,
         drift_per_A=options.current_gain_error_pct / 100 * soc_per_A,
-        min_variance_share=max(math.exp(-options.period_s / _SETTLING_S), 0.5),
-        start_error_V=math.hypot(_START_ERROR_V, sensor_V),
+        blind_drift=math.sqrt(period_s * _BLIND_HORIZON_S) / 3600,
+        offset_A=max(1e-3 * options.current_offset_mA, 1e-6 * cell.capacity_Ah),
+        offset_wander=period_s / _OFFSET_WANDER_S,
+        min_variance_share=max(math.exp(-period_s / _SETTLING_S), 0.5),
+        start_error_V=math.hypot(_START_ERROR_V, sensor_V) + hysteresis_V,
         soc_range=(max(low, COUNT_RANGE[0]), min(high, COUNT_RANGE[1])),
-        max_voltage_V=round(2 * cell.ocv_V.control_points[-1], 1),
+        display_creep=_DISPLAY_CREEP_PER_S * period_s,
+        leak=_LEAK_PER_S * period_s,
+        plausible_V=(round(0.4 * empty_V, 3), round(1.15 * full_V, 3)),
+        plausible_C=_SENSOR_RANGE_C,
+        gate_V=round(0.025 * full_V + 5 * sensor_V, 6),
+        widening_V=max(round(0.0025 * full_V * period_s / 60, 6), 1e-6),
+        quiet_A=round(max(cell.capacity_Ah / 20, 8e-3 * options.current_offset_mA), 6),
+        motion_V=round(0.005 * full_V, 6),
     )

@@ -5,7 +5,7 @@ import math
 from bmsgen.arrays import Floats
 from bmsgen.errors import warn
 from bmsgen.logs.log import Log
-from bmsgen.model.cell import CellModel
+from bmsgen.model.cell import CellModel, temperature_range, usual_temperature_C
 
 # Margins keep a repeat of the fit's own test from counting as outside it.
 _SOC_MARGIN = 0.01
@@ -28,6 +28,8 @@ def accepted_ranges(cell: CellModel) -> dict[str, tuple[float, float]]:
 
 def warn_outside_coverage(cell: CellModel, log: Log, soc: Floats) -> list[str]:
     """Warn once, and return a phrase for each quantity that leaves its fitted range."""
+    if log.temperature_C is None and temperature_range(cell):
+        warn(f"{log.name}: assumed {usual_temperature_C(cell):.3g} C, as none was logged. Give --temperature.")
     if cell.coverage is None:
         return []
     accepted = accepted_ranges(cell)

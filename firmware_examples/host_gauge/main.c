@@ -33,7 +33,7 @@ int main(void)
     while (board_true_soc_ppm() > EMPTY_SOC_PPM) {
         const cell_sample_t sample = board_wait_and_measure();
         const uint16_t status = cell_estimator_step(&gauge, &sample);
-        if ((status & (CELL_STATUS_CURRENT_CLAMPED | CELL_STATUS_VOLTAGE_CLAMPED)) != 0u) {
+        if ((status & (CELL_STATUS_CURRENT_CLAMPED | CELL_STATUS_VOLTAGE_IMPLAUSIBLE)) != 0u) {
             puts("sensor fault");
             return EXIT_FAILURE;
         }

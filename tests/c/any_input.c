@@ -73,6 +73,21 @@ static cell_sample_t sample(uint32_t style)
     return result;
 }
 
+static void exercise_limits(const cell_model_t *model, uint32_t style)
+{
+    const cell_sample_t now = sample(style);
+    const cell_bounds_t bounds = {now.current_uA, now.voltage_uV, now.temperature_ddegC};
+    const int32_t sign = (now.current_uA > 0) ? 1 : -1;
+    /* The emulator is slow, and a long horizon takes a hundred steps for each try. */
+    const uint32_t horizon_ms = (ROUNDS < 100u) ? (next() % (CELL_PERIOD_US / 500u)) : (uint32_t)value(style, 5000, 5000);
+    const int32_t current_uA = cell_model_current_limit_uA(model, &bounds, horizon_ms);
+    note(current_uA, (sign > 0) ? 0 : now.current_uA, (sign > 0) ? now.current_uA : 0);
+    const int64_t power_uW = sign * cell_model_power_limit_uW(model, &bounds, horizon_ms);
+    const int64_t energy_uWh = cell_model_energy_uWh(model, &bounds);
+    note((int32_t)(power_uW % INT32_MAX), 0, INT32_MAX);
+    note((int32_t)(energy_uWh % INT32_MAX), 0, INT32_MAX);
+}
+
 #ifdef CELL_SOH_POINTS
 /* In style 0, a charge through the window, so that every phase of the monitor runs. */
 static void exercise_soh(cell_estimator_t *estimator, uint32_t style)
@@ -98,7 +113,7 @@ static void exercise_soh(cell_estimator_t *estimator, uint32_t style)
             scramble(soh.byte, sizeof soh.byte);
             soh.byte[0] = (uint8_t)(next() % 3u);
         }
-        note(cell_estimator_step_with_soh(estimator, &soh, &now), 0, 15);
+        note(cell_estimator_step_with_soh(estimator, &soh, &now), 0, 127);
         note(cell_soh_last_verdict(&soh), 0, 6);
         note(cell_soh_ppm(&soh), 1, INT32_C(2000000));
         note(cell_soh_peak_ppm(&soh), 0, INT32_C(8000000));
@@ -131,18 +146,28 @@ int main(void)
             cell_model_set_health(&model, capacity_uAh, value(style, INT32_C(1500000), 1000));
         }
         if (style == 2u) {
-            scramble(&estimator, sizeof estimator);
+            scramble(&estimator.model, sizeof estimator.model);
+            scramble(estimator.filter, sizeof estimator.filter);
+            scramble(estimator.watch, sizeof estimator.watch);
             scramble(&model, sizeof model);
         }
+        exercise_limits(cell_estimator_model(&estimator), style);
         for (uint32_t step = 0u; step < STEPS; step++) {
+            note(cell_estimator_display_soc_ppm(&estimator), 0, INT32_C(1000000));
+            note(cell_estimator_offset_uA(&estimator), -INT32_MAX, INT32_MAX);
+            if (step % 16u == 15u) {
+                const uint64_t high = (uint32_t)value(style, 0, 1);
+                const uint64_t duration_ms = (high << 32) | (uint32_t)value(style, 5000, 5000);
+                cell_estimator_sleep(&estimator, duration_ms, now.current_uA, now.temperature_ddegC);
+            }
             note(cell_estimator_soc_ppm(&estimator), 0, INT32_C(1000000));
             note(cell_estimator_sigma_ppm(&estimator), 0, INT32_C(500000));
             note(cell_model_soc_ppm(&model), 0, INT32_C(1000000));
             if (style != 3u) { /* Style 3 holds one sample, to run into the limits. */
                 now = sample(style);
             }
-            note(cell_estimator_step(&estimator, &now), 0, INT32_C(65535));
-            note(cell_model_step(&model, now.current_uA, now.temperature_ddegC), -INT32_MAX, INT32_MAX);
+            note(cell_estimator_step(&estimator, &now), 0, 127);
+            note(cell_model_step(&model, now.current_uA, now.temperature_ddegC), 0, INT32_MAX);
             note(cell_ocv_uV(now.voltage_uV, now.temperature_ddegC), 1, INT32_MAX);
         }
 #ifdef CELL_SOH_POINTS

@@ -1,5 +1,5 @@
 /* Exports the runtime's inline functions. The test reads each one-line definition as its declaration. */
-#include "bmsgen_scaled.h"
+#include "bmsgen_functions.h"
 #include "bmsgen_table.h"
 
 static int32_t evaluate(const int32_t *points, int32_t soc)
@@ -22,4 +22,7 @@ int64_t scaled_to(bmsgen_scaled_t x, int point) { return bmsgen_scaled_to(x, poi
 bmsgen_scaled_t scaled_multiply(bmsgen_scaled_t a, bmsgen_scaled_t b) { return bmsgen_scaled_multiply(a, b); }
 bmsgen_scaled_t scaled_add(bmsgen_scaled_t a, bmsgen_scaled_t b) { return bmsgen_scaled_add(a, b); }
 bmsgen_scaled_t scaled_reciprocal(bmsgen_scaled_t x) { return bmsgen_scaled_reciprocal(x); }
+bmsgen_scaled_t scaled_sqrt(bmsgen_scaled_t x) { return bmsgen_scaled_sqrt(x); }
+bmsgen_gain_t hold_share(bmsgen_scaled_t x) { return bmsgen_hold_share(x); }
+int32_t arcsinh(bmsgen_scaled_t x) { return bmsgen_asinh(x); }
 int32_t one_segment(const int32_t *points, int32_t soc) { return evaluate(points, soc); }

@@ -6,7 +6,16 @@
  */
 #include "cell.h"
 
+/* What this model has. The runtime's code for the rest is compiled out. */
+#define BMSGEN_FACTORS 0
+#define BMSGEN_LAGS 1
+#define BMSGEN_BRANCHES 2
+#define BMSGEN_ASINH_INPUTS 0
+#define BMSGEN_HYSTERESIS 0
+#define BMSGEN_OCV_SHIFT 0
+
 #include "bmsgen_ageing.h"
+#include "bmsgen_limits.h"
 
 #if BMSGEN_RUNTIME_VERSION != 1
 #error "cell.c needs version 1 of the bmsgen runtime: run bmsgen generate again."
@@ -29,103 +38,125 @@ static const uint8_t ocv_inverse_shift[1] = {
 
 /* Bezier control points: three for each segment, then the end value. */
 static const int32_t ocv_points[1 * 4] = {
-    /* OCV (microvolts): 3000000 to 4200000 */
-    3000000, 3400000, 3800000, 4200000,
+    /* OCV (microvolts, Q6): 3 to 4.2 V */
+    192000000, 217600000, 243200000, 268800000,
 };
 
-/* ---- Circuit, under a zero-order hold ---- */
+/* ---- Circuit. Each column is scaled to use 30 bits, and its term's shift undoes that. ---- */
 
 /* The knots: SOC, Q30. */
-static const int32_t circuit_knots[7] = {
-             0,  257698038,  322122547,  568413152,  827141432, 1024421746, 1073741824,
+static const int32_t circuit_knots[5] = {
+             0,  322122547,  629985803,  913989656, 1073741824,
 };
 
 /* One over each segment's width, and its binary point. */
-static const int32_t circuit_inverse_width[6] = {
-    559240533, 559240537, 585142856, 557013667, 730509726, 730509733,
+static const int32_t circuit_inverse_width[4] = {
+     894784854,  936228571, 1014881922,  902117260,
 };
-static const uint8_t circuit_inverse_shift[6] = {
-    27, 25, 27, 27, 27, 25,
+static const uint8_t circuit_inverse_shift[4] = {
+    28, 28, 28, 27,
 };
 
 /* Bezier control points: three for each segment, then the end value. */
-static const int32_t circuit_points[5 * 19] = {
-    /* Expected voltage error (microvolts): 2236.068 to 2236.068 */
-    2236, 2236, 2236, 2236, 2236, 2236,
+static const int32_t circuit_points[5 * 13] = {
+    /* Expected voltage error (microvolts) */
     2236, 2236, 2236, 2236, 2236, 2236,
     2236, 2236, 2236, 2236, 2236, 2236,
     2236,
-    /* R0 (ohms, Q34): 0.05 to 0.05 */
-    858993459, 858993459, 858993459, 858993459, 858993459, 858993459,
+    /* R0 (ohms): 0.05 */
     858993459, 858993459, 858993459, 858993459, 858993459, 858993459,
     858993459, 858993459, 858993459, 858993459, 858993459, 858993459,
     858993459,
-    /* R1 (ohms, Q35): 0.03 to 0.03 */
-    1030792151, 1030792151, 1030792151, 1030792151, 1030792151, 1030792151,
-    1030792151, 1030792151, 1030792151, 1030792151, 1030792151, 1030792151,
-    1030792151, 1030792151, 1030792151, 1030792151, 1030792151, 1030792151,
-    1030792151,
-    /* 1 - exp(-period / tau1) (Q33): 0.08 to 0.108 */
-    686813249, 713115947, 742673107, 773217964, 780842550, 788513558,
-    796167537, 825378436, 854601351, 878515091, 903609048, 922492456,
-    927748986, 931842866, 927890574, 914768690, 911502633, 907682499,
+    /* tau1 (seconds): 8.73 to 12 */
+    805306368, 765041050, 724775731, 689946231, 656658516, 628336020,
+    609724168, 592554734, 583649118, 586732732, 588467265, 593995266,
+    603979776,
+    /* 1 - exp(-period / tau1), Q33 */
+    686813249, 719635292, 757777827, 796167537, 832630111, 869325014,
+    895272751, 919212590, 933124933, 928387813, 925823220, 917468611,
     903323390,
-    /* R2 (ohms, Q34): 0.02 to 0.06 */
-    1030792151,  618475290,  426060755,  365587616,  350469331,  343597384,
-     343597384,  343597384,  343597384,  343597384,  343597384,  343597384,
+    /* R2 (ohms): 0.02 to 0.06 */
+    1030792151,  515396076,  343597384,  343597384,  343597384,  343597384,
      343597384,  343597384,  343597384,  343597384,  343597384,  343597384,
      343597384,
 };
 
+/* A term is {level, column by SOC, factor by temperature, shift}. A pole is {tau, share, its column}. */
 static const bmsgen_model_t parameters = {
     .ocv = {ocv_knots, ocv_inverse_width, ocv_inverse_shift, ocv_points, 1u},
-    .circuit = {circuit_knots, circuit_inverse_width, circuit_inverse_shift, circuit_points, 6u},
+    .ocv_point = 6u,
+    .circuit = {circuit_knots, circuit_inverse_width, circuit_inverse_shift, circuit_points, 4u},
+    .period_us = CELL_PERIOD_US,
     .capacity_uAh = CELL_CAPACITY_UAH,
     .max_current_uA = CELL_MAX_CURRENT_UA,
     .current_scale = 64,
+    .max_drop_uV = 67200000,
+    .max_voltage_uV = 8400000,
     .charge = {634106828, 8u}, /* efficiency 0.99 */
     .discharge = {640511947, 8u}, /* 2 Ah */
-    .r0_shift = 40u,
-    .lags = 1u,
-    .branches = 2u,
-    .lag = {
-        /* lead 72 s, tau 30 s */
-        {.lead = {720575940, 36u}, .share = {563223105, 4u}},
+    .r0 = {0, 1u, 0u, 40u}, /* R0 (ohms): 0.05 */
+    .lag[0] = {
+        .lead = {720575940, 0u, 0u, 33u}, /* lead1 (seconds): 72 */
+        .pole = {{1006632960, 0u, 0u, 25u}, {563223105, 4u}, 0u}, /* lag tau1 (seconds): 30 */
     },
-    .branch = {
-        /* tau 8 to 12 s */
-        {.r_column = 2u, .r_shift = 41u, .share_column = 3u, .share = {0, 3u}},
-        /* tau 60 s */
-        {.r_column = 4u, .r_shift = 40u, .share_column = 0u, .share = {567916522, 5u}},
+    .branch[0] = {
+        .r = {1030792151, 0u, 0u, 41u}, /* R1 (ohms): 0.03 */
+        .pole = {{0, 2u, 0u, 26u}, {0, 3u}, 3u}, /* tau1 (seconds): 8.73 to 12 */
+        .inputs = 0u,
+    },
+    .branch[1] = {
+        .r = {0, 4u, 0u, 40u}, /* R2 (ohms): 0.02 to 0.06 */
+        .pole = {{1006632960, 0u, 0u, 24u}, {567916522, 5u}, 0u}, /* tau2 (seconds): 60 */
+        .inputs = 0u,
     },
 };
 
 static const bmsgen_tuning_t tuning = {
-    .max_voltage_uV = 8400000,
+    .noise = {
+        .drift = 17896,
+        .drift_by_load = {768614336, 40u}, /* gain error 0.5 % */
+        .blind_drift = 2310325,
+        .offset_unit = {655360000, 36u}, /* 10 mA */
+        .offset_drift = INT64_C(1601279867510),
+        .offset_wander = INT64_C(1906285556559),
+        .resistance_error = 32212255, /* 0.03 */
+        .correlation = {1, 600},
+        .min_variance_share = 971561780, /* 0.90484 */
+    },
+    .plausible = {
+        .voltage_uV = {1200000, 4600000},
+        .temperature_ddegC = {-500, 1250},
+        .gate_uV = 105000,
+        .widening_uV = 167,
+        .quiet_uA = 100000,
+        .motion_uV = 20000,
+    },
     .soc = {0, 1288490189}, /* 0 to 1.2 */
     .fitted_soc = {-10737418, 1084479242},
     .fitted_current_uA = {-6300000, 2300000},
     .fitted_temperature_ddegC = {210, 300},
-    .drift = 17896, /* offset 2 mA */
-    .drift_by_load = {768614336, 40u}, /* gain error 0.5 % */
-    .resistance_error = 32212255, /* 0.03 */
-    .correlation = {1258291200u, -21}, /* 600 */
-    .min_variance_share = 971561780, /* 0.90484 */
+    .usual_temperature_ddegC = 250,
     .start_error_uV = 30017,
+    .unknown_sigma = 322122547,
+    .display_creep = INT64_C(192153584101141),
+    .leak = {1667999862u, -57},
 };
 
-#define ESTIMATOR_STATE(estimator) {(estimator)->model.state, (estimator)->model.health, (estimator)->filter}
+/* ---- The estimator ---- */
+
+#define ESTIMATOR_STATE(e) {(e)->model.state, (e)->model.health, (e)->filter, (e)->watch}
 
 void cell_estimator_init_from_voltage(cell_estimator_t *estimator, const cell_sample_t *sample)
 {
     const bmsgen_estimator_t state = ESTIMATOR_STATE(estimator);
-    bmsgen_estimator_init_from_voltage(&parameters, &tuning, &state, sample->current_uA, sample->voltage_uV);
+    bmsgen_estimator_init_from_voltage(&parameters, &tuning, &state, sample->current_uA, sample->voltage_uV,
+                                       sample->temperature_ddegC);
 }
 
 void cell_estimator_init_from_soc(cell_estimator_t *estimator, int32_t soc_ppm, int32_t sigma_ppm)
 {
     const bmsgen_estimator_t state = ESTIMATOR_STATE(estimator);
-    bmsgen_estimator_init(&parameters, &state, bmsgen_from_ppm(soc_ppm), bmsgen_narrow_soc(bmsgen_from_ppm(sigma_ppm)));
+    bmsgen_estimator_init(&tuning, &state, bmsgen_from_ppm(soc_ppm), bmsgen_narrow_soc(bmsgen_from_ppm(sigma_ppm)));
 }
 
 static uint16_t step(cell_estimator_t *estimator, const cell_sample_t *sample, bmsgen_output_t *predicted)
@@ -141,14 +172,30 @@ uint16_t cell_estimator_step(cell_estimator_t *estimator, const cell_sample_t *s
     return step(estimator, sample, &predicted);
 }
 
+void cell_estimator_sleep(cell_estimator_t *estimator, uint64_t duration_ms, int32_t current_uA, int16_t temperature_ddegC)
+{
+    const bmsgen_estimator_t state = ESTIMATOR_STATE(estimator);
+    bmsgen_estimator_sleep(&parameters, &tuning, &state, duration_ms, current_uA, temperature_ddegC);
+}
+
 int32_t cell_estimator_soc_ppm(const cell_estimator_t *estimator)
 {
     return cell_model_soc_ppm(&estimator->model);
 }
 
+int32_t cell_estimator_display_soc_ppm(const cell_estimator_t *estimator)
+{
+    return bmsgen_to_ppm(bmsgen_narrow_soc(estimator->filter[BMSGEN_DISPLAY]));
+}
+
 int32_t cell_estimator_sigma_ppm(const cell_estimator_t *estimator)
 {
-    return bmsgen_to_ppm(bmsgen_estimator_sigma(estimator->filter));
+    return bmsgen_to_ppm(bmsgen_filter_sigma(estimator->filter));
+}
+
+int32_t cell_estimator_offset_uA(const cell_estimator_t *estimator)
+{
+    return bmsgen_estimator_offset_uA(&parameters, &tuning, estimator->filter);
 }
 
 void cell_estimator_set_health(cell_estimator_t *estimator, uint32_t capacity_uAh, int32_t resistance_ppm)
@@ -156,21 +203,26 @@ void cell_estimator_set_health(cell_estimator_t *estimator, uint32_t capacity_uA
     cell_model_set_health(&estimator->model, capacity_uAh, resistance_ppm);
 }
 
-void cell_model_set_health(cell_model_t *model, uint32_t capacity_uAh, int32_t resistance_ppm)
+const cell_model_t *cell_estimator_model(const cell_estimator_t *estimator)
 {
-    bmsgen_set_health(&parameters, model->health, capacity_uAh, resistance_ppm);
+    return &estimator->model;
 }
+
+/* ---- The open-loop model ---- */
 
 void cell_model_init(cell_model_t *model, int32_t soc_ppm)
 {
     bmsgen_model_init(&parameters, model->state, model->health, bmsgen_from_ppm(soc_ppm));
 }
 
+void cell_model_set_health(cell_model_t *model, uint32_t capacity_uAh, int32_t resistance_ppm)
+{
+    bmsgen_set_health(&parameters, model->health, capacity_uAh, resistance_ppm);
+}
+
 int32_t cell_model_step(cell_model_t *model, int32_t current_uA, int16_t temperature_ddegC)
 {
-    (void)temperature_ddegC;
-    const int32_t current = bmsgen_scale_current(&parameters, current_uA);
-    return bmsgen_model_step(&parameters, model->state, model->health, current).voltage_uV;
+    return bmsgen_model_step(&parameters, model->state, model->health, current_uA, temperature_ddegC);
 }
 
 int32_t cell_model_soc_ppm(const cell_model_t *model)
@@ -180,8 +232,38 @@ int32_t cell_model_soc_ppm(const cell_model_t *model)
 
 int32_t cell_ocv_uV(int32_t soc_ppm, int16_t temperature_ddegC)
 {
-    (void)temperature_ddegC;
-    return bmsgen_ocv_uV(&parameters, bmsgen_narrow_soc(bmsgen_from_ppm(soc_ppm)));
+    bmsgen_conditions_t conditions;
+    bmsgen_new_conditions(&parameters, temperature_ddegC, &conditions);
+    return bmsgen_ocv_uV(&parameters, &conditions, bmsgen_narrow_soc(bmsgen_from_ppm(soc_ppm)));
+}
+
+/* ---- Limits ---- */
+
+static void ask(bmsgen_query_t *query, const cell_model_t *model, const cell_bounds_t *bounds, uint32_t horizon_ms)
+{
+    bmsgen_query_init(&parameters, query, model->state, model->health, bounds->temperature_ddegC, bounds->current_uA,
+                      bounds->voltage_uV, horizon_ms);
+}
+
+int32_t cell_model_current_limit_uA(const cell_model_t *model, const cell_bounds_t *bounds, uint32_t horizon_ms)
+{
+    bmsgen_query_t query;
+    ask(&query, model, bounds, horizon_ms);
+    return bmsgen_current_limit_uA(&parameters, &query);
+}
+
+int64_t cell_model_power_limit_uW(const cell_model_t *model, const cell_bounds_t *bounds, uint32_t horizon_ms)
+{
+    bmsgen_query_t query;
+    ask(&query, model, bounds, horizon_ms);
+    return bmsgen_power_limit_uW(&parameters, &query);
+}
+
+int64_t cell_model_energy_uWh(const cell_model_t *model, const cell_bounds_t *bounds)
+{
+    bmsgen_query_t query;
+    ask(&query, model, bounds, 0u);
+    return bmsgen_energy_uWh(&parameters, &query);
 }
 
 /* ---- State of health ---- */
@@ -366,7 +448,7 @@ uint16_t cell_estimator_step_with_soh(cell_estimator_t *estimator, cell_soh_t *s
     bmsgen_output_t predicted;
     bmsgen_apply_health(estimator->model.health, &state, soh->tracker, nominal_to_model);
     const uint16_t status = step(estimator, sample, &predicted);
-    bmsgen_track_resistance(soh->tracker, &predicted, sample->voltage_uV);
+    bmsgen_track_resistance(soh->tracker, &predicted, sample->voltage_uV, status);
     return bmsgen_status_with(status, cell_soh_step(soh, sample));
 }
 

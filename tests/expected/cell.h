@@ -21,7 +21,7 @@ extern "C" {
 typedef struct {
     int32_t current_uA;        /**< Mean over the last period. */
     int32_t voltage_uV;        /**< At the end of the period, or its mean if the load changes within a period. */
-    int16_t temperature_ddegC; /**< Cell surface, tenths of a degree. Only its range is checked. */
+    int16_t temperature_ddegC; /**< Cell surface, tenths of a degree Celsius. */
 } cell_sample_t;
 
 /* ---- State of charge, for a cell of 2 Ah ----
@@ -41,10 +41,14 @@ typedef struct {
 /** The standard deviation to give with an SOC that is only a guess. */
 #define CELL_SIGMA_UNKNOWN_PPM INT32_C(300000)
 
-/* Status bits of one estimator step. */
-#define CELL_STATUS_CURRENT_CLAMPED 1u /**< The charge past the limit was not counted. */
-#define CELL_STATUS_VOLTAGE_CLAMPED 2u /**< No such cell gives this voltage. */
-#define CELL_STATUS_OUTSIDE_FIT 4u     /**< SOC, current or temperature is outside the fitted range. */
+/* Status bits of one estimator step. Through a fault of the voltage it counts charge; through one of the current
+ * its sigma grows fast, so that the voltage corrects it afterwards. */
+#define CELL_STATUS_CURRENT_CLAMPED 1u          /**< The charge past the limit was not counted. */
+#define CELL_STATUS_VOLTAGE_IMPLAUSIBLE 2u      /**< Outside 1.2 to 4.6 V, or a leap that no load explains. */
+#define CELL_STATUS_OUTSIDE_FIT 4u              /**< SOC, current or temperature is outside the fitted range. */
+#define CELL_STATUS_VOLTAGE_STUCK 16u           /**< It repeats exactly, though it should have moved. */
+#define CELL_STATUS_CURRENT_STUCK 32u           /**< It repeats exactly, though the voltage jumps about. */
+#define CELL_STATUS_TEMPERATURE_IMPLAUSIBLE 64u /**< Outside -50 to 125 C; the last good one was used. */
 
 /** The open-loop model's state. Its contents are private. */
 typedef struct {
@@ -55,7 +59,8 @@ typedef struct {
 /** The estimator's state. Its contents are private. */
 typedef struct {
     cell_model_t model;
-    int64_t filter[2];
+    int64_t filter[7];
+    int32_t watch[8];
 } cell_estimator_t;
 
 /** Start from one sample, best taken at rest. */
@@ -67,16 +72,30 @@ void cell_estimator_init_from_soc(cell_estimator_t *estimator, int32_t soc_ppm, 
 /** Take the next sample. Returns CELL_STATUS_* bits, or 0; later versions may add bits. */
 uint16_t cell_estimator_step(cell_estimator_t *estimator, const cell_sample_t *sample);
 
+/** Let any time pass in one call, in place of the steps that were missed. `current_uA` is what the sleeping product
+ *  is known to draw (negative), or 0. The sigma grows, so the samples that follow correct what leaked. */
+void cell_estimator_sleep(cell_estimator_t *estimator, uint64_t duration_ms, int32_t current_uA, int16_t temperature_ddegC);
+
 /** The estimated SOC, from 0 to 1000000. */
 int32_t cell_estimator_soc_ppm(const cell_estimator_t *estimator);
 
+/** The SOC to show a person. It goes toward the estimate by at most twice the charge counted plus a point a minute,
+ *  and never rises while the current is negative, or falls while it is positive. */
+int32_t cell_estimator_display_soc_ppm(const cell_estimator_t *estimator);
+
+/** What the current sensor is estimated to read too high. Each step takes this off by itself. */
+int32_t cell_estimator_offset_uA(const cell_estimator_t *estimator);
+
 /** One standard deviation of the SOC's error, at most 500000, for sensors that are good to
- *  1 mV, and to 2 mA plus 0.5 %. */
+ *  1 mV, and to 10 mA plus 0.5 %. */
 int32_t cell_estimator_sigma_ppm(const cell_estimator_t *estimator);
 
 /** Scale the model for an aged cell, after an init. The capacity is clamped to between half and twice
  *  CELL_CAPACITY_UAH, and the resistance, where 1000000 is the model's own, to between a quarter and four times. */
 void cell_estimator_set_health(cell_estimator_t *estimator, uint32_t capacity_uAh, int32_t resistance_ppm);
+
+/** The estimator's view of the cell, for the limits below. */
+const cell_model_t *cell_estimator_model(const cell_estimator_t *estimator);
 
 /** Start the open-loop model at rest. */
 void cell_model_init(cell_model_t *model, int32_t soc_ppm);
@@ -85,7 +104,7 @@ void cell_model_init(cell_model_t *model, int32_t soc_ppm);
 void cell_model_set_health(cell_model_t *model, uint32_t capacity_uAh, int32_t resistance_ppm);
 
 /** Apply a current for one period. Returns the terminal voltage at its end, in microvolts,
- *  within 0.0158 mV of the floating-point model for a new cell. */
+ *  within 0.0317 mV of the floating-point model for a new cell. */
 int32_t cell_model_step(cell_model_t *model, int32_t current_uA, int16_t temperature_ddegC);
 
 /** The counted SOC, from 0 to 1000000. The count itself goes on to 25 % past either end. */
@@ -93,6 +112,31 @@ int32_t cell_model_soc_ppm(const cell_model_t *model);
 
 /** The open-circuit voltage, in microvolts. */
 int32_t cell_ocv_uV(int32_t soc_ppm, int16_t temperature_ddegC);
+
+/* ---- Limits ----
+ *
+ *     const cell_bounds_t discharge = {.current_uA = -10000000, .voltage_uV = 2800000, .temperature_ddegC = 250};
+ *     ten_seconds_uW = cell_model_power_limit_uW(cell_estimator_model(&estimator), &discharge, 10000u);
+ *
+ * These run the model ahead, for as long as hundreds of steps take. They leave no margin for the model's own error.
+ */
+
+typedef struct {
+    int32_t current_uA;        /**< The most that is allowed. Positive asks about charging, negative about discharging. */
+    int32_t voltage_uV;        /**< The highest allowed when charging, the lowest when discharging. */
+    int16_t temperature_ddegC; /**< Taken to stay as it is. */
+} cell_bounds_t;
+
+/** The largest constant current that keeps within the bounds for the whole horizon, or up to 2 % less.
+ *  It has the sign of bounds->current_uA, and is 0 if the voltage is past its bound even so. */
+int32_t cell_model_current_limit_uA(const cell_model_t *model, const cell_bounds_t *bounds, uint32_t horizon_ms);
+
+/** The same for a constant power, in microwatts. */
+int64_t cell_model_power_limit_uW(const cell_model_t *model, const cell_bounds_t *bounds, uint32_t horizon_ms);
+
+/** The energy that a steady bounds->current_uA moves before the voltage reaches its bound, or the SOC 0 or 1; never
+ *  negative. For the remaining energy give the usual load, or 0 for all that a very slow discharge would yield. */
+int64_t cell_model_energy_uWh(const cell_model_t *model, const cell_bounds_t *bounds);
 
 /* ---- State of health, for a nominal 2.5 Ah ----
  *

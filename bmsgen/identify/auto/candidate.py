@@ -100,7 +100,18 @@ class Candidate:
         """Start from whatever the parent shares with this structure."""
         theta, new, old = self._priors.centre.copy(), self.layout, parent.layout
         pairs = [(getattr(new, name), getattr(old, name)) for name in ("ocv", "r0", "soc0_shift", "capacity_scale")]
-        if len(new.r) == len(old.r):
+        for name in ("hysteresis", "hysteresis_rate", "ocv_slope"):
+            if getattr(new.structure, name.removesuffix("_rate")) and getattr(
+                old.structure, name.removesuffix("_rate")
+            ):
+                pairs.append((getattr(new, name), getattr(old, name)))
+        kept = len(new.r) == len(old.r)
+        for law in new.laws.keys() & old.laws.keys():
+            if kept or law[0] not in ("r", "tau", "alpha"):
+                pairs.append((new.laws[law], old.laws[law]))
+        if kept:
+            shared = min(new.structure.asinh_branches, old.structure.asinh_branches)
+            theta[new.alpha][:shared] = parent.theta[old.alpha][:shared]
             pairs += [*zip(new.r + new.tau, old.r + old.tau, strict=True), (new.start_V, old.start_V)]
         else:
             shared_ohm = sum(np.exp(parent.theta[where]) for where in old.r) / len(new.r)

@@ -8,8 +8,10 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from bmsgen.arrays import Floats, Ints
-from bmsgen.identify.auto.layout import Layout
-from bmsgen.identify.auto.samples import FOLDS, Samples
+from bmsgen.identify.auto.layout import Law, Layout
+from bmsgen.identify.auto.samples import Samples
+from bmsgen.identify.folds import FOLDS
+from bmsgen.model.cell import MAX_LEAD
 from bmsgen.model.spline import DEGREE, knot_vector
 from bmsgen.simulation.recursion import recur
 
@@ -57,9 +59,14 @@ class Linearisation:
         self.surface_soc, self._surface_by = self._surface()
         position, self._position_by = self._normalise()
         self._circuit = _Basis(layout.circuit_knots, position)
-        voltage_V = self._ocv(position) + self._series_resistor()
+        voltage_V = self._ocv(position) + self._scaled(layout.r0, ("r0", 0), samples.current_A)
         for branch in range(layout.structure.branches):
             voltage_V += self._branch(branch)
+        if layout.structure.hysteresis:
+            voltage_V += self._hysteresis()
+        if samples.warmth and layout.structure.ocv_slope:
+            kelvin = samples.temperature_C - samples.warmth.reference_C
+            voltage_V += self._instant(layout.ocv_slope, theta[layout.ocv_slope], kelvin)
         self.error_V: Floats = samples.voltage_V - voltage_V
 
     def normal_equations(self) -> Floats:
@@ -82,18 +89,22 @@ class Linearisation:
         samples, layout, theta = self.samples, self.layout, self.theta
         capacity_Ah, soc0 = layout.placement(theta, samples)
         moved = samples.charge_Ah / capacity_Ah
-        by = {}
-        for lag in range(len(layout.structure.lags)):
+        by, by_capacity = {}, -moved
+        for lag, speed in enumerate(layout.structure.lags):
             lead, tau = layout.lag_lead.start + lag, layout.lag_tau.start + lag
-            target = np.exp(theta[lead]) * samples.current_A / (3600 * capacity_Ah)
-            steps, share, decay = self._hold(np.exp(theta[tau]))
-            by[lead] = recur(decay, share * target + _NOT_ZERO)
-            by[tau] = recur(decay, steps * (by[lead] - target))
-            moved = moved + by[lead]
+            target = np.exp(theta[lead]) * self._factor(("lead", speed)) * samples.current_A / (3600 * capacity_Ah)
+            steps, share, decay = self._hold(np.exp(theta[tau]) * self._factor(("lag_tau", speed)))
+            by_lead, target = share * target * (np.abs(target) < MAX_LEAD), np.clip(target, -MAX_LEAD, MAX_LEAD)
+            offset_soc = recur(decay, share * target + _NOT_ZERO)
+            by[lead] = recur(decay, by_lead + _NOT_ZERO)
+            by[tau] = recur(decay, steps * (offset_soc - target))
+            by |= self._by_law(("lead", speed), by_lead, decay)
+            by |= self._by_law(("lag_tau", speed), steps * (offset_soc - target), decay)
+            moved, by_capacity = moved + offset_soc, by_capacity - by[lead]
         for offset, log in enumerate(samples.problem.rough_soc0):
             by[layout.soc0_shift.start + offset] = (samples.log_index == log).astype(np.float64)
         if samples.problem.rough_capacity:
-            by[layout.capacity_scale.start] = -moved
+            by[layout.capacity_scale.start] = by_capacity
         return soc0[samples.log_index] + moved, by
 
     def _normalise(self) -> tuple[Floats, dict[int, Floats]]:
@@ -107,8 +118,15 @@ class Linearisation:
     def _ocv(self, position: Floats) -> Floats:
         if measured := self.samples.problem.ocv_V:
             slope = measured.slope(self.surface_soc)
+            voltage_V = measured(self.surface_soc)
+            if (shift_V := self.samples.problem.ocv_shift_V) and shift_V.temperature_factor:
+                kelvin = shift_V.temperature_factor(self.samples.temperature_C)
+                slope, voltage_V = (
+                    slope + kelvin * shift_V.slope(self.surface_soc),
+                    voltage_V + kelvin * shift_V(self.surface_soc),
+                )
             self._dense.update({k: slope * by for k, by in self._surface_by.items()})
-            return measured(self.surface_soc)
+            return voltage_V
         basis, points = _Basis(self.layout.ocv_knots, position), self.layout.ocv_points_V(self.theta)
         self._bands.append(_Band(self.layout.ocv, basis.columns, basis.weights))
         self._to_coefficients[self.layout.ocv, self.layout.ocv] = np.tri(len(points))
@@ -117,15 +135,44 @@ class Linearisation:
             self._dense.update({k: slope * by for k, by in self._position_by.items()})
         return basis.value(points)
 
-    def _series_resistor(self) -> Floats:
-        basis, current_A = self._circuit, self.samples.current_A
-        points = np.exp(self.theta[self.layout.r0])
-        self._bands.append(_Band(self.layout.r0, basis.columns, basis.weights, current_A))
+    def _instant(self, where: slice, points: Floats, signal: Floats) -> Floats:
+        """A spline times a signal."""
+        basis = self._circuit
+        self._bands.append(_Band(where, basis.columns, basis.weights, signal))
         if self._position_by:
-            slope = basis.slope(points) * current_A
+            slope = basis.slope(points) * signal
             for k, by in self._position_by.items():
                 self._dense[k] += slope * by
-        return basis.value(points) * current_A
+        return basis.value(points) * signal
+
+    def _scaled(self, where: slice, law: Law, signal: Floats) -> Floats:
+        """A positive spline and its temperature factor, times a signal."""
+        voltage_V = self._instant(where, np.exp(self.theta[where]), self._factor(law) * signal)
+        self._dense |= self._by_law(law, voltage_V)
+        return voltage_V
+
+    def _hysteresis(self) -> Floats:
+        samples, layout = self.samples, self.layout
+        capacity_Ah, soc0 = layout.placement(self.theta, samples)
+        rate, target = np.exp(self.theta[layout.hysteresis_rate.start]), np.sign(samples.current_A)
+        steps = rate * np.abs(samples.current_A) * samples.step_s / (3600 * capacity_Ah)
+        decay, from_full = np.exp(-steps), rate * np.maximum(1 - soc0, 0)
+        drive = (1 - decay) * target
+        decay[samples.starts], drive[samples.starts] = 0, 2 * np.exp(-from_full) - 1
+        state = recur(decay, drive)
+        voltage_V = self._scaled(layout.hysteresis, ("hysteresis", 0), state)
+
+        magnitude_V = self._circuit.value(np.exp(self.theta[layout.hysteresis])) * self._factor(("hysteresis", 0))
+        start = np.zeros(len(samples))
+        start[samples.starts] = 2 * np.exp(-from_full)
+        start = magnitude_V * recur(decay, start + _NOT_ZERO)
+        by_steps = magnitude_V * recur(decay, steps * (target - state))
+        self._dense[layout.hysteresis_rate.start] = by_steps - start * from_full[samples.log_index]
+        for offset, log in enumerate(samples.problem.rough_soc0):
+            self._dense[layout.soc0_shift.start + offset] += start * rate * (samples.log_index == log) * (soc0[log] < 1)
+        if samples.problem.rough_capacity:
+            self._dense[layout.capacity_scale.start] -= by_steps
+        return voltage_V
 
     def _branch(self, branch: int) -> Floats:
         samples, layout, basis = self.samples, self.layout, self._circuit
@@ -133,8 +180,19 @@ class Linearisation:
         r_points, tau_points = np.exp(self.theta[where_r]), np.exp(self.theta[where_tau])
         varying = layout.structure.varying_tau
         tau_s = basis.value(tau_points) if varying else tau_points
-        steps, share, decay = self._hold(tau_s)
-        target_V = basis.value(r_points) * samples.current_A
+        steps, share, decay = self._hold(tau_s * self._factor(("tau", branch)))
+        r_ohm, factor, input_A = basis.value(r_points), self._factor(("r", branch)), samples.current_A
+        saturates = branch < layout.structure.asinh_branches
+        if saturates:
+            # Over alpha, so that the resistance is still the slope at small currents.
+            alpha_per_A = np.exp(self.theta[layout.alpha.start + branch]) * self._factor(("alpha", branch))
+            input_A = np.arcsinh(alpha_per_A * samples.current_A) / alpha_per_A
+        target_V = np.clip(r_ohm * factor * input_A, -samples.max_drop_V, samples.max_drop_V)
+        by_target = share * factor * (np.abs(target_V) < samples.max_drop_V)
+        if saturates:
+            by_alpha = by_target * r_ohm * (samples.current_A / np.hypot(1, alpha_per_A * samples.current_A) - input_A)
+            self._dense[layout.alpha.start + branch] = recur(decay, by_alpha + _NOT_ZERO)
+            self._dense |= self._by_law(("alpha", branch), by_alpha, decay)
         drive = share * target_V + _NOT_ZERO
         if branch == layout.structure.branches - 1:
             drive[samples.starts] = self.theta[layout.start_V]
@@ -143,8 +201,10 @@ class Linearisation:
             self._bands.append(_Band(layout.start_V, samples.log_index[:, None], impulse, decay=decay))
         voltage_V = recur(decay, drive)
 
-        by_r = share * samples.current_A
+        by_r = by_target * input_A
         by_tau = steps * (voltage_V - target_V) / tau_s
+        self._dense |= self._by_law(("r", branch), by_r * r_ohm, decay)
+        self._dense |= self._by_law(("tau", branch), by_tau * tau_s, decay)
         self._bands.append(_Band(where_r, basis.columns, basis.weights, by_r, decay))
         self._to_coefficients[where_tau, where_tau] = np.diag(tau_points)
         if varying:
@@ -156,6 +216,18 @@ class Linearisation:
             for k, by in self._position_by.items():
                 self._dense[k] += recur(decay, slope * by + _NOT_ZERO)
         return voltage_V
+
+    def _factor(self, law: Law) -> Floats | float:
+        where, warmth = self.layout.laws.get(law), self.samples.warmth
+        return np.exp(self.theta[where] @ warmth.terms) if where and warmth else 1.0
+
+    def _by_law(self, law: Law, by_logarithm: Floats, decay: Floats | None = None) -> dict[int, Floats]:
+        """The derivatives by a law's terms, from the one by the logarithm of its parameter at each step."""
+        where, warmth = self.layout.laws.get(law), self.samples.warmth
+        if not (where and warmth):
+            return {}
+        columns = (warmth.terms * by_logarithm + _NOT_ZERO).T
+        return dict(enumerate((columns if decay is None else recur(decay, columns)).T, where.start))
 
     def _hold(self, tau_s: Floats) -> tuple[Floats, Floats, Floats]:
         """Each step in time constants, and the zero-order-hold weights of the input and the last state."""

@@ -10,10 +10,14 @@ import numpy as np
 
 from bmsgen.arrays import Floats
 from bmsgen.identify.auto.samples import Samples
+from bmsgen.identify.auto.warmth import TERMS
 from bmsgen.identify.ocv_curve import graded_knots
 
 OCV_SEGMENTS = 24
 CIRCUIT_SEGMENTS = 10
+
+Law = tuple[str, int | str]
+"""A kind of parameter, and which branch or lag has it."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,11 @@ class Structure:
     fast_lag: bool = False
     slow_lag: bool = False
     varying_tau: bool = False
+    temperature: bool = False
+    asinh_branches: int = 0
+    """So many of the fastest branches are driven by an asinh of the current."""
+    hysteresis: bool = False
+    ocv_slope: bool = False
 
     @property
     def lags(self) -> list[str]:
@@ -29,7 +38,14 @@ class Structure:
 
     def __str__(self) -> str:
         terms = [f"{self.branches} RC", *(f"{speed} surface lag" for speed in self.lags)]
-        return ", ".join(terms + ["time constants by SOC"] * self.varying_tau)
+        optional = {
+            "temperature": self.temperature,
+            f"{self.asinh_branches} asinh": self.asinh_branches,
+            "hysteresis": self.hysteresis,
+            "OCV by temperature": self.ocv_slope,
+            "time constants by SOC": self.varying_tau,
+        }
+        return ", ".join(terms + [name for name, present in optional.items() if present])
 
 
 class Layout:
@@ -48,17 +64,26 @@ class Layout:
         self.ocv = self._take(0 if problem.ocv_V else len(self.ocv_knots) + 2)
         self.r0 = self._take(points)
         self.r = [self._take(points) for _ in range(structure.branches)]
+        self.hysteresis = self._take(points * structure.hysteresis)
+        self.ocv_slope = self._take(points * structure.ocv_slope)
         # Logs often start unrelaxed: the slowest branch's first voltage in each.
         self.start_V = self._take(len(problem.logs))
         self.linear = slice(0, self.size)
         self.tau = [self._take(points if structure.varying_tau else 1) for _ in range(structure.branches)]
         self.lag_lead = self._take(len(structure.lags))
         self.lag_tau = self._take(len(structure.lags))
+        self.alpha = self._take(structure.asinh_branches)
+        self.hysteresis_rate = self._take(int(structure.hysteresis))
+        lawful: list[Law] = [("r0", 0), *((kind, k) for kind in ("r", "tau") for k in range(structure.branches))]
+        lawful += [("alpha", k) for k in range(structure.asinh_branches)]
+        lawful += [(kind, speed) for kind in ("lead", "lag_tau") for speed in structure.lags]
+        lawful += [("hysteresis", 0)] * structure.hysteresis
+        self.laws = {key: self._take(TERMS) for key in lawful if structure.temperature}
         self.soc0_shift = self._take(len(problem.rough_soc0))
         self.capacity_scale = self._take(int(problem.rough_capacity))
 
         self.is_exponential = np.full(self.size, False)
-        self.is_exponential[min(1, self.ocv.stop) : self.start_V.start] = True
+        self.is_exponential[min(1, self.ocv.stop) : self.ocv_slope.start] = True
 
     def _take(self, count: int) -> slice:
         self.size += count

@@ -17,6 +17,21 @@ _SLOW_TAU_SIGMA = 0.3  # A very slow branch mimics the OCV on the fit log, and o
 _LEAD_SIGMA = 1.0
 _START_SIGMA_V = 0.003
 _PLACEMENT_SIGMA = 0.1
+_ALPHA_SIGMA = 1.5
+_HYSTERESIS_V, _HYSTERESIS_SIGMA = 0.008, 3.0
+_HYSTERESIS_RATE, _HYSTERESIS_RATE_SIGMA = 30.0, 0.7
+_OCV_SLOPE_SIGMA_V_PER_K = 3e-4
+# How much each logarithm grows for 10 K of cooling, and its deviation. 0.4 is an activation energy of 30 kJ/mol.
+_LAWS = {
+    "r0": (0.2, 0.15),
+    "r": (0.4, 0.2),
+    "tau": (0.1, 0.2),
+    "alpha": (0.4, 0.2),
+    "lead": (0.4, 0.2),
+    "lag_tau": (0.1, 0.2),
+    "hysteresis": (0.1, 0.1),
+}
+_BEND_SIGMA = 0.03
 
 _SLOW_TAU_S = 200.0
 _CURVATURE_WEIGHT = 3.0
@@ -44,6 +59,7 @@ class Priors:
         self._sigma = np.full(layout.size, _LEVEL_SIGMA)
         self._set_levels(samples, layout)
         self._set_dynamics(samples, layout)
+        self._set_extras(samples, layout)
         for where in (layout.soc0_shift, layout.capacity_scale):
             self._set(where, 0.0, _PLACEMENT_SIGMA, -0.3, 0.3)
             self.stride[where] = 0.03
@@ -52,7 +68,8 @@ class Priors:
             "ocv": _roughness([rises], layout.size),
             "resistance": _OHMIC_STIFFNESS * _roughness([layout.r0], layout.size)
             + _roughness(layout.r[:-1], layout.size)
-            + _SLOW_STIFFNESS * _roughness(layout.r[-1:], layout.size),
+            + _SLOW_STIFFNESS * _roughness([layout.r[-1], layout.hysteresis], layout.size)
+            + _roughness([layout.ocv_slope], layout.size) / _OCV_SLOPE_SIGMA_V_PER_K**2,
             "tau": _roughness(layout.tau, layout.size),
         }
         self.adjustable = [name for name, matrix in self._roughness.items() if matrix.any()]
@@ -83,7 +100,7 @@ class Priors:
         fast_s = 2 * samples.spacing_s
         slow_s = max(min(_SLOW_TAU_S, samples.longest_s / 15), 10 * fast_s)
         bounds = np.log(samples.spacing_s / 3), np.log(max(samples.longest_s / 4, 2 * slow_s))
-        places = {1: [0.6], 2: [0.3, 0.85], 3: [0.0, 0.5, 1.0]}[layout.structure.branches]
+        places = {1: [0.6], 2: [0.3, 0.85], 3: [0.0, 0.5, 1.0], 4: [-0.2, 0.25, 0.6, 1.0]}[layout.structure.branches]
         for where, place in zip(layout.tau, places, strict=True):
             sigma = _SLOW_TAU_SIGMA if place > 0.8 else _TAU_SIGMA
             tau_s = fast_s * (slow_s / fast_s) ** place
@@ -96,6 +113,18 @@ class Priors:
             lead = np.log(min(lead_s, longest_lead_s / 20))
             self._set(layout.lag_lead.start + lag, lead, _LEAD_SIGMA, -np.inf, np.log(longest_lead_s))
             self._set(layout.lag_tau.start + lag, np.log(tau_s), sigma, *bounds)
+
+    def _set_extras(self, samples: Samples, layout: Layout) -> None:
+        one_c_A = samples.problem.capacity_Ah
+        self._set(layout.alpha, np.log(0.5 / one_c_A), _ALPHA_SIGMA, np.log(0.01 / one_c_A), np.log(30 / one_c_A))
+        self._set(layout.hysteresis, np.log(_HYSTERESIS_V), _HYSTERESIS_SIGMA, -np.inf, np.inf)
+        self._set(layout.hysteresis_rate, np.log(_HYSTERESIS_RATE), _HYSTERESIS_RATE_SIGMA, np.log(3), np.log(500))
+        self._sigma[layout.ocv_slope] = _OCV_SLOPE_SIGMA_V_PER_K * np.sqrt(len(layout.circuit_knots))
+        for (kind, _), where in layout.laws.items():
+            assert samples.warmth
+            self.stride[where] = 1 / np.abs(samples.warmth.terms).max(axis=1)
+            self._set(where, 0.0, _BEND_SIGMA, -0.3, 0.3)
+            self._set(where.start, *_LAWS[kind], -0.6 if "tau" in kind else 0.0, 1.3)
 
 
 def _roughness(curves: list[slice], size: int) -> Floats:

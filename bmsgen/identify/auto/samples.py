@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from bmsgen.identify.auto.warmth import Warmth
+from bmsgen.identify.folds import assign_folds
 from bmsgen.identify.problem import Problem
-from bmsgen.logs.log import measured_voltage
-
-FOLDS = 8
-# Blocks outlast the residual's correlation, yet are short enough that a spline can bridge a missing one.
-_BLOCKS = 96
+from bmsgen.identify.temperature import spans_temperature
+from bmsgen.logs.log import measured_voltage, temperature_or
+from bmsgen.model.cell import MAX_DROP_OCVS, ROOM_C
 
 
 class Samples:
@@ -18,10 +18,12 @@ class Samples:
         self.current_A = np.concatenate([log.current_A for log in logs])
         self.voltage_V = np.concatenate([measured_voltage(log) for log in logs])
         self.charge_Ah = np.concatenate([log.charge_Ah for log in logs])
+        self.temperature_C = np.concatenate([temperature_or(log, ROOM_C) for log in logs])
+        self.warmth = Warmth(problem.logs) if spans_temperature(problem.logs) else None
         self.log_index = np.repeat(np.arange(len(logs)), [len(log) for log in logs])
         self.starts = np.flatnonzero(np.diff(self.log_index, prepend=-1))
-        self.block_edges = np.linspace(0, len(self), _BLOCKS + 1).astype(np.int64)
-        self.fold = np.repeat(np.arange(_BLOCKS) % FOLDS, np.diff(self.block_edges))
+        self.block_edges, self.fold = assign_folds(len(self))
+        self.max_drop_V = MAX_DROP_OCVS * float(self.voltage_V.max())
         self.longest_s = max(log.duration_s for log in logs)
         # Rests are often logged slowly; what limits the fastest branch is the spacing after a current step.
         change_A = np.abs(np.diff(self.current_A))

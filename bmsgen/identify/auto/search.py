@@ -1,18 +1,18 @@
 """Choosing the structure: each added term has to win on the blocks left out."""
 
+import copy
 import logging
 from dataclasses import replace
 
 import numpy as np
 
-from bmsgen.arrays import Floats
+from bmsgen.identify.auto.build import build_cell, is_physical
 from bmsgen.identify.auto.candidate import Candidate
 from bmsgen.identify.auto.layout import Structure
-from bmsgen.identify.auto.samples import FOLDS, Samples
-from bmsgen.identify.ocv_curve import extend_ocv
+from bmsgen.identify.auto.samples import Samples
+from bmsgen.identify.folds import FOLDS
 from bmsgen.identify.problem import Estimate, Problem
-from bmsgen.model.cell import MAX_BRANCHES, Branch, CellModel, SurfaceLag
-from bmsgen.model.spline import Spline
+from bmsgen.model.cell import MAX_BRANCHES, CellModel
 
 _log = logging.getLogger(__name__)
 
@@ -20,13 +20,21 @@ _SEARCH_TOLERANCE = 0.01
 _FINAL_TOLERANCE = 0.001
 # Shares of the held-out squared error that a term has to save.
 _MIN_GAIN = 0.01
-_MIN_GAIN_VARYING_TAU = 0.15  # Small gains from this term tend not to carry over to other logs.
+_MIN_GAIN_EXTRA = 0.05
+_MIN_GAIN_V = 1.5e-4  # And this much squared, so that a fit near the noise does not collect idle terms.
+_LINEAR_BRANCHES = 3
+_MAX_ASINH_BRANCHES = 2
+_MIN_OCV_SLOPE_SPAN_K = 20.0  # Over less, the OCV moves by a few millivolts, which self-heating would mimic.
+_MIN_GAIN_CURVE = 0.15  # Small gains from one more curve over SOC tend not to carry over to other logs.
 
 
 def identify(problem: Problem) -> Estimate:
-    best = _Search(Samples(problem)).run()
+    found = _Search(Samples(problem)).run()
+    best = copy.copy(found)
     best.improve(_FINAL_TOLERANCE)
-    cell, soc0 = _cell(best)
+    if not is_physical(best):
+        best = found
+    cell, soc0 = build_cell(best)
     smoothing = {f"{name}_smoothing": weight for name, weight in vars(best.smoothing).items()}
     return Estimate(
         cell=cell,
@@ -36,19 +44,48 @@ def identify(problem: Problem) -> Estimate:
     )
 
 
+def rough_model(problem: Problem) -> tuple[CellModel, tuple[float, ...]]:
+    """Two branches and no search: enough to give another method an OCV, or to place its logs."""
+    samples, candidate = Samples(problem), None
+    for branches in (1, 2):
+        candidate = Candidate(samples, Structure(branches, temperature=bool(samples.warmth)), candidate)
+        candidate.improve(_FINAL_TOLERANCE)
+    assert candidate
+    cell, soc0 = build_cell(candidate)
+    return cell, tuple(soc0.tolist())
+
+
 class _Search:
     def __init__(self, samples: Samples) -> None:
         self._samples = samples
         self._best, self._score = self._fit(Structure(branches=1), None)
 
     def run(self) -> Candidate:
-        for branches in range(2, MAX_BRANCHES + 1):
+        if self._samples.warmth:
+            self._try(replace(self._structure, temperature=True), _MIN_GAIN_EXTRA)
+        for branches in range(2, _LINEAR_BRANCHES + 1):
             self._try(replace(self._structure, branches=branches))
         self._try(replace(self._structure, slow_lag=True))
         self._try(replace(self._structure, fast_lag=True))
-        if self._structure.lags and self._structure.branches < MAX_BRANCHES:
+        if self._structure.lags and self._structure.branches < _LINEAR_BRANCHES:
             self._try(replace(self._structure, branches=self._structure.branches + 1))
-        if self._try(replace(self._structure, varying_tau=True), _MIN_GAIN_VARYING_TAU):
+        if self._samples.warmth and not self._structure.temperature:
+            self._try(replace(self._structure, temperature=True), _MIN_GAIN_EXTRA)
+        self._try(replace(self._structure, hysteresis=True), _MIN_GAIN_EXTRA)
+        for count in range(1, min(self._structure.branches, _MAX_ASINH_BRANCHES) + 1):
+            self._try(replace(self._structure, asinh_branches=count), _MIN_GAIN_EXTRA)
+        if self._structure.asinh_branches and self._structure.branches == _LINEAR_BRANCHES:
+            # Each electrode has its own kinetics, and diffusion still needs two branches beside those.
+            self._try(
+                replace(self._structure, branches=MAX_BRANCHES, asinh_branches=_MAX_ASINH_BRANCHES), _MIN_GAIN_CURVE
+            )
+        if (
+            self._structure.temperature
+            and not self._samples.problem.ocv_V
+            and np.ptp(self._samples.temperature_C) >= _MIN_OCV_SLOPE_SPAN_K
+        ):
+            self._try(replace(self._structure, ocv_slope=True), _MIN_GAIN_CURVE)
+        if self._try(replace(self._structure, varying_tau=True), _MIN_GAIN_CURVE):
             self._prune()
         return self._best
 
@@ -57,7 +94,8 @@ class _Search:
         if self._structure.lags:
             self._try(replace(self._structure, fast_lag=False, slow_lag=False), -_MIN_GAIN)
         for branches in range(self._structure.branches - 1, 0, -1):
-            self._try(replace(self._structure, branches=branches), -_MIN_GAIN)
+            asinh_branches = min(self._structure.asinh_branches, branches)
+            self._try(replace(self._structure, branches=branches, asinh_branches=asinh_branches), -_MIN_GAIN)
 
     @property
     def _structure(self) -> Structure:
@@ -65,7 +103,8 @@ class _Search:
 
     def _try(self, structure: Structure, min_gain: float = _MIN_GAIN) -> bool:
         candidate, score = self._fit(structure, self._best)
-        wins = score < self._score * (1 - min_gain)
+        floor = np.sign(min_gain) * _MIN_GAIN_V**2 * len(self._samples) / FOLDS
+        wins = score < self._score * (1 - min_gain) - floor and is_physical(candidate)
         if wins:
             self._best, self._score = candidate, score
         return wins
@@ -77,28 +116,3 @@ class _Search:
         typical_mV = 1e3 * np.sqrt(score * FOLDS / len(self._samples))
         _log.info("%6.2f mV on a typical fold left out: %s", typical_mV, structure)
         return candidate, score
-
-
-def _cell(candidate: Candidate) -> tuple[CellModel, Floats]:
-    layout, theta, samples = candidate.layout, candidate.theta, candidate.samples
-    capacity_Ah, soc0 = layout.placement(theta, samples)
-    surface = candidate.linearise().surface_soc
-
-    def on_soc_axis(knots: Floats) -> Floats:
-        return np.asarray(surface.min() + knots * np.ptp(surface))
-
-    def curve(where: slice) -> Spline:
-        points = np.exp(theta[where])
-        return Spline(on_soc_axis(layout.circuit_knots) if len(points) > 1 else (), points)
-
-    ocv_V = samples.problem.ocv_V or extend_ocv(Spline(on_soc_axis(layout.ocv_knots), layout.ocv_points_V(theta)))
-    branches = [Branch(curve(r), curve(tau)) for r, tau in zip(layout.r, layout.tau, strict=True)]
-    lags = zip(np.exp(theta[layout.lag_lead]).tolist(), np.exp(theta[layout.lag_tau]).tolist(), strict=True)
-    cell = CellModel(
-        capacity_Ah=capacity_Ah,
-        ocv_V=ocv_V,
-        r0_ohm=curve(layout.r0),
-        branches=sorted(branches, key=lambda branch: np.median(branch.tau_s.control_points)),
-        surface_lags=[SurfaceLag(lead_s, tau_s) for lead_s, tau_s in lags],
-    )
-    return cell, soc0

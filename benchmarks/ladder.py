@@ -1,0 +1,25 @@
+"""The rungs of thermal-lpv, on logs that the fit never saw."""
+
+import numpy as np
+
+import bmsgen
+from benchmarks import data, report
+from bmsgen.identify.thermal_lpv.ladder import RUNGS
+from bmsgen.synthetic import race
+
+
+def run() -> None:
+    report.heading("thermal-lpv on the simulated race cell, mean RMS error on three other races")
+    for rung in RUNGS:
+        cell = bmsgen.fit(race.lab_logs(), capacity_Ah=race.CAPACITY_AH, soc0=1, method="thermal-lpv", rung=rung)
+        report.figure(
+            rung, float(np.mean([bmsgen.validate(cell, log, soc0=1).rmse_mV for log in race.other_races()])), "mV"
+        )
+    for name in ("panasonic", "a123-power"):
+        report.heading(f"thermal-lpv on {name}, mean RMS error of the check logs")
+        if not data.available():
+            report.skipped(data.WHY_MISSING)
+            continue
+        for rung in RUNGS:
+            cell = data.fit(name, method="thermal-lpv", rung=rung)
+            report.figure(rung, data.held_out_rmse_mV(name, cell), "mV")

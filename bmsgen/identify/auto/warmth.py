@@ -1,0 +1,30 @@
+"""Temperature laws: the logarithm of a factor is a short polynomial in the Arrhenius coordinate 1 / T."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bmsgen.arrays import Floats
+from bmsgen.identify.temperature import factor_spline
+from bmsgen.logs.log import Log
+from bmsgen.model.spline import Spline
+
+TERMS = 2
+_KELVIN = 273.15
+
+
+class Warmth:
+    def __init__(self, logs: Sequence[Log]) -> None:
+        temperature_C = np.concatenate([log.temperature_C for log in logs if log.temperature_C is not None])
+        self.span_C = float(temperature_C.min()), float(temperature_C.max())
+        self.reference_C = float(np.round(temperature_C.mean()))
+        self.terms = self._terms(temperature_C)
+        """By term and sample."""
+
+    def factor(self, law: Floats) -> Spline:
+        return factor_spline(lambda temperature_C: np.exp(law @ self._terms(temperature_C)), self.span_C)
+
+    def _terms(self, temperature_C: Floats) -> Floats:
+        """The coordinate is scaled to grow by 1 for 10 K of cooling at room temperature."""
+        cold = (1 / (temperature_C + _KELVIN) - 1 / (self.reference_C + _KELVIN)) * (25 + _KELVIN) ** 2 / 10
+        return np.array([cold**power for power in range(1, TERMS + 1)])

@@ -1,0 +1,1 @@
+"""A first-order overpotential that depends on temperature and, through asinh inputs, on the current."""

@@ -1,0 +1,164 @@
+"""The circuit table and the temperature table, and the terms that read them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bmsgen.arrays import Floats
+from bmsgen.errors import InputError
+from bmsgen.model.spline import Spline, factor_range, largest, smallest
+from bmsgen.quantise.integers import MAX_SHIFT, ONE_Q30, Column, Gain, Table, Term, nearest
+from bmsgen.quantise.options import Options
+from bmsgen.quantise.segments import MAX_SEGMENTS, Curve, choose_knots
+from bmsgen.quantise.sensitivity import Parameter
+from bmsgen.quantise.tables import column, finest_point, on_grid, soc_joints, table
+
+_KELVIN_PER_UNIT = ONE_Q30 / (10 * 2**20)  # The C looks up tenths of a degree times 2^20, as if they were Q30.
+_TEMPERATURE_RANGE_C = (-70.0, 134.0)
+_HEADROOM = 1 + 1e-6  # Keeps the two ends of a signed factor under 2^31 apart.
+# The estimator's gain follows the expected error, so that column's relative tolerance follows the budget.
+_ERROR_TOLERANCE_PER_MV = 0.01
+
+
+@dataclass(frozen=True)
+class Pole:
+    """The fields of bmsgen_pole_t."""
+
+    tau: Term
+    share: Gain
+    share_column: int = 0
+
+
+class Circuit:
+    """The smallest tables whose columns together cause about `allowance_V`; `error_V` bounds what they do cause."""
+
+    def __init__(
+        self, parameters: Sequence[Parameter], expected_V: Spline, options: Options, allowance_V: float
+    ) -> None:
+        self._period_s, self._parameters = options.period_s, {each.label: each for each in parameters}
+        self._factors = _Factors([each.spline for each in parameters])
+        tolerance = min(_ERROR_TOLERANCE_PER_MV * options.error_budget_mV, 0.1)
+        expected = Curve(expected_V, lambda soc: 1 / (tolerance * expected_V(soc)))
+        varying = [each for each in parameters if not each.spline.is_constant]
+        curves = [*map(_curve, varying), *(self._share_curve(each) for each in varying if _has_share_column(each))]
+        shares = [curve.per(allowance_V / len(curves)) for curve in curves]
+        knots = choose_knots([expected, *shares], soc_joints([expected_V, *(each.spline for each in varying)]))
+        if knots is None:
+            raise InputError(
+                f"{MAX_SEGMENTS} segments cannot follow this model within {options.error_budget_mV:g} mV at "
+                f"{options.max_current_A:g} A. Raise --error-budget-mv, or lower --max-current."
+            )
+        self._knots = on_grid(knots)
+        self._columns = [column(expected, self._knots, 1e-6, "Expected voltage error (microvolts)")[0]]
+        self.error_V = 0.0
+
+    def tables(self) -> tuple[Table, Table | None]:
+        """By SOC and by temperature, once every term has been asked for."""
+        return table(self._knots, self._columns), self._factors.table
+
+    def term(self, label: str) -> Term:
+        if (parameter := self._parameters.get(label)) is None or not largest(parameter.spline):
+            return Term()
+        spline, curve = parameter.spline, _curve(parameter)
+        by_temperature, factor_error = self._factors.find(spline, parameter.relative)
+        scale = parameter.scale * _norm(spline)
+        shift = min(finest_point(curve, self._knots, scale), MAX_SHIFT)
+        description = f"{label} ({parameter.unit}): {_extent(spline)}"
+        if shift < 0:
+            raise InputError(f"{description} could overflow. Check the model's units.")
+        bit = math.ldexp(1 / scale, -shift)
+        # With no column but the first, GCC warns about reads of the others in code that never runs.
+        if spline.is_constant and len(self._columns) > 1:
+            level, by_soc = nearest(spline.control_points[0] / bit), 0
+            self.error_V += curve.cost(0, 1, np.full(4, level * bit))
+        else:
+            level, by_soc = 0, self._add(curve, bit, description)
+        if parameter.relative:
+            self.error_V += parameter.weight_V * factor_error
+        elif by_temperature:
+            self.error_V += parameter.weight_V * (largest(spline) * factor_error + 0.5 * bit * _norm(spline))
+        return Term(level, by_soc, by_temperature, shift, description)
+
+    def pole(self, label: str) -> Pole:
+        parameter, tau = self._parameters[label], self.term(label)
+        if parameter.spline.temperature_factor:
+            return Pole(tau, Gain(0, 0))
+        curve = self._share_curve(parameter)
+        if not _has_share_column(parameter):
+            return Pole(tau, Gain.of(float(curve.function(np.zeros(()))) * ONE_Q30))
+        # A share is at most 1, and the runtime needs at least 30 fraction bits of it.
+        point = min(max(finest_point(curve, self._knots), 30), MAX_SHIFT)
+        return Pole(tau, Gain(0, point - 30), self._add(curve, 2.0**-point, f"1 - exp(-period / {label}), Q{point}"))
+
+    def _add(self, curve: Curve, bit: float, description: str) -> int:
+        points, cost_V = column(curve, self._knots, bit, description)
+        self._columns.append(points)
+        self.error_V += cost_V
+        return len(self._columns) - 1
+
+    def _share_curve(self, tau: Parameter) -> Curve:
+        def share(soc: Floats) -> Floats:
+            return np.asarray(-np.expm1(-self._period_s / tau.spline(soc)))
+
+        return Curve(share, lambda soc: tau.weight_V / share(soc))
+
+
+class _Factors:
+    """Each distinct temperature factor, over its largest size. Every knot is kept, so the cubics are exact."""
+
+    def __init__(self, splines: Sequence[Spline]) -> None:
+        self._factors = list(dict.fromkeys(s.temperature_factor for s in splines if s.temperature_factor))
+        self.table: Table | None = None
+        if not self._factors:
+            return
+        knots_C = [knot for factor in self._factors for knot in factor.knots]
+        knots = on_grid([knot_C / _KELVIN_PER_UNIT for knot_C in knots_C])
+        low_C, high_C = _TEMPERATURE_RANGE_C
+        if min(knots_C) < low_C or max(knots_C) > high_C or not 2 <= len(knots) <= MAX_SEGMENTS + 1:
+            raise InputError(
+                f"the model has {len(knots)} temperature knots from {min(knots_C):.4g} to {max(knots_C):.4g}, and a "
+                f"table holds 2 to {MAX_SEGMENTS + 1} from {low_C:g} to {high_C:g}. Give degrees Celsius."
+            )
+        self._columns = [self._column(factor, knots) for factor in self._factors]
+        self.table = table(knots, [points for points, _ in self._columns])
+
+    def find(self, spline: Spline, relative: bool) -> tuple[int, float]:
+        """The term's by_temperature, and the factor's error as a share of its largest or its smallest value."""
+        if not (factor := spline.temperature_factor):
+            return 0, 0.0
+        index = self._factors.index(factor)
+        return 1 + index, self._columns[index][1] / (smallest(factor) if relative else largest(factor))
+
+    @staticmethod
+    def _column(factor: Spline, knots: list[float]) -> tuple[Column, float]:
+        curve = Curve(lambda position: factor(_KELVIN_PER_UNIT * position), lambda _: 1.0)
+        bit = _HEADROOM * largest(factor) / ONE_Q30
+        description = (
+            f"Factor from {factor.control_points[0]:.3g} when cold to {factor.control_points[-1]:.3g} when warm"
+        )
+        points, error = column(curve, knots, bit, description)
+        # The place in a segment is good to one bit, and a cubic's slope to three times its steps.
+        return points, error + 3 * bit * np.abs(np.diff(points.points)).max() / ONE_Q30
+
+
+def _norm(spline: Spline) -> float:
+    """What the temperature table divides the factor by."""
+    return _HEADROOM * max(map(abs, factor_range(spline))) if spline.temperature_factor else 1.0
+
+
+def _curve(parameter: Parameter) -> Curve:
+    spline = parameter.spline
+    return Curve(spline, lambda soc: parameter.weight_V * (1 / spline(soc) if parameter.relative else _norm(spline)))
+
+
+def _has_share_column(parameter: Parameter) -> bool:
+    spline = parameter.spline
+    return parameter.label.startswith("tau") and not spline.is_constant and not spline.temperature_factor
+
+
+def _extent(spline: Spline) -> str:
+    values = spline(np.linspace(min(spline.knots, default=0), max(spline.knots, default=1), 1001))
+    ends = " to ".join(dict.fromkeys(f"{float(f'{pick(values):.3g}'):g}" for pick in (min, max)))
+    return f"{ends}, times a factor" if spline.temperature_factor else ends
