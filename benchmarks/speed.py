@@ -18,6 +18,7 @@ _CASE = "tue-nmc"
 
 def run() -> None:
     _fit()
+    _thermal_fit()
     _host_loop()
 
 
@@ -43,6 +44,14 @@ def _fit() -> None:
         report.skipped('PyBatteryID is not installed; pip install ".[bench]"')
 
 
+def _thermal_fit() -> None:
+    report.heading("Default fit of panasonic")
+    if not data.available():
+        report.skipped(data.WHY_MISSING)
+        return
+    report.figure("time", _seconds(lambda: data.fit("panasonic")), "s", 60, 10)
+
+
 def _ten_times_as_long() -> tuple[float, float]:
     """The fitted cell, simulated on the fit log's current: once, and ten times with recharges between."""
     warnings.simplefilter("ignore", bmsgen.BmsgenWarning)
@@ -63,9 +72,10 @@ def _ten_times_as_long() -> tuple[float, float]:
 
 
 def _host_loop() -> None:
-    report.heading("A million steps on the simulated cell, compiling included")
+    report.heading("A million steps on the simulated cell, already compiled")
     log = bmsgen.demo_log()
     firmware = bmsgen.generate(bmsgen.demo_cell(), period_s=log.duration_s / 1e6)
+    bmsgen.replay(firmware, log)
     replay_s, verify_s = _seconds(lambda: bmsgen.replay(firmware, log)), _seconds(lambda: bmsgen.verify(firmware, log))
     report.figure("replay: the C alone", replay_s, "s")
     report.figure("verify, with the Python reference: time over replay's", verify_s / replay_s, "")

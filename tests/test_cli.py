@@ -8,7 +8,8 @@ from click.testing import CliRunner
 
 import bmsgen
 from bmsgen.cli import main
-from tests.support import ROOT, run, steady, write_log
+from bmsgen.synthetic import race
+from tests.support import ROOT, part, run, steady, write_log
 
 
 def call(line, status=0):
@@ -60,6 +61,33 @@ def test_fit_puts_results_on_stdout_and_progress_and_assumptions_on_stderr(proje
     assert "warning: drive.csv: assumed a start SOC" in result.stderr
     assert bmsgen.load_model("new/cell.json").capacity_Ah == 2.5
     assert call("--quiet fit drive.csv --capacity 2.5 --soc0 1 -o new/cell.json").stderr == ""
+
+
+@pytest.mark.filterwarnings("ignore:.*poorly")
+def test_thermal_lpv_prints_its_ladder_and_takes_temperatures_and_a_sloped_curve(project):
+    for at_C in (20, 50):
+        write_log(project / f"laps{at_C}.csv", part(race.local_log(at_C), slice(2000)))
+    write_log(project / "race.csv", race.race_log(1))
+    rows = (f"{z:.2f},{race.emf_V(z, 30)},{4e-4 * (z - 0.6)}\n" for z in np.arange(21) / 20)
+    (project / "ocv.csv").write_text("soc,ocv_V,docv_dT_V_per_K\n" + "".join(rows))
+    line = "fit laps20.csv laps50.csv race.csv --capacity 5 --soc0 1 --method thermal-lpv --ocv ocv.csv -o hot.json"
+    assert "laps20.csv: there is no temperature" in call(line, 2).stderr
+    result = call(f"{line} --temperature 20,50,0 --ocv-temperature 30")
+    assert all(f"\n{rung}: " in result.stdout for rung in ("lti", "temperature", "asinh1", "asinh2"))
+    cell = bmsgen.load_model("hot.json")
+    assert cell.coverage.temperature_C == (20, 50)
+    assert cell.ocv_shift_V(1, 40) == pytest.approx(1.6e-3)
+    assert "assumed 25 C" in call("validate hot.json laps20.csv --soc0 1").stderr
+    call("validate hot.json laps20.csv --soc0 1 --temperature 20 --max-rmse-mv 3")
+
+
+def test_replay_adds_power_limits_when_it_is_given_the_voltages(project, drive):
+    write_log(project / "short.csv", part(drive, slice(200)))
+    assert "--max-voltage" in call("replay cell short.csv --min-voltage 3 -o out.csv", 2).stderr
+    call("replay cell short.csv --min-voltage 3 --max-voltage 4.2 --max-discharge 7 --horizons 5 -o out.csv")
+    rows = table("out.csv")
+    assert rows.dtype.names[-5:] == ("discharge_5s_A", "discharge_5s_W", "charge_5s_A", "charge_5s_W", "energy_Wh")
+    assert set(rows["discharge_5s_A"]) == {-7}
 
 
 def test_inspect_reports_the_file(project, drive):

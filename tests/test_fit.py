@@ -30,7 +30,7 @@ def unseen_error_mV(cell, truth):
 def test_a_known_cell_is_recovered(fitted, truth):
     np.testing.assert_allclose(fitted.ocv_V(SOC), truth.ocv_V(SOC), atol=1e-3)
     np.testing.assert_allclose(fitted.r0_ohm(SOC), truth.r0_ohm(SOC), rtol=0.01)
-    assert not (fitted.surface_lags or fitted.hysteresis or any(branch.asinh_inputs for branch in fitted.branches))
+    assert not any([fitted.surface_lags, fitted.hysteresis, *(branch.asinh_inputs for branch in fitted.branches)])
     for found, true in zip(fitted.branches, truth.branches, strict=True):
         np.testing.assert_allclose(found.r_ohm(SOC), true.r_ohm(SOC), rtol=0.03)
         np.testing.assert_allclose(found.tau_s(SOC), true.tau_s(SOC), rtol=0.02)
@@ -86,10 +86,11 @@ def test_pulses_with_slowly_logged_rests_identify_the_cell(truth):
     assert bmsgen.validate(found, check, soc0=0.9, above_soc=0.1).rmse_mV < 2 * NOISE_MV
 
 
-def test_a_noise_free_log_is_fitted_almost_exactly(truth, drive):
-    cubic = replace(truth, ocv_V=bmsgen.Spline([0, 1], [3.0, 3.7, 3.8, 4.2]))  # Any knots can follow it.
-    exact = Log(drive.time_s, drive.current_A, bmsgen.simulate(cubic, drive, soc0=1).voltage_V)
-    assert bmsgen.fit(exact, capacity_Ah=2.5, soc0=1).provenance.rmse_mV < 0.02
+def test_a_noise_free_log_of_a_cell_that_any_knots_can_follow_is_fitted_exactly(truth, drive):
+    ocv_V = bmsgen.Spline([0, 1], [3.0, 3.7, 3.8, 4.2])
+    cell = replace(truth, ocv_V=ocv_V, r0_ohm=0.025, branches=[Branch(0.01, 8), Branch(0.015, 110)])
+    exact = Log(drive.time_s, drive.current_A, bmsgen.simulate(cell, drive, soc0=1).voltage_V)
+    assert bmsgen.fit(exact, capacity_Ah=2.5, soc0=1).provenance.rmse_mV < 0.005
 
 
 def test_outside_its_data_a_model_stays_tame_and_says_that_it_is_unsure(truth):

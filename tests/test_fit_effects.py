@@ -52,12 +52,8 @@ def test_butler_volmer_kinetics_are_found_and_hold_at_twice_the_current(truth, d
 
 
 def test_hysteresis_is_found_on_a_flat_cell(drive):
-    swings_A = 2.5 * np.sin(drive.time_s / 150)
-    found = bmsgen.fit(
-        measure(flat_cell(), Log(drive.time_s, drive.current_A + swings_A - np.mean(swings_A) + 0.1), 0.97),
-        capacity_Ah=2.5,
-        soc0=0.97,
-    )
+    load = Log(drive.time_s, 0.85 * drive.current_A - 2.5 * np.sin(drive.time_s / 150))
+    found = bmsgen.fit(measure(flat_cell(), load, 0.9), capacity_Ah=2.5, soc0=0.9)
     assert (found.hysteresis.magnitude_V(0.5), found.hysteresis.rate) == pytest.approx((0.015, 25), rel=0.1)
 
 

@@ -95,14 +95,15 @@ def test_the_energy_under_load_is_what_the_simulator_delivers(current_A, at_C):
     assert energy_Wh == pytest.approx(true_Wh, rel=0.01)
 
 
-def test_replay_gives_the_limits_of_the_estimated_state(firmware, drive):
+def test_replay_gives_the_limits_of_the_estimated_state(truth, firmware, drive):
     limits = Limits(min_voltage_V=3.0, max_voltage_V=4.2, max_charge_A=2, horizons_s=[2, 30])
     found = bmsgen.replay(firmware, part(drive, slice(3000)), soc0=0.7, limits=limits).limits
     assert (found["discharge_2s_A"] <= found["discharge_30s_A"]).all()
     assert found["discharge_30s_W"].max() < 0
     assert found["charge_2s_A"][5] < found["charge_2s_A"][-1] == 2
-    used_Wh = -np.sum((drive.current_A * drive.voltage_V * drive.step_s)[100:3000]) / 3600
-    assert found["energy_Wh"][100] - found["energy_Wh"][-1] == pytest.approx(used_Wh, rel=0.04)
+    ocv_V = truth.ocv_V(1 + drive.charge_Ah / truth.capacity_Ah)
+    used_Wh = -np.sum((drive.current_A * ocv_V * drive.step_s)[100:3000]) / 3600
+    assert found["energy_Wh"][100] - found["energy_Wh"][-1] == pytest.approx(used_Wh, rel=0.005)
 
 
 @pytest.mark.parametrize(

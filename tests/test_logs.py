@@ -114,3 +114,9 @@ def test_resampling_keeps_the_charge(steps, period_s):
     even = resample(log, period_s)
     np.testing.assert_allclose(np.diff(even.time_s), period_s)
     np.testing.assert_allclose(even.charge_Ah, np.interp(even.time_s, log.time_s, log.charge_Ah), atol=1e-8)
+
+
+def test_a_temperature_in_kelvin_is_left_out_and_a_given_one_stands_in(tmp_path):
+    (tmp_path / "log.csv").write_text("time_s,current_A,temperature_C\n0,0,298\n1,-1,298\n")
+    with pytest.warns(BmsgenWarning, match=r"log\.csv: no cell is at 298"):
+        assert list(bmsgen.read_log(tmp_path / "log.csv", temperature_C=25).temperature_C) == [25, 25]

@@ -79,7 +79,7 @@ def test_the_local_fits_of_a_first_order_cell_are_exact(drive):
     assert as_designed
     for group, at_C in zip(groups, (0, 20, 40), strict=True):
         point, a = local.arx(data, group), np.exp(-1 / 20)
-        expected = a, cell.r0_ohm(0, at_C), (1 - a) * cell.branches[0].r_ohm(0, at_C)
+        expected = a, float(cell.r0_ohm(0, at_C)), (1 - a) * cell.branches[0].r_ohm(0, at_C)
         assert (point.a, point.d_ohm, point.b_ohm) == pytest.approx(expected, rel=1e-6)
     laws = local.temperature_laws(data, groups, data.used)
     assert (laws.beta_d_per_K, laws.beta_b_per_K) == pytest.approx(-np.log([2, 3]) / 40, abs=0.0013)

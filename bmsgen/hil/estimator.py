@@ -77,8 +77,8 @@ class Estimator:
         slope_V = self._slope(predicted.surface_soc)
         bad_voltage, blind = self._watch.judge(predicted, slope_V, error_V, self._p, sensed_A, voltage_V)
         blind = blind or abs(sensed_A) > self._options.max_current_A
-        self._widen(tuning.drift + tuning.drift_per_A * abs(current_A) + blind * tuning.blind_drift, 1)
         self._c = min(self._c + self._soc_per_A, _MAX_SIGMA / tuning.offset_A)
+        self._widen(tuning.drift + tuning.drift_per_A * abs(current_A) + blind * tuning.blind_drift, 1)
         if abs(sensed_A) > tuning.quiet_A:
             self._correlation = tuning.correlation_steps[1]
         if believed := not (bad_voltage or blind):
@@ -114,8 +114,9 @@ class Estimator:
 
     def _widen(self, drift: float, periods: float) -> None:
         start_B = self._tuning.offset_A**2
-        self._p = min(self._p + drift**2, _MAX_SIGMA**2)
-        self._B = min(self._B + start_B * self._tuning.offset_wander * periods, start_B)
+        B = min(self._B + start_B * self._tuning.offset_wander * periods, start_B)
+        self._p = min(self._p + drift**2 + self._c**2 * self._B * (1 - self._B / B), _MAX_SIGMA**2)
+        self._c, self._B = self._c * self._B / B, B
 
     def _secant_V(self, soc: float, side: float) -> float:
         width = math.sqrt(self._p) / 2

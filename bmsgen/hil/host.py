@@ -13,8 +13,8 @@ import numpy as np
 from bmsgen.arrays import Floats, Ints
 from bmsgen.emit.firmware import Firmware, origin_of
 from bmsgen.emit.resources import render
-from bmsgen.errors import InputError
-from bmsgen.hil.compiler import build_library
+from bmsgen.errors import InputError, naming
+from bmsgen.hil.compiler import LIBRARY_NAME, build_library
 from bmsgen.hil.signals import NEW, EstimatorTrace, Health, Inputs, ModelTrace, Query, to_integers
 from bmsgen.model.soh import SohModel
 from bmsgen.soh.monitor import Event
@@ -127,13 +127,12 @@ def _event(row: Ints, model: SohModel) -> Event:
 
 @contextmanager
 def compiled(firmware: Firmware) -> Iterator[Host]:
-    """Build in a temporary folder, so that the user's stays as it was."""
-    with tempfile.TemporaryDirectory(prefix="bmsgen-") as name:
-        folder = Path(name)
-        harness = render("harness.c.j2", name=firmware.name, cell=firmware.cell, soh=firmware.soh)
-        for file, text in {**firmware.files, _HARNESS: harness}.items():
-            (folder / file).write_bytes(text.encode())
-        path = build_library(folder, [f"{firmware.name}.c", _HARNESS], origin_of(firmware))
+    harness = render("harness.c.j2", name=firmware.name, cell=firmware.cell, soh=firmware.soh)
+    with naming(origin_of(firmware)):
+        built = build_library({**firmware.files, _HARNESS: harness}, [f"{firmware.name}.c", _HARNESS])
+    with tempfile.TemporaryDirectory(prefix="bmsgen-") as folder:
+        path = Path(folder) / LIBRARY_NAME
+        path.write_bytes(built)
         ffi = cffi.FFI()
         ffi.cdef(_DECLARATIONS)
         try:

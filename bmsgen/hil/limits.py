@@ -17,14 +17,14 @@ MAX_SHORTFALL_PCT = 2.0
 _HORIZONS_S = (2, 10, 30)
 _MAX_PERIODS = 300
 _HISTORY_STEPS = 30
-_SEARCHED = 0.08  # How far above the C's limit the true one is looked for.
+_MORE = (0.004, 0.014, 0.02, 0.03, 0.1)  # How far above the C's limit the true one is looked for.
 
 
 @dataclass(frozen=True)
 class Trial:
     crossing_V: float
     shortfall: float
-    """Of the true limit."""
+    """A bound, as a share of the true limit."""
 
 
 def try_limits(host: Host, gauge: Gauge) -> Iterator[Trial]:
@@ -67,11 +67,8 @@ def judge(
 
     # A few of the interface's steps: a limit of nearly nothing has no relative precision.
     start = limit + np.copysign(1e-5 * abs(query.current_A) + 4e-6, query.current_A)
-    held, refused = 0.0, _SEARCHED
-    for _ in range(6):
-        middle = (held + refused) / 2
-        held, refused = (middle, refused) if crossing_V(start * (1 + middle)) <= -error_V else (held, middle)
-    return Trial(max(crossing_V(limit), 0) if limit else 0.0, held / (1 + held))
+    refused = next((more for more in _MORE if crossing_V(start * (1 + more)) > -error_V), _MORE[-1])
+    return Trial(max(crossing_V(limit), 0) if limit else 0.0, refused / (1 + refused))
 
 
 def _crossing_V(model: Stepper, state: State, query: Query, load: float, period_s: float, at_C: float) -> float:

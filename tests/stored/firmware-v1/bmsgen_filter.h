@@ -47,18 +47,27 @@ static inline int64_t bmsgen_filter_offset(const bmsgen_noise_t *noise, const in
     return bmsgen_apply(noise->offset_unit, (int32_t)bmsgen_round_shift(offset, 30u));
 }
 
-/** Let time pass. `drift` (Q30) is within +-1, and the other two (Q60) are from 0 to 1. */
-static inline void bmsgen_filter_widen(int64_t filter[], int64_t drift, int64_t offset_drift, int64_t offset_wander)
-{
-    filter[BMSGEN_VARIANCE] = bmsgen_add_within(filter[BMSGEN_VARIANCE], drift * drift, 1, BMSGEN_VARIANCE_MAX);
-    filter[BMSGEN_SENSITIVITY] = bmsgen_add_within(filter[BMSGEN_SENSITIVITY], offset_drift, 0, BMSGEN_HALF_Q60);
-    filter[BMSGEN_OFFSET_VARIANCE] = bmsgen_add_within(filter[BMSGEN_OFFSET_VARIANCE], offset_wander, 1, BMSGEN_ONE_Q60);
-}
-
 /* A word in Q60, times a ratio. */
 static inline int64_t bmsgen_shrink(bmsgen_scaled_t word, bmsgen_scaled_t ratio)
 {
     return bmsgen_scaled_to(bmsgen_scaled_multiply(word, ratio), 60);
+}
+
+/** Let time pass. `drift` (Q30) is within +-1, and the other two (Q60) are from 0 to 1. */
+static inline void bmsgen_filter_widen(int64_t filter[], int64_t drift, int64_t offset_drift, int64_t offset_wander)
+{
+    const int64_t old_variance = bmsgen_clamp64(filter[BMSGEN_OFFSET_VARIANCE], 1, BMSGEN_ONE_Q60);
+    const int64_t new_variance = bmsgen_add_within(old_variance, offset_wander, 1, BMSGEN_ONE_Q60);
+    const bmsgen_scaled_t kept = bmsgen_scaled_ratio(old_variance, new_variance);
+    const bmsgen_scaled_t sensitivity =
+        bmsgen_scaled_from(bmsgen_add_within(filter[BMSGEN_SENSITIVITY], offset_drift, 0, BMSGEN_HALF_Q60), 60);
+
+    /* As the offset wanders, it explains less of the error that it has already caused. */
+    const bmsgen_scaled_t explained = bmsgen_scaled_multiply(bmsgen_scaled_multiply(sensitivity, sensitivity), kept);
+    const int64_t released = bmsgen_shrink(bmsgen_scaled_from(new_variance - old_variance, 60), explained);
+    filter[BMSGEN_VARIANCE] = bmsgen_add_within(filter[BMSGEN_VARIANCE], (drift * drift) + released, 1, BMSGEN_VARIANCE_MAX);
+    filter[BMSGEN_SENSITIVITY] = bmsgen_shrink(sensitivity, kept);
+    filter[BMSGEN_OFFSET_VARIANCE] = new_variance;
 }
 
 /* The OCV's slope across half a standard deviation, on the side that the innovation points to. On a plateau the
