@@ -1,5 +1,7 @@
 """The rungs of thermal-lpv, on logs that the fit never saw."""
 
+from typing import Any
+
 import numpy as np
 
 import bmsgen
@@ -10,8 +12,9 @@ from bmsgen.synthetic import race
 
 def run() -> None:
     report.heading("thermal-lpv on the simulated race cell, mean RMS error on three other races")
-    for rung in RUNGS:
-        cell = bmsgen.fit(race.lab_logs(), capacity_Ah=race.CAPACITY_AH, soc0=1, method="thermal-lpv", rung=rung)
+    choices: dict[str, dict[str, Any]] = {rung: {"method": "thermal-lpv", "rung": rung} for rung in RUNGS}
+    for rung, options in {**choices, "auto, for comparison": {}}.items():
+        cell = bmsgen.fit(race.lab_logs(), capacity_Ah=race.CAPACITY_AH, soc0=1, **options)
         report.figure(
             rung, float(np.mean([bmsgen.validate(cell, log, soc0=1).rmse_mV for log in race.other_races()])), "mV"
         )

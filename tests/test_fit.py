@@ -89,8 +89,8 @@ def test_pulses_with_slowly_logged_rests_identify_the_cell(truth):
 def test_a_noise_free_log_of_a_cell_that_any_knots_can_follow_is_fitted_exactly(truth, drive):
     ocv_V = bmsgen.Spline([0, 1], [3.0, 3.7, 3.8, 4.2])
     cell = replace(truth, ocv_V=ocv_V, r0_ohm=0.025, branches=[Branch(0.01, 8), Branch(0.015, 110)])
-    exact = Log(drive.time_s, drive.current_A, bmsgen.simulate(cell, drive, soc0=1).voltage_V)
-    assert bmsgen.fit(exact, capacity_Ah=2.5, soc0=1).provenance.rmse_mV < 0.005
+    exact = Log(drive.time_s, drive.current_A, bmsgen.simulate(cell, drive, soc0=0.99).voltage_V)
+    assert bmsgen.fit(exact, capacity_Ah=2.5, soc0=0.99).provenance.rmse_mV < 0.005
 
 
 def test_outside_its_data_a_model_stays_tame_and_says_that_it_is_unsure(truth):

@@ -119,4 +119,4 @@ def test_resampling_keeps_the_charge(steps, period_s):
 def test_a_temperature_in_kelvin_is_left_out_and_a_given_one_stands_in(tmp_path):
     (tmp_path / "log.csv").write_text("time_s,current_A,temperature_C\n0,0,298\n1,-1,298\n")
     with pytest.warns(BmsgenWarning, match=r"log\.csv: no cell is at 298"):
-        assert list(bmsgen.read_log(tmp_path / "log.csv", temperature_C=25).temperature_C) == [25, 25]
+        assert list(read_log(tmp_path / "log.csv", temperature_C=25).temperature_C) == [25, 25]

@@ -14,10 +14,16 @@
 #define ALLOWED_ERROR_PPM INT32_C(10000)
 #define REPORT_EVERY_S 900u
 
+/* Down to 3 V, at up to 10C. */
+static const cell_bounds_t discharge = {
+    .current_uA = -10 * (int32_t)CELL_CAPACITY_UAH, .voltage_uV = INT32_C(3000000), .temperature_ddegC = 250};
+
 static void report(uint32_t seconds, const cell_estimator_t *gauge)
 {
-    printf("%5lu s   SOC %5.1f %% +- %4.1f   true %5.1f %%\n", (unsigned long)seconds,
-           cell_estimator_soc_ppm(gauge) / 1e4, cell_estimator_sigma_ppm(gauge) / 1e4, board_true_soc_ppm() / 1e4);
+    const int64_t power_uW = cell_model_power_limit_uW(cell_estimator_model(gauge), &discharge, 10000u);
+    printf("%5lu s   SOC %5.1f %% +- %4.1f   true %5.1f %%   shown %5.1f %%   %4.1f W for 10 s\n", (unsigned long)seconds,
+           cell_estimator_soc_ppm(gauge) / 1e4, cell_estimator_sigma_ppm(gauge) / 1e4, board_true_soc_ppm() / 1e4,
+           cell_estimator_display_soc_ppm(gauge) / 1e4, (double)-power_uW / 1e6);
 }
 
 int main(void)
@@ -33,7 +39,7 @@ int main(void)
     while (board_true_soc_ppm() > EMPTY_SOC_PPM) {
         const cell_sample_t sample = board_wait_and_measure();
         const uint16_t status = cell_estimator_step(&gauge, &sample);
-        if ((status & (CELL_STATUS_CURRENT_CLAMPED | CELL_STATUS_VOLTAGE_IMPLAUSIBLE)) != 0u) {
+        if ((status & ~CELL_STATUS_OUTSIDE_FIT) != 0u) {
             puts("sensor fault");
             return EXIT_FAILURE;
         }
