@@ -120,3 +120,9 @@ def test_a_temperature_in_kelvin_is_left_out_and_a_given_one_stands_in(tmp_path)
     (tmp_path / "log.csv").write_text("time_s,current_A,temperature_C\n0,0,298\n1,-1,298\n")
     with pytest.warns(BmsgenWarning, match=r"log\.csv: no cell is at 298"):
         assert list(read_log(tmp_path / "log.csv", temperature_C=25).temperature_C) == [25, 25]
+
+
+def test_a_point_that_may_mark_thousands_is_not_guessed_at(tmp_path):
+    (tmp_path / "log.csv").write_text("time_s;current_A\n0;0,5\n1.020;-1,25\n")
+    with pytest.raises(InputError, match=r"line 3 has '1\.020' among decimal commas"):
+        read_log(tmp_path / "log.csv")

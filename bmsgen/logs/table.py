@@ -123,6 +123,7 @@ def _parse_row_by_row(
                 "Use decimal points, or separate the fields with semicolons."
             )
     values = {}
+    _require_one_decimal_mark(rows, header, columns, source)
     for column in (column for column in columns if column.key in header.found):
         position = header.found[column.key][0]
         cells = [fields[position] if position < len(fields) else "" for _, fields in rows]
@@ -139,6 +140,21 @@ def _parse_row_by_row(
             raise InputError(f"{problem} Correct or remove that line ({bad.size} in all).")
         warn(f"{problem} The column was left out.")
     return values
+
+
+def _require_one_decimal_mark(
+    rows: list[tuple[int, list[str]]], header: _Header, columns: Sequence[Column], source: str
+) -> None:
+    """Beside decimal commas, 1.020 is a thousand and twenty as often as not."""
+    positions = [header.found[column.key][0] for column in columns if column.key in header.found and not column.text]
+    cells = [(number, fields[k].strip()) for number, fields in rows for k in positions if k < len(fields)]
+    if header.delimiter != "," and any("," in cell for _, cell in cells):
+        for number, cell in cells:
+            if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", cell):
+                raise InputError(
+                    f"{source}: line {number} has {cell!r} among decimal commas, where the point may mark thousands. "
+                    "Export it without thousands separators, and with one decimal mark."
+                )
 
 
 def _number(cell: str, *, decimal_comma: bool) -> float:
