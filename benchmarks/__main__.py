@@ -2,9 +2,16 @@ import argparse
 import warnings
 
 import bmsgen
-from benchmarks import accuracy, ladder, soc, soh, speed
+from benchmarks import accuracy, continuous, ladder, soc, soh, speed
 
-GROUPS = {"accuracy": accuracy.run, "soc": soc.run, "ladder": ladder.run, "speed": speed.run, "soh": soh.run}
+GROUPS = {
+    "accuracy": accuracy.run,
+    "soc": soc.run,
+    "ladder": ladder.run,
+    "continuous": continuous.run,
+    "speed": speed.run,
+    "soh": soh.run,
+}
 
 
 def main() -> None:

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from bmsgen.soh.invariance import Invariance, check_invariance
     from bmsgen.soh.pipeline import fit_soh
     from bmsgen.synthetic.ageing import demo_ageing
-    from bmsgen.synthetic.cell import demo_cell, demo_log
+    from bmsgen.synthetic.cell import demo_cell, demo_log, paper_log
 
 # Loaded on first use, so that `bmsgen --help` does not wait for scipy.
 _EXPORTS = {
@@ -55,7 +55,7 @@ _EXPORTS = {
     "soh.invariance": ("Invariance", "check_invariance"),
     "soh.pipeline": ("fit_soh",),
     "synthetic.ageing": ("demo_ageing",),
-    "synthetic.cell": ("demo_cell", "demo_log"),
+    "synthetic.cell": ("demo_cell", "demo_log", "paper_log"),
 }
 
 __all__ = [
@@ -92,6 +92,7 @@ __all__ = [
     "load_firmware",
     "load_model",
     "load_soh_model",
+    "paper_log",
     "read_capacities",
     "read_charges",
     "read_log",

@@ -22,7 +22,8 @@
 
 static inline void bmsgen_tracker_init(int32_t tracker[3], int32_t resistance_ppm)
 {
-    tracker[BMSGEN_TRACKED_SCALE] = bmsgen_resistance_from_ppm((resistance_ppm == 0) ? INT32_C(1000000) : resistance_ppm);
+    tracker[BMSGEN_TRACKED_SCALE] =
+        bmsgen_resistance_from_ppm((resistance_ppm == 0) ? INT32_C(1000000) : resistance_ppm);
     tracker[BMSGEN_TRACKED_MEASURED] = 0;
     tracker[BMSGEN_TRACKED_MODELLED] = 0;
 }
@@ -47,7 +48,8 @@ static inline void bmsgen_track_resistance(int32_t tracker[3], const bmsgen_outp
         const int64_t evidence = (seen_uV - bmsgen_multiply(jump_uV, scale, 28u)) * clear_uV; /* Under 2^57. */
         const int64_t weight = ((int64_t)jump_uV * jump_uV) + (doubt_uV * doubt_uV);          /* Under 2^61. */
         const bmsgen_scaled_t miss = bmsgen_scaled_ratio(bmsgen_size(evidence), weight);
-        const int64_t change = bmsgen_sign(evidence) * bmsgen_clamp64(bmsgen_scaled_to(miss, 28 - 8), 0, INT32_C(1) << (28 - 10));
+        const int64_t change =
+            bmsgen_sign(evidence) * bmsgen_clamp64(bmsgen_scaled_to(miss, 28 - 8), 0, INT32_C(1) << (28 - 10));
         tracker[BMSGEN_TRACKED_SCALE] = bmsgen_clamp_resistance(scale + (int32_t)change);
     }
 }
@@ -58,7 +60,8 @@ static inline void bmsgen_apply_health(int32_t health[2], const bmsgen_soh_state
 {
     health[BMSGEN_RESISTANCE] = tracker[BMSGEN_TRACKED_SCALE];
     if (soh->byte[BMSGEN_SOH_RESULTS] != 0u) {
-        health[BMSGEN_INVERSE_CAPACITY] = bmsgen_saturate(bmsgen_apply(nominal_to_model, soh->word[BMSGEN_SOH_INVERSE]));
+        health[BMSGEN_INVERSE_CAPACITY] =
+            bmsgen_saturate(bmsgen_apply(nominal_to_model, soh->word[BMSGEN_SOH_INVERSE]));
     }
 }
 

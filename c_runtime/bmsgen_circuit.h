@@ -105,7 +105,8 @@ static inline void bmsgen_set_health(const bmsgen_model_t *model, int32_t health
                                      int32_t resistance_ppm)
 {
     const int64_t divisor = (capacity_uAh == 0u) ? 1 : (int64_t)capacity_uAh;
-    health[BMSGEN_INVERSE_CAPACITY] = bmsgen_saturate(bmsgen_divide((int64_t)model->capacity_uAh * BMSGEN_ONE_Q30, divisor));
+    health[BMSGEN_INVERSE_CAPACITY] =
+        bmsgen_saturate(bmsgen_divide((int64_t)model->capacity_uAh * BMSGEN_ONE_Q30, divisor));
     health[BMSGEN_RESISTANCE] = bmsgen_resistance_from_ppm(resistance_ppm);
 }
 

@@ -65,7 +65,8 @@ static inline int32_t bmsgen_scale_current(const bmsgen_model_t *model, int32_t 
 /** A length of time, in periods. */
 static inline bmsgen_scaled_t bmsgen_periods(const bmsgen_model_t *model, int64_t span_us)
 {
-    return (span_us == (int64_t)model->period_us) ? bmsgen_scaled_one() : bmsgen_scaled_ratio(span_us, model->period_us);
+    return (span_us == (int64_t)model->period_us) ? bmsgen_scaled_one()
+                                                  : bmsgen_scaled_ratio(span_us, model->period_us);
 }
 
 /** One zero-order-hold step of a first-order pole toward `target`, within +-2^29. Returns the narrow value. */
@@ -181,7 +182,8 @@ static inline int32_t bmsgen_model_step(const bmsgen_model_t *model, int64_t sta
     bmsgen_conditions_t conditions;
     bmsgen_output_t output;
     bmsgen_conditions_at(model, health, temperature_ddegC, &conditions);
-    bmsgen_model_advance(model, &conditions, state, bmsgen_scale_current(model, current_uA), bmsgen_scaled_one(), &output);
+    bmsgen_model_advance(model, &conditions, state, bmsgen_scale_current(model, current_uA), bmsgen_scaled_one(),
+                         &output);
     return output.voltage_uV;
 }
 

@@ -96,7 +96,8 @@ static inline bmsgen_scaled_t bmsgen_scaled_ratio(int64_t a, int64_t b)
 static inline bmsgen_scaled_t bmsgen_scaled_sqrt(bmsgen_scaled_t x)
 {
     const int widening = ((x.exponent % 2) == 0) ? 30 : 31;
-    const bmsgen_scaled_t root = {bmsgen_sqrt((uint64_t)x.mantissa << widening), (int16_t)((x.exponent - widening) / 2)};
+    const bmsgen_scaled_t root =
+        {bmsgen_sqrt((uint64_t)x.mantissa << widening), (int16_t)((x.exponent - widening) / 2)};
     return root;
 }
 

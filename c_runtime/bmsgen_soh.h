@@ -150,7 +150,8 @@ static inline int32_t bmsgen_soh_peak(const bmsgen_soh_model_t *model, const int
 {
     int64_t least = INT32_MAX;
     for (int point = 0; point < model->inner_points; point++) {
-        const int64_t slope = bmsgen_soh_dot(&model->slopes[point * model->terms], word, model->terms, model->slope_shift);
+        const int64_t slope =
+            bmsgen_soh_dot(&model->slopes[point * model->terms], word, model->terms, model->slope_shift);
         least = bmsgen_clamp64(slope, 1, least);
     }
     const int64_t peak = bmsgen_divide((int64_t)model->reference_slope * BMSGEN_ONE_Q26, least);
@@ -261,7 +262,8 @@ static inline uint8_t bmsgen_soh_step(const bmsgen_soh_model_t *model, const bms
                                       int32_t current_uA, int32_t voltage_uV, int16_t temperature_ddegC)
 {
     const int32_t rise_uV =
-        (int32_t)bmsgen_clamp64((int64_t)voltage_uV - model->trigger_uV, -BMSGEN_SOH_MAX_RISE_UV, BMSGEN_SOH_MAX_RISE_UV);
+        (int32_t)bmsgen_clamp64((int64_t)voltage_uV - model->trigger_uV, -BMSGEN_SOH_MAX_RISE_UV,
+                                BMSGEN_SOH_MAX_RISE_UV);
     const uint8_t phase = state->byte[BMSGEN_SOH_PHASE];
     uint8_t verdict = BMSGEN_SOH_NONE;
     if (current_uA <= model->charging_uA) {

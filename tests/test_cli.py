@@ -1,4 +1,5 @@
 import json
+import re
 import shlex
 import sys
 
@@ -79,6 +80,15 @@ def test_thermal_lpv_prints_its_ladder_and_takes_temperatures_and_a_sloped_curve
     assert cell.ocv_shift_V(1, 40) == pytest.approx(1.6e-3)
     assert "assumed 25 C" in call("validate hot.json laps20.csv --soc0 1").stderr
     call("validate hot.json laps20.csv --soc0 1 --temperature 20 --max-rmse-mv 3")
+
+
+def test_a_continuous_time_method_reports_the_papers_estimate_and_its_refinement_apart(project, drive):
+    write_log(project / "short.csv", part(drive, slice(2000)))
+    line = "fit short.csv --capacity 2.5 --soc0 1 --method ct-lpv --cutoff 0.05 --l1-weight 0.01 -o ct.json"
+    assert re.search(r"paper: .*\d\nrefined: .*chosen", call(line).stdout)
+    assert "refined" not in call(f"{line} --no-refine").stdout
+    assert bmsgen.load_model("ct.json").provenance.settings["rung"] == "paper"
+    assert "no option" in call("fit short.csv --no-refine -o ct.json", 2).stderr
 
 
 def test_replay_adds_power_limits_when_it_is_given_the_voltages(project, drive):

@@ -13,6 +13,7 @@ from bmsgen.cli.shared import (
     PATH,
     given,
     json_option,
+    number_option,
     output_option,
     print_json,
     protect_inputs,
@@ -27,10 +28,19 @@ from bmsgen.errors import require_positive
 @click.argument("paths", metavar="LOG...", nargs=-1, required=True, type=PATH)
 @click.option("--capacity", type=float, metavar="AH", help="Charge from empty to full. Inferred if absent.")
 @soc0_list_option("Inferred if absent.")
-@click.option("--method", default="auto", metavar="NAME", help="The identification method: auto or thermal-lpv.")
+@click.option(
+    "--method",
+    default="auto",
+    metavar="NAME",
+    help="The identification method: auto, ct-lpv, ct-laguerre or thermal-lpv.",
+)
 @click.option(
     "--rung", metavar="NAME", help="Of thermal-lpv: lti, temperature, global, asinh1 or asinh2. [default: the best]"
 )
+@click.option("--no-refine", is_flag=True, help="Of the ct methods: keep the paper's estimate.")
+@number_option("--cutoff", "cutoff_per_s", "RAD/S", "Of the ct methods' filters. [default: by search]")
+@number_option("--l1-weight", "l1_weight", "X", "Of the ct methods: higher keeps fewer knots. [default: by search]")
+@number_option("--rank-weight", "rank_weight", "X", "Of ct-laguerre's nuclear norm. [default: by search]")
 @click.option("--ocv", type=PATH, metavar="CSV", help="A measured curve (soc, ocv_V) to use as it is.")
 @click.option("--ocv-temperature", type=float, metavar="C", help="Where a curve with a docv_dT_V_per_K column holds.")
 @temperatures_option
@@ -43,12 +53,15 @@ def fit(
     ocv: Path | None,
     ocv_temperature: float | None,
     temperatures_C: list[float] | None,
+    no_refine: bool,
     output: Path,
     **options: Any,
 ) -> None:
     """Identify a cell model from dynamic logs."""
     protect_inputs(output, [*paths, ocv])
     logs = read_logs(paths, temperatures_C)
+    if no_refine:
+        options["refine"] = False
     curve = bmsgen.read_ocv(ocv, temperature_C=ocv_temperature) if ocv else None
     cell = bmsgen.fit(logs, capacity_Ah=capacity, soc0=soc0, ocv=curve, method=method, **given(options))
     bmsgen.save_model(cell, output)

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from bmsgen.hil.compare import Check
 
 _RUNGS = {
+    "paper": "the paper's estimate",
+    "refined": "refined on the simulation error",
     "lti": "LTI",
     "temperature": "temperature-dependent, from local fits",
     "global": "the same, fitted globally",
@@ -52,9 +54,9 @@ def print_model(cell: CellModel) -> None:
         click.echo(f"The hysteresis goes 63 % of its way in {100 / cell.hysteresis.rate:.2g} % of SOC")
     fit = cell.provenance
     if fit.ladder:
-        click.echo("\nThe ladder, on the drive cycles above 20 % SOC:")
+        click.echo("\nThe ladder, on the drive cycles above 20 % SOC:" if fit.method == "thermal-lpv" else "")
         print_table(
-            ["rung", "RMSE, mV", "left out, mV", ""],
+            ["model", "RMSE, mV", "left out, mV", ""],
             (
                 [
                     f"{rung.name}: {_RUNGS[rung.name]}",

@@ -38,7 +38,7 @@ def fit_measured_ocv(curve: OcvCurve) -> Spline:
     ocv_V = PchipInterpolator(curve.soc, curve.ocv_V)(soc)
     knots = np.linspace(soc[0], soc[-1], 5)
     while True:
-        spline = _rising_least_squares(soc, ocv_V, knots)
+        spline = rising_least_squares(soc, ocv_V, knots)
         error_V = spline(soc) - ocv_V
         if np.abs(error_V).max() < _MEASURED_TOLERANCE_V or len(knots) > _MEASURED_MAX_SEGMENTS:
             return extend_ocv(spline)
@@ -64,7 +64,7 @@ def fit_measured_shift(curve: OcvCurve, ocv_V: Spline, logs: Sequence[Log]) -> S
     return Spline((), [slope_V_per_K.mean()], factor)
 
 
-def _rising_least_squares(soc: Floats, ocv_V: Floats, knots: Floats) -> Spline:
+def rising_least_squares(soc: Floats, ocv_V: Floats, knots: Floats) -> Spline:
     basis = BSpline.design_matrix(soc, knot_vector(knots), DEGREE)
     accumulate = np.tri(len(knots) + 2)
     q, r = np.linalg.qr(basis @ accumulate)
@@ -75,8 +75,8 @@ def _rising_least_squares(soc: Floats, ocv_V: Floats, knots: Floats) -> Spline:
 def extend_ocv(ocv_V: Spline) -> Spline:
     """Continue the curve to just past empty and full: rising, at first with its own slope, and bounded."""
     knots, points = np.array(ocv_V.knots), np.array(ocv_V.control_points)
-    below = _continuation(ocv_V, knots[0], knots[2], max(knots[0], 0) + _MARGIN_SOC)
-    above = _continuation(ocv_V, knots[-1], knots[-3], max(1 - knots[-1], 0) + _MARGIN_SOC)
+    below = _continuation(ocv_V, knots[0], knots[:3][-1], max(knots[0], 0) + _MARGIN_SOC)
+    above = _continuation(ocv_V, knots[-1], knots[-3:][0], max(1 - knots[-1], 0) + _MARGIN_SOC)
     if above[1][-1] < _FLAT_SLOPE * points[-1] * above[0][-1]:
         above = _upturn(above[0][-1], above[1][-1], max(_FULL_SOC - knots[-1], 0), _FULL_SLOPE * points[-1])
     return Spline(

@@ -27,7 +27,12 @@ from bmsgen.simulation.open_loop import Load, run_open_loop, surface_offset
 
 _log = logging.getLogger(__name__)
 
-METHODS = {"auto": "bmsgen.identify.auto.search", "thermal-lpv": "bmsgen.identify.thermal_lpv.ladder"}
+METHODS = {
+    "auto": "bmsgen.identify.auto.search",
+    "ct-lpv": "bmsgen.identify.continuous.lpv",
+    "ct-laguerre": "bmsgen.identify.continuous.laguerre",
+    "thermal-lpv": "bmsgen.identify.thermal_lpv.ladder",
+}
 """Each module has `identify(Problem) -> Estimate`, with its own options as keywords, and is imported
  only when it is asked for."""
 

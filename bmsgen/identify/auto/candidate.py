@@ -9,11 +9,11 @@ from bmsgen.identify.auto.layout import Layout, Structure
 from bmsgen.identify.auto.priors import Priors, Smoothing
 from bmsgen.identify.auto.samples import Samples
 from bmsgen.identify.auto.surrogate import Surrogate
+from bmsgen.identify.residual import BATCHES, long_run_variance
 
 _MAX_PASSES = 25
 _FIRST_DAMPING = 0.01
 _NOISE_FLOOR_V = 1e-5  # Keeps the penalties alive on a noise-free log.
-_BATCHES = 128
 
 
 class Candidate:
@@ -28,7 +28,7 @@ class Candidate:
         if parent:
             self._variance_V2: float = parent._variance_V2
         else:
-            self._variance_V2 = 1e-3 * self._surrogate.squared_error(self.theta) / _BATCHES + _NOISE_FLOOR_V**2
+            self._variance_V2 = 1e-3 * self._surrogate.squared_error(self.theta) / BATCHES + _NOISE_FLOOR_V**2
         self.theta = self._project(self._surrogate, self.theta)
 
     def linearise(self) -> Linearisation:
@@ -63,7 +63,7 @@ class Candidate:
             if gained > 0 or stale:
                 self._surrogate, self.theta = surrogate, theta
                 share = surrogate.squared_error(theta) / max(surrogate.squared_error(proposal), 1e-300)
-                self._variance_V2 = share * _long_run_variance(linearisation.error_V) + _NOISE_FLOOR_V**2
+                self._variance_V2 = share * long_run_variance(linearisation.error_V) + _NOISE_FLOOR_V**2
             self._damping *= 0.25 if gained > 0.6 * promised else 1 if gained > 0.2 * promised else 8
 
     def _propose(self, cost: float) -> Floats:
@@ -124,10 +124,3 @@ class Candidate:
         for mine, theirs in pairs:
             theta[mine] = parent.theta[theirs]
         return theta
-
-
-def _long_run_variance(error_V: Floats) -> float:
-    """The variance of white noise that would mislead a fit as much as this correlated error does."""
-    length = max(len(error_V) // _BATCHES, 1)
-    sums = np.add.reduceat(error_V, np.arange(0, len(error_V), length))
-    return float(max(sums @ sums, error_V @ error_V) / len(error_V))

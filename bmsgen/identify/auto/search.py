@@ -12,7 +12,7 @@ from bmsgen.identify.auto.layout import Structure
 from bmsgen.identify.auto.samples import Samples
 from bmsgen.identify.folds import FOLDS
 from bmsgen.identify.problem import Estimate, Problem
-from bmsgen.model.cell import MAX_BRANCHES, CellModel
+from bmsgen.model.cell import MAX_BRANCHES
 
 _log = logging.getLogger(__name__)
 
@@ -42,17 +42,6 @@ def identify(problem: Problem) -> Estimate:
         held_out_error_V=best.held_out_error_V(),
         settings={**vars(best.layout.structure), **smoothing},
     )
-
-
-def rough_model(problem: Problem) -> tuple[CellModel, tuple[float, ...]]:
-    """Two branches and no search: enough to give another method an OCV, or to place its logs."""
-    samples, candidate = Samples(problem), None
-    for branches in (1, 2):
-        candidate = Candidate(samples, Structure(branches, temperature=bool(samples.warmth)), candidate)
-        candidate.improve(_FINAL_TOLERANCE)
-    assert candidate
-    cell, soc0 = build_cell(candidate)
-    return cell, tuple(soc0.tolist())
 
 
 class _Search:

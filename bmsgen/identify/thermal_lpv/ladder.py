@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from bmsgen.arrays import Floats, rms
 from bmsgen.errors import InputError, naming
-from bmsgen.identify.auto.search import rough_model
+from bmsgen.identify.auto.service import placed, rough_model
 from bmsgen.identify.excitation import names
 from bmsgen.identify.folds import FOLDS
 from bmsgen.identify.ocv_curve import fit_measured_ocv, fit_measured_shift
@@ -85,9 +85,7 @@ def identify(problem: Problem, *, rung: str | None = None) -> Estimate:
 def _with_emf(problem: Problem) -> tuple[Problem, list[int], list[str]]:
     """The problem with an EMF and every log finally placed, the logs to fit the overpotential on, and assumptions."""
     everything = list(range(len(problem.logs)))
-    if problem.rough_soc0 or problem.rough_capacity:
-        cell, soc0 = rough_model(problem)
-        problem = replace(problem, capacity_Ah=cell.capacity_Ah, soc0=soc0, rough_soc0=(), rough_capacity=False)
+    problem = placed(problem)
     if problem.ocv_V:
         return problem, everything, []
     rests = [find_rests(log, soc0, problem.capacity_Ah) for log, soc0 in zip(problem.logs, problem.soc0, strict=True)]

@@ -42,8 +42,8 @@ typedef struct {
 } bmsgen_estimator_t;
 
 /** Start at rest at `soc` (Q60) with a standard deviation of `sigma` (Q30). */
-static inline void bmsgen_estimator_init(const bmsgen_tuning_t *tuning, const bmsgen_estimator_t *estimator, int64_t soc,
-                                         int32_t sigma)
+static inline void bmsgen_estimator_init(const bmsgen_tuning_t *tuning, const bmsgen_estimator_t *estimator,
+                                         int64_t soc, int32_t sigma)
 {
     bmsgen_model_reset(estimator->state, estimator->health, soc);
     bmsgen_filter_init(estimator->filter, sigma);
@@ -69,7 +69,8 @@ static inline void bmsgen_estimator_init_from_voltage(const bmsgen_model_t *mode
         /* The drop is taken at half charge, as the SOC is not known yet; all of it counts as doubt. */
         const bmsgen_place_t at = bmsgen_table_find(&model->circuit, BMSGEN_ONE_Q30 / 2);
         const int32_t current = bmsgen_scale_current(model, current_uA);
-        const int64_t drop_uV = bmsgen_limit_drop(model, bmsgen_term_apply(model, &conditions, &model->r0, at, current));
+        const int64_t drop_uV =
+            bmsgen_limit_drop(model, bmsgen_term_apply(model, &conditions, &model->r0, at, current));
         const int64_t doubt_uV = tuning->start_error_uV + bmsgen_size(drop_uV);
         const int64_t ocv_uV = voltage_uV - drop_uV;
         const int32_t soc = bmsgen_soc_at_ocv(model, &conditions, ocv_uV);
@@ -98,12 +99,14 @@ static inline void bmsgen_estimator_predict(const bmsgen_model_t *model, const b
 }
 
 /* The display goes toward the estimate by at most `creep` and twice the charge, and never against the current. */
-static inline void bmsgen_move_display(const bmsgen_estimator_t *estimator, int32_t current_uA, int64_t moved, int64_t creep)
+static inline void bmsgen_move_display(const bmsgen_estimator_t *estimator, int32_t current_uA, int64_t moved,
+                                       int64_t creep)
 {
     const int64_t shown = bmsgen_clamp64(estimator->filter[BMSGEN_DISPLAY], 0, BMSGEN_ONE_Q60);
     const int64_t gap = bmsgen_clamp64(estimator->state[0], 0, BMSGEN_ONE_Q60) - shown;
     const int64_t reach = creep + (2 * bmsgen_size(moved));
-    estimator->filter[BMSGEN_DISPLAY] = shown + bmsgen_clamp64(gap, (current_uA > 0) ? 0 : -reach, (current_uA < 0) ? 0 : reach);
+    estimator->filter[BMSGEN_DISPLAY] =
+        shown + bmsgen_clamp64(gap, (current_uA > 0) ? 0 : -reach, (current_uA < 0) ? 0 : reach);
 }
 
 /* The first voltage of a cell at rest is a whole reading. Each repeat of it adds less, and a sleep undoes that. */
@@ -143,9 +146,12 @@ static inline uint16_t bmsgen_estimator_step(const bmsgen_model_t *model, const 
     const bmsgen_range_t fitted = tuning->fitted_temperature_ddegC;
     const int64_t beyond_ddegC = bmsgen_size((int64_t)used_ddegC - bmsgen_clamp32(used_ddegC, fitted.low, fitted.high));
     if ((status & (BMSGEN_VOLTAGE_FAULTS | BMSGEN_CURRENT_FAULTS)) == 0u) {
-        const int64_t error = bmsgen_clamp64(noise->resistance_error + (beyond_ddegC * BMSGEN_ERROR_PER_DDEGC), 0, BMSGEN_ONE_Q30);
-        const bmsgen_scaled_t reading = bmsgen_filter_noise(predicted, (int32_t)error, estimator->watch[BMSGEN_CORRELATION]);
-        estimator->state[0] += bmsgen_filter_correct(model, noise, filter, predicted, reading, voltage_uV - predicted->voltage_uV);
+        const int64_t error =
+            bmsgen_clamp64(noise->resistance_error + (beyond_ddegC * BMSGEN_ERROR_PER_DDEGC), 0, BMSGEN_ONE_Q30);
+        const bmsgen_scaled_t reading =
+            bmsgen_filter_noise(predicted, (int32_t)error, estimator->watch[BMSGEN_CORRELATION]);
+        estimator->state[0] += bmsgen_filter_correct(model, noise, filter, predicted, reading,
+                                                     voltage_uV - predicted->voltage_uV);
         bmsgen_change_correlation(noise, estimator->watch, 1);
     }
     estimator->state[0] = bmsgen_clamp64(estimator->state[0], (int64_t)tuning->soc.low * BMSGEN_ONE_Q30,
@@ -177,7 +183,8 @@ static inline void bmsgen_estimator_sleep(const bmsgen_model_t *model, const bms
         /* The assumed current may be a quarter off, and the cell discharges itself. */
         const int64_t doubt = (bmsgen_size(predicted.moved) / 4) + bmsgen_shrink(tuning->leak, periods);
         const int64_t wander = bmsgen_shrink(bmsgen_scaled_from(tuning->noise.offset_wander, 60), periods);
-        bmsgen_filter_widen(estimator->filter, bmsgen_round_shift(bmsgen_clamp64(doubt, 0, BMSGEN_ONE_Q60), 30u), 0, wander);
+        bmsgen_filter_widen(estimator->filter, bmsgen_round_shift(bmsgen_clamp64(doubt, 0, BMSGEN_ONE_Q60), 30u), 0,
+                            wander);
         bmsgen_move_display(estimator, current_uA, predicted.moved,
                             bmsgen_shrink(bmsgen_scaled_from(tuning->display_creep, 60), periods));
     }

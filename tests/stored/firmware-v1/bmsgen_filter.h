@@ -1,4 +1,4 @@
-/* bmsgen runtime: an extended Kalman filter on the SOC and the current sensor's offset. Yours to use without conditions.
+/* bmsgen runtime: a Kalman filter on the SOC and the current sensor's offset. Yours to use without conditions.
  *
  * The covariance is kept in factors: the offset's variance, the SOC error that each unit of offset has caused,
  * and the variance that the SOC would have if the offset were known. Each is only added to, or multiplied by a
@@ -65,7 +65,8 @@ static inline void bmsgen_filter_widen(int64_t filter[], int64_t drift, int64_t 
     /* As the offset wanders, it explains less of the error that it has already caused. */
     const bmsgen_scaled_t explained = bmsgen_scaled_multiply(bmsgen_scaled_multiply(sensitivity, sensitivity), kept);
     const int64_t released = bmsgen_shrink(bmsgen_scaled_from(new_variance - old_variance, 60), explained);
-    filter[BMSGEN_VARIANCE] = bmsgen_add_within(filter[BMSGEN_VARIANCE], (drift * drift) + released, 1, BMSGEN_VARIANCE_MAX);
+    filter[BMSGEN_VARIANCE] =
+        bmsgen_add_within(filter[BMSGEN_VARIANCE], (drift * drift) + released, 1, BMSGEN_VARIANCE_MAX);
     filter[BMSGEN_SENSITIVITY] = bmsgen_shrink(sensitivity, kept);
     filter[BMSGEN_OFFSET_VARIANCE] = new_variance;
 }
@@ -80,7 +81,8 @@ static inline bmsgen_scaled_t bmsgen_filter_slope(const bmsgen_model_t *model, c
     if (variance > (BMSGEN_ONE_Q60 >> 14)) {
         const int64_t width = (int64_t)(bmsgen_sqrt((uint64_t)variance) / 2u);
         const int64_t error_uV = bmsgen_clamp32(predicted->error_uV, 1, INT32_MAX);
-        const int64_t above = bmsgen_divide(width * (error_uV + bmsgen_clamp64(innovation_uV, -error_uV, error_uV)), 2 * error_uV);
+        const int64_t above =
+            bmsgen_divide(width * (error_uV + bmsgen_clamp64(innovation_uV, -error_uV, error_uV)), 2 * error_uV);
         const int32_t soc = predicted->surface;
         const int32_t low = (int32_t)bmsgen_clamp64((soc + above) - width, (soc < 0) ? soc : 0, soc);
         const int32_t high = (int32_t)bmsgen_clamp64(soc + above, soc, (soc > BMSGEN_ONE_Q30) ? soc : BMSGEN_ONE_Q30);

@@ -74,7 +74,8 @@ static inline int32_t bmsgen_step_at_power(const bmsgen_model_t *model, const bm
             last_power = reached;
             last_size = *size;
             if (slope_uV > 0) {
-                *size = (int32_t)bmsgen_clamp64(*size + ((power + (power / 2048) - reached) / slope_uV), 1, query->current);
+                const int64_t change = (power + (power / 2048) - reached) / slope_uV;
+                *size = (int32_t)bmsgen_clamp64(*size + change, 1, query->current);
             }
         }
     }
@@ -92,7 +93,8 @@ static inline int bmsgen_can_hold(const bmsgen_model_t *model, const bmsgen_quer
     int holds = 1;
     bmsgen_copy_state(state, query->state);
     while ((holds != 0) && (elapsed_us < query->horizon_us)) {
-        const int64_t step_us = bmsgen_clamp64(bmsgen_clamp64(elapsed_us, period_us, longest_us), 1, query->horizon_us - elapsed_us);
+        const int64_t step_us =
+            bmsgen_clamp64(bmsgen_clamp64(elapsed_us, period_us, longest_us), 1, query->horizon_us - elapsed_us);
         const bmsgen_scaled_t periods = bmsgen_periods(model, step_us);
         const int32_t voltage_uV = (is_power != 0) ? bmsgen_step_at_power(model, query, state, load, &size, periods)
                                                    : bmsgen_try_step(model, query, state, state, size, periods);
@@ -104,7 +106,8 @@ static inline int bmsgen_can_hold(const bmsgen_model_t *model, const bmsgen_quer
 
 /* The largest load up to `high` that can be held, to 0.2 %. Where the steps are longer than a period, 0.8 % less
  * covers what they miss. */
-static inline int64_t bmsgen_largest_load(const bmsgen_model_t *model, const bmsgen_query_t *query, int64_t high, int is_power)
+static inline int64_t bmsgen_largest_load(const bmsgen_model_t *model, const bmsgen_query_t *query, int64_t high,
+                                          int is_power)
 {
     int64_t held = 0;
     if ((high > 0) && (bmsgen_can_hold(model, query, high, is_power) != 0)) {
@@ -143,8 +146,9 @@ static inline int64_t bmsgen_energy_uWh(const bmsgen_model_t *model, const bmsge
     int64_t next[BMSGEN_STATES];
     const int32_t size = bmsgen_clamp32(query->current, 1, INT32_MAX);
     const bmsgen_gain_t gain = (query->sign > 0) ? model->charge : model->discharge;
-    const bmsgen_scaled_t per_period = bmsgen_scaled_multiply(bmsgen_scaled_from((int64_t)size * gain.mantissa, 60 + gain.shift),
-                                                              bmsgen_scaled_from(query->conditions.inverse_capacity, 30));
+    const bmsgen_scaled_t per_period =
+        bmsgen_scaled_multiply(bmsgen_scaled_from((int64_t)size * gain.mantissa, 60 + gain.shift),
+                               bmsgen_scaled_from(query->conditions.inverse_capacity, 30));
     const bmsgen_scaled_t periods_per_soc = bmsgen_scaled_reciprocal(per_period);
     int32_t stride = BMSGEN_ONE_Q30 / BMSGEN_ENERGY_STEPS;
     int32_t last_uV = -1;
@@ -165,7 +169,8 @@ static inline int64_t bmsgen_energy_uWh(const bmsgen_model_t *model, const bmsge
         }
     }
     /* The charge of each unit of SOC: more when charging, by the efficiency, and less in an aged cell. */
-    const bmsgen_scaled_t uAh_per_period = bmsgen_scaled_ratio((int64_t)size * model->period_us, INT64_C(3600000000) * model->current_scale);
+    const bmsgen_scaled_t uAh_per_period =
+        bmsgen_scaled_ratio((int64_t)size * model->period_us, INT64_C(3600000000) * model->current_scale);
     const bmsgen_scaled_t uAh = bmsgen_scaled_multiply(uAh_per_period, periods_per_soc);
     return bmsgen_scaled_to(bmsgen_scaled_multiply(bmsgen_scaled_ratio(area, INT64_C(2000000)), uAh), -30);
 }

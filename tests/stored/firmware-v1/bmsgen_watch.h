@@ -92,8 +92,8 @@ static inline int bmsgen_current_is_stuck(int32_t watch[], int32_t current_uA, i
 
 /* The innovation has leapt away from both zero and its last value, by more than a wrong SOC (three standard
  * deviations, from `variance` in Q60) explains. */
-static inline int bmsgen_is_leap(const bmsgen_plausible_t *plausible, const int32_t watch[], const bmsgen_output_t *predicted,
-                                 int32_t innovation_uV, int64_t variance)
+static inline int bmsgen_is_leap(const bmsgen_plausible_t *plausible, const int32_t watch[],
+                                 const bmsgen_output_t *predicted, int32_t innovation_uV, int64_t variance)
 {
     const int32_t last_uV = watch[BMSGEN_LAST_INNOVATION];
     const int32_t nearest_uV = bmsgen_clamp32(innovation_uV, (last_uV < 0) ? last_uV : 0, (last_uV > 0) ? last_uV : 0);
@@ -116,7 +116,8 @@ static inline uint16_t bmsgen_watch_sample(const bmsgen_plausible_t *plausible, 
     const int64_t motion_uV = plausible->motion_uV + (INT64_C(3) * predicted->error_uV);
     const int32_t innovation_uV = bmsgen_saturate((int64_t)voltage_uV - predicted->voltage_uV);
     const int is_outside = bmsgen_is_outside(voltage_uV, plausible->voltage_uV);
-    const int jumped = (is_outside == 0) && (bmsgen_is_outside(watch[BMSGEN_LAST_VOLTAGE], plausible->voltage_uV) == 0) &&
+    const int was_outside = bmsgen_is_outside(watch[BMSGEN_LAST_VOLTAGE], plausible->voltage_uV);
+    const int jumped = (is_outside == 0) && (was_outside == 0) &&
                        (bmsgen_size((int64_t)voltage_uV - watch[BMSGEN_LAST_VOLTAGE]) > motion_uV) &&
                        (bmsgen_size((int64_t)innovation_uV - watch[BMSGEN_LAST_INNOVATION]) > motion_uV);
     uint16_t faults = (bmsgen_current_is_stuck(watch, current_uA, jumped) != 0) ? BMSGEN_CURRENT_STUCK : 0u;

@@ -1,0 +1,168 @@
+"""The methods ct-lpv and ct-laguerre."""
+
+import cvxpy
+import numpy as np
+import pytest
+from scipy import signal
+
+import bmsgen
+from benchmarks import continuous, rls
+from bmsgen import BmsgenWarning, Branch, InputError, Log, OcvCurve
+from bmsgen.identify.continuous import laguerre
+from bmsgen.identify.continuous.knots import Basis
+from bmsgen.identify.continuous.signals import Signals
+from bmsgen.identify.problem import Problem
+from tests.support import line, measure, part, simple_cell
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(extrapolates|relaxation)")
+
+# Given settings skip the search, which the tests of the papers' figures cover.
+QUICK = {
+    "ct-lpv": {"cutoff_per_s": 0.05, "l1_weight": 0.01},
+    "ct-laguerre": {"cutoff_per_s": 1e-3, "l1_weight": 0.01, "rank_weight": 1e-3},
+}
+CELLS = {
+    "ct-lpv": simple_cell(capacity_Ah=2.5, r0_ohm=line(0.06, 0.04), branches=[Branch(line(0.04, 0.02), line(25, 15))]),
+    "ct-laguerre": simple_cell(capacity_Ah=2.5, branches=[Branch(0.02, 9), Branch(0.03, 70)]),
+}
+SOC = np.linspace(0.7, 0.9, 9)
+
+
+def fit(logs, method, **options):
+    return bmsgen.fit(logs, **{"capacity_Ah": 2.5, "soc0": 0.95, "method": method, **QUICK[method], **options})
+
+
+def short_log(method, drive):
+    return measure(CELLS[method], part(drive, slice(2500)), 0.95)
+
+
+def assert_dynamics(found, true, rtol):
+    np.testing.assert_allclose(found.r0_ohm(SOC), true.r0_ohm(SOC), rtol=rtol)
+    for one, other in zip(found.branches, true.branches, strict=True):
+        np.testing.assert_allclose([one.r_ohm(SOC), one.tau_s(SOC)], [other.r_ohm(SOC), other.tau_s(SOC)], rtol=rtol)
+
+
+def test_ct_lpv_beats_the_papers_table_without_noise_and_says_what_refining_gained():
+    cell = continuous.fit_paper("ct-lpv", noise_V=0)
+    assert (continuous.lpv_errors(cell) < np.array(continuous.LPV_PAPER) / 3).all()
+    paper, refined = cell.provenance.ladder
+    assert (paper.name, refined.name) == ("paper", "refined")
+    assert refined.rmse_mV == cell.provenance.rmse_mV < paper.rmse_mV / 100
+
+
+def test_the_papers_estimate_has_no_half_step_in_tau_and_beats_the_recursive_baseline():
+    log = bmsgen.paper_log("ct-lpv", noise_V=0)
+    cell = fit(log, "ct-lpv", capacity_Ah=2, soc0=0.8, refine=False)
+    assert [rung.name for rung in cell.provenance.ladder] == ["paper"]
+    errors = continuous.lpv_errors(cell)
+    assert errors[2] < 0.01
+    assert (errors < continuous.lpv_errors(rls.fit(log, 2, 0.8, memory=100))).all()
+
+
+def test_a_higher_weight_drops_knots_and_shrinks_the_c():
+    log = bmsgen.paper_log("ct-lpv")
+    dense, sparse = (
+        fit(log, "ct-lpv", capacity_Ah=2, soc0=0.8, l1_weight=weight, refine=False) for weight in (1e-5, 0.1)
+    )
+    assert len(sparse.r0_ohm.knots) < len(dense.r0_ohm.knots) / 3
+    assert sum(bmsgen.generate(sparse).table_bytes.values()) < 0.6 * sum(bmsgen.generate(dense).table_bytes.values())
+
+
+def test_ct_laguerre_recovers_its_papers_cell_at_the_noise():
+    cell = continuous.fit_paper("ct-laguerre", seed=1)
+    assert continuous.laguerre_error_pct(cell) < 1
+    assert cell.provenance.rmse_mV < 0.12
+    assert cell.provenance.ladder[0].rmse_mV < 0.289
+
+
+def test_the_penalty_is_zero_on_one_cubic_and_marks_the_knot_where_two_meet():
+    basis = Basis(np.array([0.0, 1.0]), 12)
+    soc = np.linspace(0, 1, 200)
+    values = 1 - soc + soc**3 + 5 * np.maximum(soc - basis.knots[7], 0) ** 3
+    points = np.linalg.lstsq(np.transpose([basis.curve(unit)(soc) for unit in np.eye(basis.size)]), values, rcond=None)[
+        0
+    ]
+    np.testing.assert_array_equal(basis.kept(points), basis.knots[[0, 7, -1]])
+
+
+def test_the_filter_bank_is_exact_for_a_held_input_at_uneven_steps():
+    random, cutoff = np.random.default_rng(0), 0.07
+    steps = random.integers(1, 6, 300)
+    log = Log(np.cumsum([0, *steps]), [0, *random.normal(size=300)], np.full(301, 3.5))
+    found = laguerre.laguerre_bank(
+        Signals(Problem(logs=(log,), capacity_Ah=2, soc0=(0.5,))), cutoff, log.current_A[:, None]
+    )
+    fine_A = np.append(np.repeat(log.current_A[1:], steps), 0)
+    for order, filtered in zip((2, 1, 0), found, strict=True):
+        system = signal.ZerosPolesGain([cutoff] * order, [-cutoff] * (order + 1), 2 * cutoff)
+        expected = signal.lsim(system, fine_A, np.arange(len(fine_A)), interp=False)[1]
+        np.testing.assert_allclose(filtered[:, 0], expected[log.time_s.astype(int)], atol=1e-9)
+
+
+def test_a_transfer_function_becomes_its_circuit_or_is_refused():
+    a = np.poly([-1 / 18, -1 / 100])
+    b = 0.06 * a + [0, 1 / 600 + 1 / 5000, 0.05 / 1800]
+    r_ohm, tau_s = laguerre.to_circuit(a, b)
+    assert [*r_ohm, *tau_s] == pytest.approx([0.06, 0.03, 0.02, 18, 100])
+    for bad_a, bad_b in [([1, 0.01, 1], b), (np.poly([-0.1, 0.01]), b), (a, -b)]:
+        assert laguerre.to_circuit(np.array(bad_a), bad_b) is None
+
+
+def test_an_unphysical_relaxation_is_recovered_and_announced(drive, monkeypatch):
+    monkeypatch.setattr(laguerre, "to_circuit", lambda a, b: None)
+    log = bmsgen.simulate(CELLS["ct-laguerre"], load := part(drive, slice(2500)), soc0=0.95)
+    with pytest.warns(BmsgenWarning, match="physical rank-one solution"):
+        cell = fit(Log(load.time_s, load.current_A, log.voltage_V), "ct-laguerre", cutoff_per_s=0.1, refine=False)
+    assert_dynamics(cell, CELLS["ct-laguerre"], 0.02)
+
+
+@pytest.mark.parametrize("method", QUICK)
+def test_two_logs_with_uneven_steps_make_one_model_that_reaches_c(drive, method):
+    rows = np.cumsum(np.random.default_rng(0).integers(1, 4, 1200))
+    logs = [
+        measure(CELLS[method], part(drive, rows), 0.95),
+        measure(CELLS[method], part(drive, slice(3000, 5000)), 0.85),
+    ]
+    cell = fit(logs, method, soc0=[0.95, 0.85])
+    assert_dynamics(cell, CELLS[method], 0.04)
+    assert bmsgen.verify(bmsgen.generate(cell)).passed
+
+
+@pytest.mark.parametrize("method", QUICK)
+def test_a_measured_ocv_is_used_as_it_is(drive, method):
+    cell = fit(short_log(method, drive), method, ocv=OcvCurve(np.linspace(0, 1, 5), np.linspace(3, 4, 5)))
+    np.testing.assert_allclose(cell.ocv_V(SOC), 3 + SOC, atol=1e-5)
+    assert_dynamics(cell, CELLS[method], 0.02)
+
+
+@pytest.mark.parametrize("method", QUICK)
+def test_a_solver_failure_names_the_log_and_the_cause(drive, method, monkeypatch):
+    def fail(*_, solver, **__):
+        raise cvxpy.SolverError(f"Solver '{solver}' ran out of memory. Try another.")
+
+    monkeypatch.setattr(cvxpy.Problem, "solve", fail)
+    with pytest.raises(InputError, match=r"log: no solver.*CLARABEL.*out of memory.*SCS.*--method auto"):
+        fit(short_log(method, drive), method)
+
+
+@pytest.mark.parametrize(("method", "option"), [("ct-lpv", "cutoff_per_s"), ("ct-laguerre", "rank_weight")])
+def test_a_setting_that_is_not_positive_is_refused(drive, method, option):
+    with pytest.raises(InputError, match="positive"):
+        fit(short_log(method, drive), method, **{option: -1.0})
+
+
+def test_the_papers_estimate_predicts_calce_better_than_the_tuned_recursive_baseline(measured):
+    (file,) = measured.case("calce-25").fit
+    _, baseline = rls.tuned(measured.log(file), 2.06, measured.soc0(file))
+    cell = measured.fit("calce-25", method="ct-lpv", refine=False)
+    assert measured.held_out_rmse_mV("calce-25", cell) < 0.7 * measured.held_out_rmse_mV("calce-25", baseline)
+
+
+def test_ct_laguerre_meets_its_target_on_calce(measured):
+    file = "calce-20r/fuds-25C-80.csv"
+    assert (
+        bmsgen.fit(
+            measured.log(file), capacity_Ah=2.06, soc0=measured.soc0(file), method="ct-laguerre"
+        ).provenance.rmse_mV
+        < 9
+    )
