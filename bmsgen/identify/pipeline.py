@@ -33,8 +33,7 @@ METHODS = {
     "ct-laguerre": "bmsgen.identify.continuous.laguerre",
     "thermal-lpv": "bmsgen.identify.thermal_lpv.ladder",
 }
-"""Each module has `identify(Problem) -> Estimate`, with its own options as keywords, and is imported
- only when it is asked for."""
+"""Each module has `identify(Problem) -> Estimate`, with its own options as keywords, and is imported on demand."""
 
 _POOR_FIT_SHARE = 0.2  # Of the voltage's own spread.
 

@@ -21,7 +21,7 @@ def spans_temperature(logs: Sequence[Log]) -> bool:
 
 
 def factor_spline(law: Callable[[Floats], Floats], span_C: tuple[float, float], segment_K: float = 12.0) -> Spline:
-    """Past the data, the logarithm goes on in a straight line if it falls with warmth there, and holds if not."""
+    """Past the data, the logarithm goes on in a straight line where that keeps its overall trend, or else holds."""
     low_C, high_C = span_C
     rising = np.log(law(np.array([high_C]))[0] / law(np.array([low_C]))[0]) > 0
     slopes_per_K = np.log(law(np.array([low_C + 0.01, high_C])) / law(np.array([low_C, high_C - 0.01]))) / 0.01

@@ -5,6 +5,9 @@ from scipy.linalg import lapack
 
 from bmsgen.arrays import Floats
 
+NOT_ZERO = 1e-30
+"""To add to a drive: a response that decayed to zero would pass through subnormal floats, which are slow."""
+
 
 def recur(decay: Floats, drive: Floats) -> Floats:
     """x[n] = decay[n] x[n-1] + drive[n], with x[0] = drive[0], for each column of `drive`.

@@ -100,11 +100,10 @@ class Candidate:
         """Start from whatever the parent shares with this structure."""
         theta, new, old = self._priors.centre.copy(), self.layout, parent.layout
         pairs = [(getattr(new, name), getattr(old, name)) for name in ("ocv", "r0", "soc0_shift", "capacity_scale")]
-        for name in ("hysteresis", "hysteresis_rate", "ocv_slope"):
-            if getattr(new.structure, name.removesuffix("_rate")) and getattr(
-                old.structure, name.removesuffix("_rate")
-            ):
-                pairs.append((getattr(new, name), getattr(old, name)))
+        if new.structure.hysteresis and old.structure.hysteresis:
+            pairs += [(new.hysteresis, old.hysteresis), (new.hysteresis_rate, old.hysteresis_rate)]
+        if new.structure.ocv_slope and old.structure.ocv_slope:
+            pairs.append((new.ocv_slope, old.ocv_slope))
         kept = len(new.r) == len(old.r)
         for law in new.laws.keys() & old.laws.keys():
             if kept or law[0] not in ("r", "tau", "alpha"):

@@ -13,10 +13,9 @@ from bmsgen.identify.auto.samples import Samples
 from bmsgen.identify.folds import FOLDS
 from bmsgen.model.cell import MAX_LEAD
 from bmsgen.model.spline import DEGREE, knot_vector
-from bmsgen.simulation.recursion import recur
+from bmsgen.simulation.recursion import NOT_ZERO, recur
 
 _CHUNK_ROWS = 2048  # Keeps the Jacobian in cache, and memory independent of its height.
-_NOT_ZERO = 1e-30  # A response that decayed to zero would pass through subnormal floats, which are slow.
 
 
 class _Basis:
@@ -95,8 +94,8 @@ class Linearisation:
             target = np.exp(theta[lead]) * self._factor(("lead", speed)) * samples.current_A / (3600 * capacity_Ah)
             steps, share, decay = self._hold(np.exp(theta[tau]) * self._factor(("lag_tau", speed)))
             by_lead, target = share * target * (np.abs(target) < MAX_LEAD), np.clip(target, -MAX_LEAD, MAX_LEAD)
-            offset_soc = recur(decay, share * target + _NOT_ZERO)
-            by[lead] = recur(decay, by_lead + _NOT_ZERO)
+            offset_soc = recur(decay, share * target + NOT_ZERO)
+            by[lead] = recur(decay, by_lead + NOT_ZERO)
             by[tau] = recur(decay, steps * (offset_soc - target))
             by |= self._by_law(("lead", speed), by_lead, decay)
             by |= self._by_law(("lag_tau", speed), steps * (offset_soc - target), decay)
@@ -165,7 +164,7 @@ class Linearisation:
         magnitude_V = self._circuit.value(np.exp(self.theta[layout.hysteresis])) * self._factor(("hysteresis", 0))
         start = np.zeros(len(samples))
         start[samples.starts] = 2 * np.exp(-from_full)
-        start = magnitude_V * recur(decay, start + _NOT_ZERO)
+        start = magnitude_V * recur(decay, start + NOT_ZERO)
         by_steps = magnitude_V * recur(decay, steps * (target - state))
         self._dense[layout.hysteresis_rate.start] = by_steps - start * from_full[samples.log_index]
         for offset, log in enumerate(samples.problem.rough_soc0):
@@ -191,9 +190,9 @@ class Linearisation:
         by_target = share * factor * (np.abs(target_V) < samples.max_drop_V)
         if saturates:
             by_alpha = by_target * r_ohm * (samples.current_A / np.hypot(1, alpha_per_A * samples.current_A) - input_A)
-            self._dense[layout.alpha.start + branch] = recur(decay, by_alpha + _NOT_ZERO)
+            self._dense[layout.alpha.start + branch] = recur(decay, by_alpha + NOT_ZERO)
             self._dense |= self._by_law(("alpha", branch), by_alpha, decay)
-        drive = share * target_V + _NOT_ZERO
+        drive = share * target_V + NOT_ZERO
         if branch == layout.structure.branches - 1:
             drive[samples.starts] = self.theta[layout.start_V]
             impulse = np.zeros((len(samples), 1))
@@ -214,7 +213,7 @@ class Linearisation:
         if self._position_by:
             slope = by_r * basis.slope(r_points) + (by_tau * basis.slope(tau_points) if varying else 0)
             for k, by in self._position_by.items():
-                self._dense[k] += recur(decay, slope * by + _NOT_ZERO)
+                self._dense[k] += recur(decay, slope * by + NOT_ZERO)
         return voltage_V
 
     def _factor(self, law: Law) -> Floats | float:
@@ -226,7 +225,7 @@ class Linearisation:
         where, warmth = self.layout.laws.get(law), self.samples.warmth
         if not (where and warmth):
             return {}
-        columns = (warmth.terms * by_logarithm + _NOT_ZERO).T
+        columns = (warmth.terms * by_logarithm + NOT_ZERO).T
         return dict(enumerate((columns if decay is None else recur(decay, columns)).T, where.start))
 
     def _hold(self, tau_s: Floats) -> tuple[Floats, Floats, Floats]:
@@ -251,11 +250,11 @@ class Linearisation:
 
     def _chunk(self, rows: slice, previous_row: Floats) -> Floats:
         height = rows.stop - rows.start
-        chunk = np.full((height, self.layout.size + 1), _NOT_ZERO, order="F")
+        chunk = np.full((height, self.layout.size + 1), NOT_ZERO, order="F")
         flat, row = chunk.reshape(-1, order="F"), np.arange(height)[:, None]
         for band in self._bands:
             weights = band.weights[rows] if band.scale is None else band.weights[rows] * band.scale[rows, None]
-            flat[(band.columns[rows] + band.where.start) * height + row] = weights + _NOT_ZERO
+            flat[(band.columns[rows] + band.where.start) * height + row] = weights + NOT_ZERO
             if band.decay is not None:
                 chunk[0, band.where] += band.decay[rows.start] * previous_row[band.where]
                 chunk[:, band.where] = recur(band.decay[rows], chunk[:, band.where])

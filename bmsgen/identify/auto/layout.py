@@ -54,7 +54,7 @@ class Layout:
     def __init__(self, structure: Structure, samples: Samples) -> None:
         problem = samples.problem
         self.structure = structure
-        soc = np.array(problem.soc0)[samples.log_index] + samples.charge_Ah / problem.capacity_Ah
+        soc = samples.soc
         self.ocv_knots = graded_knots(soc.min(), soc.max(), OCV_SEGMENTS)
         self.circuit_knots = graded_knots(soc.min(), soc.max(), CIRCUIT_SEGMENTS)
         points = len(self.circuit_knots) + 2

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bmsgen.arrays import Floats
 from bmsgen.identify.auto.warmth import Warmth
 from bmsgen.identify.folds import assign_folds
 from bmsgen.identify.problem import Problem
@@ -19,8 +20,9 @@ class Samples:
         self.voltage_V = np.concatenate([measured_voltage(log) for log in logs])
         self.charge_Ah = np.concatenate([log.charge_Ah for log in logs])
         self.temperature_C = np.concatenate([temperature_or(log, ROOM_C) for log in logs])
-        self.warmth = Warmth(problem.logs) if spans_temperature(problem.logs) else None
+        self.warmth = Warmth(self.temperature_C) if spans_temperature(problem.logs) else None
         self.log_index = np.repeat(np.arange(len(logs)), [len(log) for log in logs])
+        self.soc = np.array(problem.soc0)[self.log_index] + self.charge_Ah / problem.capacity_Ah
         self.starts = np.flatnonzero(np.diff(self.log_index, prepend=-1))
         self.block_edges, self.fold = assign_folds(len(self))
         self.max_drop_V = MAX_DROP_OCVS * float(self.voltage_V.max())
@@ -30,6 +32,12 @@ class Samples:
         after_step_s = self.step_s[2:][change_A[:-1] > 0.05 * change_A.max()]
         usable_s = after_step_s[after_step_s > 0] if after_step_s.any() else self.step_s[self.step_s > 0]
         self.spacing_s = float(np.median(usable_s))
+
+    def measured_ocv_V(self) -> Floats:
+        """The problem's own curve at each sample, with its temperature slope."""
+        ocv_V, shift_V = self.problem.ocv_V, self.problem.ocv_shift_V
+        assert ocv_V
+        return ocv_V(self.soc) + (shift_V(self.soc, self.temperature_C) if shift_V else 0.0)
 
     def __len__(self) -> int:
         return len(self.step_s)

@@ -1,12 +1,9 @@
 """Temperature laws: the logarithm of a factor is a short polynomial in the Arrhenius coordinate 1 / T."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from bmsgen.arrays import Floats
 from bmsgen.identify.temperature import factor_spline
-from bmsgen.logs.log import Log
 from bmsgen.model.spline import Spline
 
 TERMS = 2
@@ -14,8 +11,7 @@ _KELVIN = 273.15
 
 
 class Warmth:
-    def __init__(self, logs: Sequence[Log]) -> None:
-        temperature_C = np.concatenate([log.temperature_C for log in logs if log.temperature_C is not None])
+    def __init__(self, temperature_C: Floats) -> None:
         self.span_C = float(temperature_C.min()), float(temperature_C.max())
         self.reference_C = float(np.round(temperature_C.mean()))
         self.terms = self._terms(temperature_C)

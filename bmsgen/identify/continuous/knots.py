@@ -10,8 +10,8 @@ from bmsgen.arrays import Floats
 from bmsgen.identify.ocv_curve import graded_knots, rising_least_squares
 from bmsgen.model.spline import DEGREE, Spline, knot_vector
 
-_SWITCHED_OFF = 1e-6  # Of a curve's size. The solver leaves a zero at about a hundredth of this.
-_FLOOR = 0.01  # Of a curve's largest value.
+_SWITCHED_OFF = 1e-6  # Of a curve's size.
+_FLOOR = 0.01  # Of a curve's median size.
 
 
 def design(knots: Floats, soc: Floats) -> Floats:

@@ -10,11 +10,11 @@ from itertools import product
 import cvxpy as cp
 import numpy as np
 
-from bmsgen.arrays import Floats, rms
+from bmsgen.arrays import Floats, Mask, rms
 from bmsgen.errors import naming, require_positive
 from bmsgen.identify.continuous.convex import reduce_rows, solve
 from bmsgen.identify.continuous.knots import Basis, design
-from bmsgen.identify.continuous.signals import Mask, Signals, Stage
+from bmsgen.identify.continuous.signals import Signals, Stage, conclude
 from bmsgen.identify.continuous.two_branch import Circuit, best_circuit, held_out_error_V, refine_circuit, to_cell
 from bmsgen.identify.excitation import names
 from bmsgen.identify.problem import Estimate, Problem
@@ -77,20 +77,8 @@ def identify(
             key=lambda each: signals.score(to_cell(each, signals)),
         )
         stages.append(Stage("refined", to_cell(circuit, signals), held_out_error_V(signals, circuit)))
-    return Estimate(
-        cell=stages[-1].cell,
-        soc0=signals.problem.soc0,
-        held_out_error_V=stages[-1].held_out_error_V,
-        settings={
-            "rung": stages[-1].name,
-            "cutoff_per_s": cutoff,
-            "rank_weight": rank,
-            "l1_weight": l1,
-            "recovered": best.recovered,
-        },
-        ladder=tuple(stage.rung(signals) for stage in stages),
-        assumptions=(_RECOVERED,) * best.recovered,
-    )
+    settings = {"cutoff_per_s": cutoff, "rank_weight": rank, "l1_weight": l1, "recovered": best.recovered}
+    return conclude(signals, stages, settings, (_RECOVERED,) * best.recovered)
 
 
 def laguerre_bank(signals: Signals, cutoff_per_s: float, columns: Floats) -> list[Floats]:

@@ -9,12 +9,12 @@ from functools import cache
 import cvxpy as cp
 import numpy as np
 
-from bmsgen.arrays import Floats, rms
+from bmsgen.arrays import Floats, Mask, rms
 from bmsgen.errors import naming, require_positive
 from bmsgen.identify.continuous.convex import reduce_rows, solve
 from bmsgen.identify.continuous.knots import Basis, design
 from bmsgen.identify.continuous.one_branch import Refinement, trust_from
-from bmsgen.identify.continuous.signals import Mask, Signals, Stage
+from bmsgen.identify.continuous.signals import Signals, Stage, conclude
 from bmsgen.identify.excitation import names
 from bmsgen.identify.ocv_curve import extend_ocv
 from bmsgen.identify.problem import Estimate, Problem
@@ -63,13 +63,7 @@ def identify(
         options = {each: Refinement(signals, estimate(cutoff, each), knots, trust) for each in weights}
         weight, best = min(options.items(), key=lambda option: option[1].score())
         stages.append(Stage("refined", best.cell, best.held_out_error_V()))
-    return Estimate(
-        cell=stages[-1].cell,
-        soc0=signals.problem.soc0,
-        held_out_error_V=stages[-1].held_out_error_V,
-        settings={"rung": stages[-1].name, "cutoff_per_s": cutoff, "l1_weight": weight},
-        ladder=tuple(stage.rung(signals) for stage in stages),
-    )
+    return conclude(signals, stages, {"cutoff_per_s": cutoff, "l1_weight": weight})
 
 
 class Regression:

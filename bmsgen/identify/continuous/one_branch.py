@@ -14,7 +14,7 @@ from bmsgen.identify.ocv_curve import extend_ocv
 from bmsgen.identify.residual import long_run_variance
 from bmsgen.model.cell import Branch, CellModel
 from bmsgen.model.spline import Spline
-from bmsgen.simulation.recursion import recur
+from bmsgen.simulation.recursion import NOT_ZERO, recur
 
 _MAX_PASSES = 25
 _TOLERANCE = 2e-5
@@ -151,9 +151,8 @@ class Refinement:
         share, decay, target_V = -np.expm1(-steps), signals.decay(1 / tau_s), r1_ohm * signals.current_A
         branch_V = recur(decay, share * target_V)
         error_V = signals.voltage_V - (ocv_V[0] if ocv_V else signals.known_V) - r0_ohm * signals.current_A - branch_V
-        # The offset keeps a response that decays to zero out of the slow subnormal floats.
         by_r1, by_tau = (
-            recur(decay, g * drive[:, None] + 1e-30)
+            recur(decay, g * drive[:, None] + NOT_ZERO)
             for g, drive in (
                 (self._g[1], share * signals.current_A),
                 (self._g[2], steps * (branch_V - target_V) / tau_s),

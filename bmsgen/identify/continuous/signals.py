@@ -1,21 +1,18 @@
 """The logs end to end, as both methods take them, and how their candidates are compared."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bmsgen.arrays import Floats, rms
+from bmsgen.arrays import Floats, Mask, rms
 from bmsgen.errors import warn
 from bmsgen.identify.auto.samples import Samples
 from bmsgen.identify.auto.service import placed
 from bmsgen.identify.excitation import names
-from bmsgen.identify.problem import Problem
-from bmsgen.model.cell import CellModel, Rung, parameters
+from bmsgen.identify.problem import Estimate, Problem
+from bmsgen.model.cell import CellModel, Rung, Setting, parameters
 from bmsgen.simulation.open_loop import run_open_loop
-
-Mask = NDArray[np.bool_]
 
 _GROUPS = 4  # Each takes a solve of its own, so the folds are left out two at a time.
 _MAX_SPREAD_K = 10.0
@@ -24,12 +21,8 @@ _MAX_SPREAD_K = 10.0
 class Signals(Samples):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem := placed(problem))
-        self.soc = np.array(problem.soc0)[self.log_index] + self.charge_Ah / problem.capacity_Ah
-        self.known_V: Floats | float = float(self.voltage_V.mean())
+        self.known_V = self.measured_ocv_V() if problem.ocv_V else float(self.voltage_V.mean())
         """What is taken off the voltage: a measured OCV, or else a constant that keeps the problem well scaled."""
-        if problem.ocv_V:
-            shift_V = problem.ocv_shift_V(self.soc, self.temperature_C) if problem.ocv_shift_V else 0.0
-            self.known_V = problem.ocv_V(self.soc) + shift_V
         if self.warmth and np.ptp(self.warmth.span_C) > _MAX_SPREAD_K:
             low_C, high_C = self.warmth.span_C
             warn(
@@ -75,3 +68,17 @@ class Stage:
             round(1e3 * rms(error_V), 4) for error_V in (signals.error_V(self.cell), self.held_out_error_V)
         )
         return Rung(name=self.name, rmse_mV=fit_mV, held_out_rmse_mV=held_out_mV)
+
+
+def conclude(
+    signals: Signals, stages: Sequence[Stage], settings: Mapping[str, Setting], assumptions: tuple[str, ...] = ()
+) -> Estimate:
+    """The last stage is the result, and all of them are on its ladder."""
+    return Estimate(
+        cell=stages[-1].cell,
+        soc0=signals.problem.soc0,
+        held_out_error_V=stages[-1].held_out_error_V,
+        settings={"rung": stages[-1].name, **settings},
+        ladder=tuple(stage.rung(signals) for stage in stages),
+        assumptions=assumptions,
+    )

@@ -7,10 +7,10 @@ from itertools import combinations
 import numpy as np
 from scipy.optimize import least_squares, nnls
 
-from bmsgen.arrays import Floats
+from bmsgen.arrays import Floats, Mask
 from bmsgen.identify.continuous.convex import reduce_rows
 from bmsgen.identify.continuous.knots import design
-from bmsgen.identify.continuous.signals import Mask, Signals
+from bmsgen.identify.continuous.signals import Signals
 from bmsgen.identify.ocv_curve import extend_ocv
 from bmsgen.model.cell import Branch, CellModel
 from bmsgen.model.spline import Spline

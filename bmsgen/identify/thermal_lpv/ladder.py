@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 
-from bmsgen.arrays import Floats, rms
+from bmsgen.arrays import Floats, Mask, rms
 from bmsgen.errors import InputError, naming
 from bmsgen.identify.auto.service import placed, rough_model
 from bmsgen.identify.excitation import names
@@ -105,10 +105,10 @@ def _with_emf(problem: Problem) -> tuple[Problem, list[int], list[str]]:
     return replace(problem, ocv_V=ocv_V, ocv_shift_V=fit_measured_shift(curve, ocv_V, problem.logs)), chosen, []
 
 
-def _climb(data: Overpotential, groups: list[local.Mask]) -> dict[str, tuple[Laws, Floats]]:
+def _climb(data: Overpotential, groups: list[Mask]) -> dict[str, tuple[Laws, Floats]]:
     """Each rung's laws, and its error on samples that its fit left out."""
 
-    def of_local(fit: Callable[[Overpotential, list[local.Mask], local.Mask], Laws]) -> tuple[Laws, Floats]:
+    def of_local(fit: Callable[[Overpotential, list[Mask], Mask], Laws]) -> tuple[Laws, Floats]:
         laws = fit(data, groups, data.used)
         error_V = data.voltage_V - Response(laws, data).voltage_V
         for fold in range(FOLDS):

@@ -16,7 +16,7 @@ from bmsgen.identify.temperature import factor_spline
 from bmsgen.identify.thermal_lpv.samples import Overpotential
 from bmsgen.model.cell import AsinhInput, Branch
 from bmsgen.model.spline import Spline
-from bmsgen.simulation.recursion import recur
+from bmsgen.simulation.recursion import NOT_ZERO, recur
 
 _SEGMENT_K = 5.0
 _NEGLIGIBLE = 1e-4  # Of the largest drop.
@@ -69,7 +69,7 @@ class Response:
         by_a = by_decay * np.roll(self._state_V, 1) + (self._gain - by_decay) / (1 - self._a) * self._drive
         signals = [by_a, self._data.current_A, *(self._gain * signal for signal in self._inputs)]
         columns = np.vstack([weights * signal for weights, signal in zip(self._weights, signals, strict=True)]).T
-        result = recur(self._decay, columns + 1e-30)  # A response that decayed to zero would be slow subnormals.
+        result = recur(self._decay, columns + NOT_ZERO)
         result[:, 2:4] = columns[:, 2:4]
         return result
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bmsgen.identify.auto.samples import Samples
 from bmsgen.identify.folds import assign_folds
 from bmsgen.identify.problem import Problem
-from bmsgen.logs.log import measured_voltage, temperature_of
 
 _MIN_SOC = 0.2  # Below this the overpotential depends on SOC, which the model leaves out.
 
@@ -15,19 +15,11 @@ class Overpotential:
     """All logs end to end. `used` marks the samples to fit: of the chosen logs, and not near empty."""
 
     def __init__(self, problem: Problem, chosen: Sequence[int]) -> None:
-        assert problem.ocv_V
-        logs = problem.logs
-        self.capacity_Ah = problem.capacity_Ah
-        self.log_index = np.repeat(np.arange(len(logs)), [len(log) for log in logs])
+        samples = Samples(problem)
+        self.capacity_Ah, self.log_index, soc = problem.capacity_Ah, samples.log_index, samples.soc
+        self.step_s, self.current_A, self.temperature_C = samples.step_s, samples.current_A, samples.temperature_C
         self.is_start = np.diff(self.log_index, prepend=-1) != 0
-        self.step_s = np.concatenate([log.step_s for log in logs])
-        self.current_A = np.concatenate([log.current_A for log in logs])
-        self.temperature_C = np.concatenate([temperature_of(log) for log in logs])
-        soc = np.concatenate(
-            [z + log.charge_Ah / problem.capacity_Ah for log, z in zip(logs, problem.soc0, strict=True)]
-        )
-        emf_V = problem.ocv_V(soc) + (problem.ocv_shift_V(soc, self.temperature_C) if problem.ocv_shift_V else 0.0)
-        self.voltage_V = np.concatenate([measured_voltage(log) for log in logs]) - emf_V
+        self.voltage_V = samples.voltage_V - samples.measured_ocv_V()
 
         of_chosen = np.isin(self.log_index, chosen)
         self.used = of_chosen & (soc >= min(_MIN_SOC, np.median(soc[of_chosen])))
