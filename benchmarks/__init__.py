@@ -1,1 +1,1 @@
-"""Measures the figures in docs/benchmarks.md. Run `python -m benchmarks` from the top of the checkout."""
+"""Measures the figures in docs/evidence/benchmarks.md. Run `python -m benchmarks` from the top of the checkout."""

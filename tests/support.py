@@ -14,7 +14,7 @@ from bmsgen.hil.signals import Inputs
 from bmsgen.model.spline import as_spline, following
 
 ROOT = Path(__file__).resolve().parents[1]
-C_SOURCES = ROOT / "tests" / "c"
+C_SOURCES = ROOT / "tests" / "c_runtime" / "programs"
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Wconversion", "-Wpedantic", "-Werror"]
 
 

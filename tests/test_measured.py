@@ -1,4 +1,4 @@
-"""Guards on the figures in docs/benchmarks.md."""
+"""Guards on the figures in docs/evidence/benchmarks.md."""
 
 import numpy as np
 import pytest

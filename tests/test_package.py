@@ -11,7 +11,7 @@ project cli""".split()
 
 
 def test_every_public_name_loads_and_is_in_the_manual():
-    manual = (ROOT / "docs" / "python.md").read_text()
+    manual = (ROOT / "docs" / "reference" / "python.md").read_text()
     for name in set(bmsgen.__all__) - {"__version__"}:
         assert getattr(bmsgen, name).__name__ == name
         assert f"`{name}" in manual
@@ -31,8 +31,9 @@ def test_every_link_in_the_manual_leads_somewhere_and_every_page_is_in_the_readm
         headings = re.findall(r"^#+ (.+)", page.read_text(), re.MULTILINE)
         return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
-    pages = list((ROOT / "docs").glob("*.md"))
-    assert [page.name for page in pages if f"(docs/{page.name})" not in (ROOT / "README.md").read_text()] == []
+    pages = list((ROOT / "docs").rglob("*.md"))
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in pages if f"({page.relative_to(ROOT).as_posix()})" not in readme] == []
     for page in [ROOT / "README.md", ROOT / "firmware_examples" / "README.md", *pages]:
         for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / path if path else page
@@ -40,11 +41,19 @@ def test_every_link_in_the_manual_leads_somewhere_and_every_page_is_in_the_readm
             assert not anchor or anchor in anchors(target), f"{page.name} links to {path}#{anchor}"
 
 
+def test_every_page_and_test_file_that_the_sources_name_exists():
+    folders = "benchmarks bmsgen c_runtime docs firmware_examples templates tests".split()
+    sources = [path for folder in folders for path in (ROOT / folder).rglob("*") if "stored" not in path.parts[-4:]]
+    for source in (path for path in sources if path.suffix in {".py", ".c", ".h", ".j2", ".md"}):
+        for path in re.findall(r"(?<![\w/])(?:docs|tests)/[\w/-]+\.(?:md|py|c)\b", source.read_text()):
+            assert (ROOT / path).exists(), f"{source.relative_to(ROOT)} names {path}"
+
+
 @pytest.mark.filterwarnings("ignore::bmsgen.BmsgenWarning")
 def test_the_manuals_python_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(), re.DOTALL):
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "reference" / "python.md").read_text(), re.DOTALL):
         exec(block, scope)
     tests = [function for name, function in scope.items() if name.startswith("test_")]
     assert tests

@@ -10,7 +10,7 @@ def test_the_tutorials_commands_run_and_print_what_it_says(tmp_path):
         tool(name)
     environment, folder, printed = with_bmsgen_on_the_path(tmp_path / "bin"), tmp_path / "my gauge", []
     folder.mkdir()
-    text = (ROOT / "docs" / "tutorial.md").read_text()
+    text = (ROOT / "docs" / "guide" / "tutorial.md").read_text()
     for name, language, block in re.findall(r"(?:^`(\S+)`:\n\n)?```(\w+)\n(.*?)```", text, re.DOTALL | re.MULTILINE):
         if name == "bmsgen.toml":
             started = open_project(folder).settings

@@ -1,4 +1,4 @@
-"""The estimator of docs/estimator.md, in plain floats."""
+"""The estimator of docs/methods/estimator.md, in plain floats."""
 
 import math
 from enum import IntFlag

@@ -1,4 +1,4 @@
-"""The SOH model file: versioned JSON. docs/soh.md describes it."""
+"""The SOH model file: versioned JSON. docs/methods/soh.md describes it."""
 
 from dataclasses import asdict
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The model file: versioned JSON. docs/model.md describes it."""
+"""The model file: versioned JSON. docs/reference/model.md describes it."""
 
 from dataclasses import asdict
 from pathlib import Path

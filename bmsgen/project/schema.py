@@ -1,4 +1,4 @@
-"""bmsgen.toml: its tables and keys. docs/project.md describes them."""
+"""bmsgen.toml: its tables and keys. docs/reference/project.md describes them."""
 
 from typing import Annotated, Self
 

@@ -1,4 +1,4 @@
-"""The estimator's settings, from the fit's residuals and the sensors. docs/estimator.md derives them."""
+"""The estimator's settings, from the fit's residuals and the sensors. docs/methods/estimator.md derives them."""
 
 import math
 from dataclasses import dataclass

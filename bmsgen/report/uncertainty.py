@@ -2,7 +2,7 @@
 
 Each curve may bend over SOC and temperature, and all move at once. Linearised about the model, that is a regression
 of the residual on the voltage's sensitivities. Its spread comes from leaving out stretches of the logs in turn, which
-assumes nothing of the residual's size or colour within a stretch. docs/report.md has the reasoning.
+assumes nothing of the residual's size or colour within a stretch. docs/guide/report.md has the reasoning.
 """
 
 from collections.abc import Iterator, Sequence
