@@ -26,6 +26,14 @@ def test_imports_run_one_way_along_the_pipeline():
             assert rank.get(module.split(".")[1], -1) <= rank.get(stage, -1), f"{path} imports {module}"
 
 
+def test_a_stage_of_the_log_reader_imports_no_later_stage():
+    allowed = {"log", "notes", "scans", "sign"}
+    for stage in ("formats", "columns", "repair"):
+        allowed.add(stage)
+        for path in (ROOT / "bmsgen" / "logs" / stage).glob("*.py"):
+            assert set(re.findall(r"from bmsgen\.logs\.(\w+)", path.read_text())) <= allowed, path
+
+
 def test_every_link_in_the_manual_leads_somewhere_and_every_page_is_in_the_readme():
     def anchors(page):
         headings = re.findall(r"^#+ (.+)", page.read_text(), re.MULTILINE)

@@ -62,7 +62,7 @@ def _understanding(reading: "Reading") -> dict[str, Any]:
 
     import numpy as np
 
-    from bmsgen.logs.selection import spans_of
+    from bmsgen.logs.repair.selection import spans_of
 
     record = reading.record
     numbered = {key: record.rows.first(key) for key in ("step", "cycle")}

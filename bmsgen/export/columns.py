@@ -12,12 +12,12 @@ from bmsgen.errors import InputError, require_celsius, warn
 from bmsgen.export.csv_tables import VERSION
 from bmsgen.export.terms import BRANCHES, INPUTS, LAGS
 from bmsgen.files import PathLike, read_bytes
-from bmsgen.logs.extraction import candidates, listed
+from bmsgen.logs.columns.extraction import candidates, listed
+from bmsgen.logs.columns.short_table import read_table
+from bmsgen.logs.formats.headings import Quantity, Query, Unit, plain, spellings
+from bmsgen.logs.formats.limits import MAX_FILE_BYTES
 from bmsgen.logs.formats.opening import open_bytes
-from bmsgen.logs.headings import Quantity, Query, Unit, plain, spellings
-from bmsgen.logs.limits import MAX_FILE_BYTES
-from bmsgen.logs.short_table import read_table
-from bmsgen.logs.vocabulary import CHARGE_UNITS, TEMPERATURE_UNITS, VOLTAGE_UNITS
+from bmsgen.logs.formats.vocabulary import CHARGE_UNITS, TEMPERATURE_UNITS, VOLTAGE_UNITS
 from bmsgen.model.cell import MAX_BRANCHES
 
 # An omega is no part of a heading's plain words, so "m" is what remains of its milliohms.

@@ -1,1 +1,1 @@
-"""Files in, measurements out."""
+"""Files in, measurements out. `reader` takes a file through three stages: `formats`, `columns` and `repair`."""

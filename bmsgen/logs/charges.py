@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from bmsgen.errors import InputError
 from bmsgen.files import PathLike
-from bmsgen.logs.headings import Quantity, Query
+from bmsgen.logs.columns.options import ReadOptions
+from bmsgen.logs.formats.headings import Quantity, Query
+from bmsgen.logs.formats.vocabulary import CHARGE_UNITS, CYCLE
 from bmsgen.logs.log import Log, measured_voltage
-from bmsgen.logs.options import ReadOptions
-from bmsgen.logs.vocabulary import CHARGE_UNITS, CYCLE
 
 Capacities = dict[tuple[str, int], float]
 """Measured capacity in Ah, by cell name and cycle."""
@@ -106,7 +106,7 @@ def read_pieces(path: PathLike, **options: Unpack[ReadOptions]) -> list[tuple[in
 
 def read_capacities(path: PathLike) -> Capacities:
     """Read a table with the columns cell, cycle and capacity_Ah."""
-    from bmsgen.logs.short_table import read_table
+    from bmsgen.logs.columns.short_table import read_table
 
     columns = read_table(path, _CAPACITY_TABLE)
     _require_whole(columns["cycle"], path)

@@ -11,11 +11,11 @@ from bmsgen.arrays import Floats, frozen
 from bmsgen.constants import ROOM_C
 from bmsgen.errors import InputError, require_celsius, warn
 from bmsgen.files import PathLike, read_content
-from bmsgen.logs.headings import NoSuchColumn, Quantity, Query, Unit, spellings
-from bmsgen.logs.limits import MAX_FILE_BYTES
-from bmsgen.logs.options import ReadOptions
-from bmsgen.logs.slow_test import ocv_points
-from bmsgen.logs.vocabulary import VOLTAGE_UNITS
+from bmsgen.logs.columns.options import ReadOptions
+from bmsgen.logs.formats.headings import NoSuchColumn, Quantity, Query, Unit, spellings
+from bmsgen.logs.formats.limits import MAX_FILE_BYTES
+from bmsgen.logs.formats.vocabulary import VOLTAGE_UNITS
+from bmsgen.logs.ocv_from_log import ocv_points
 
 _TABLE = Query(
     [
@@ -90,8 +90,8 @@ def read_ocv(path: PathLike, *, temperature_C: float | None = None, **options: U
 
     That test is a slow discharge or charge, or steps with long rests between. The options are those of `read_log`.
     """
+    from bmsgen.logs.columns.short_table import read_table
     from bmsgen.logs.reader import read
-    from bmsgen.logs.short_table import read_table
 
     data = read_content(Path(path), MAX_FILE_BYTES)
     at_C = ROOM_C if temperature_C is None else temperature_C

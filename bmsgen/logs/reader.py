@@ -10,22 +10,22 @@ import numpy as np
 from bmsgen.arrays import Floats
 from bmsgen.errors import InputError, naming, require_celsius
 from bmsgen.files import Content, read_content
-from bmsgen.logs.faults import filled, has_missing, without_wild_values
+from bmsgen.logs.columns.conversion import Measured, interpret
+from bmsgen.logs.columns.options import Options, ReadOptions, checked_options
+from bmsgen.logs.columns.record import Record, read_record
+from bmsgen.logs.columns.rows import Rows
 from bmsgen.logs.formats.frames import open_object
+from bmsgen.logs.formats.limits import MAX_FILE_BYTES
 from bmsgen.logs.formats.opening import open_bytes
-from bmsgen.logs.gaps import bridge_gaps, leave_out
-from bmsgen.logs.limits import MAX_FILE_BYTES
 from bmsgen.logs.log import Log, adopt
-from bmsgen.logs.meaning import Measured, interpret
 from bmsgen.logs.notes import Notes, in_all, quoted
-from bmsgen.logs.options import Options, ReadOptions, checked_options
-from bmsgen.logs.order import in_order, runs_backward, spread_repeats
-from bmsgen.logs.record import Record, read_record
-from bmsgen.logs.rows import Rows
-from bmsgen.logs.samples import Samples
+from bmsgen.logs.repair.faults import filled, has_missing, without_wild_values
+from bmsgen.logs.repair.gaps import bridge_gaps, leave_out
+from bmsgen.logs.repair.order import in_order, runs_backward, spread_repeats
+from bmsgen.logs.repair.samples import Samples
+from bmsgen.logs.repair.selection import selection
 from bmsgen.logs.scans import extremes
 from bmsgen.logs.segments import find_segments, full_charges
-from bmsgen.logs.selection import selection
 
 _MAX_TIME_S = 1e11
 

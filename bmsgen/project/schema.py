@@ -8,7 +8,7 @@ from bmsgen.errors import CELSIUS_RANGE
 from bmsgen.export.formats import FORMATS
 from bmsgen.hil.targets.toolchains import TARGETS
 from bmsgen.identify.methods import METHODS
-from bmsgen.logs.options import NAMEABLE, SIGNS
+from bmsgen.logs.columns.options import NAMEABLE, SIGNS
 from bmsgen.model.cell import Setting
 from bmsgen.project.spelling import one_of
 from bmsgen.stored import Schema

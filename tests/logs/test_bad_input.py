@@ -21,7 +21,7 @@ from hypothesis import strategies as st
 import bmsgen
 from bmsgen.cli import main
 from bmsgen.files import MAX_NESTING, write_files
-from bmsgen.logs.limits import MAX_COLUMNS, MAX_FILE_BYTES
+from bmsgen.logs.formats.limits import MAX_COLUMNS, MAX_FILE_BYTES
 from bmsgen.logs.writer import log_text, records_text
 from tests.logs import cyclers, fuzz
 from tests.support import ROOT, STRICT, run, tool

@@ -271,7 +271,7 @@ def test_damaged_rows_are_found_in_any_batch(read, monkeypatch, batch_bytes):
     ],
 )
 def test_a_long_column_of_times_is_read_exactly(monkeypatch, write):
-    monkeypatch.setattr("bmsgen.logs.times._CHUNK_ROWS", 1100)
+    monkeypatch.setattr("bmsgen.logs.columns.times._CHUNK_ROWS", 1100)
     whole_s = 97 * np.arange(4000)
     log = read_log({"Test time": [write(t) for t in whole_s.tolist()], "current_A": np.ones(len(whole_s))})
     np.testing.assert_array_equal(log.time_s, whole_s + whole_s % 4 / 4)

@@ -1,1 +1,1 @@
-"""Each kind of file as tables of cells, with no regard to what the cells mean."""
+"""From bytes to tables: each file format, its header and its way of writing numbers."""

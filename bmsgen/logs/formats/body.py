@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 
 from bmsgen.arrays import Ints, Mask
 from bmsgen.files import Content
-from bmsgen.logs.cells import uses_decimal_comma
+from bmsgen.logs.formats.limits import MAX_COLUMNS, MAX_ROWS, require_at_most
+from bmsgen.logs.formats.numbers import uses_decimal_comma
 from bmsgen.logs.formats.table import RAGGED, damaged_as
-from bmsgen.logs.limits import MAX_COLUMNS, MAX_ROWS, require_at_most
 
 _CHUNK_BYTES = 1 << 18  # Stays in the cache.
 _TAIL_BYTES = 1 << 16

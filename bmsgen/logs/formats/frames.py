@@ -12,8 +12,8 @@ import numpy as np
 import polars as pl
 
 from bmsgen.errors import InputError
+from bmsgen.logs.formats.limits import MAX_ROWS, require_at_most
 from bmsgen.logs.formats.table import Book, damaged_as, of_columns
-from bmsgen.logs.limits import MAX_ROWS, require_at_most
 
 
 def open_parquet(data: bytes) -> Book:

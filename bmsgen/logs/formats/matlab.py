@@ -15,8 +15,8 @@ import polars as pl
 
 from bmsgen.errors import InputError
 from bmsgen.files import MAX_NESTING
+from bmsgen.logs.formats.limits import MAX_PARTS, require_at_most, require_unpackable, unpacking_limit
 from bmsgen.logs.formats.table import Book, Table, damaged_as, of_columns
-from bmsgen.logs.limits import MAX_PARTS, require_at_most, require_unpackable, unpacking_limit
 
 _KIND = "MATLAB file"
 _HEADER_BYTES = 128

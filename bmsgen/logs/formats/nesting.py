@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from bmsgen.logs.formats.headings import recognise
 from bmsgen.logs.formats.table import LINE, is_data
-from bmsgen.logs.headings import recognise
-from bmsgen.logs.vocabulary import CYCLE, STEP
+from bmsgen.logs.formats.vocabulary import CYCLE, STEP
 
 ROWS_ABOVE = 8
 """Enough for each outer table's header and first row."""

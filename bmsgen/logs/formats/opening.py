@@ -8,12 +8,12 @@ import zlib
 from bmsgen.errors import InputError
 from bmsgen.files import Content
 from bmsgen.logs.formats.frames import open_neware, open_parquet
+from bmsgen.logs.formats.headings import Query
+from bmsgen.logs.formats.limits import MAX_PARTS, require_at_most, require_unpackable, unpacking_limit
 from bmsgen.logs.formats.matlab import open_matlab
 from bmsgen.logs.formats.table import Book, damaged_as
 from bmsgen.logs.formats.text import open_text
 from bmsgen.logs.formats.workbook import open_workbook, require_compact_sheets
-from bmsgen.logs.headings import Query
-from bmsgen.logs.limits import MAX_PARTS, require_at_most, require_unpackable, unpacking_limit
 
 _EXPORT = "Export the log as CSV."
 _REFUSED = {

@@ -9,8 +9,8 @@ from itertools import islice
 import polars as pl
 
 from bmsgen.errors import InputError
-from bmsgen.logs.headings import Query
-from bmsgen.logs.limits import HEADER_SEARCH_ROWS, MAX_COLUMNS, MAX_ROWS, require_at_most
+from bmsgen.logs.formats.headings import Query
+from bmsgen.logs.formats.limits import HEADER_SEARCH_ROWS, MAX_COLUMNS, MAX_ROWS, require_at_most
 
 LINE = "line"
 """In a table's cells, an optional column of the rows' numbers in the file."""

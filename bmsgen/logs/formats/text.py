@@ -10,10 +10,10 @@ import polars as pl
 from bmsgen.errors import InputError
 from bmsgen.files import Content, is_utf8, wide_encoding
 from bmsgen.logs.formats.body import Body, split, with_line_feeds
+from bmsgen.logs.formats.headings import Query
+from bmsgen.logs.formats.limits import HEADER_SEARCH_ROWS, MAX_COLUMNS, require_at_most
 from bmsgen.logs.formats.nesting import ROWS_ABOVE, find_nesting
 from bmsgen.logs.formats.table import Book, Header, Table, find_header, is_data
-from bmsgen.logs.headings import Query
-from bmsgen.logs.limits import HEADER_SEARCH_ROWS, MAX_COLUMNS, require_at_most
 
 _SEPARATORS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
 _HEAD_BYTES = 4 << 20

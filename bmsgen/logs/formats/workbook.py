@@ -9,10 +9,10 @@ from functools import partial
 import fastexcel
 import polars as pl
 
+from bmsgen.logs.formats.headings import Query
+from bmsgen.logs.formats.limits import HEADER_SEARCH_ROWS, MAX_COLUMNS, MAX_SHEET_CELLS, require_at_most
 from bmsgen.logs.formats.nesting import ROWS_ABOVE, find_nesting
 from bmsgen.logs.formats.table import Book, Header, Table, damaged_as, find_header
-from bmsgen.logs.headings import Query
-from bmsgen.logs.limits import HEADER_SEARCH_ROWS, MAX_COLUMNS, MAX_SHEET_CELLS, require_at_most
 
 _KIND = "workbook"
 _CHUNK_BYTES = 1 << 20

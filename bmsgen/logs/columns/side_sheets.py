@@ -8,13 +8,13 @@ import numpy as np
 
 from bmsgen.arrays import Floats
 from bmsgen.errors import InputError
-from bmsgen.logs.extraction import read_rows
+from bmsgen.logs.columns.extraction import read_rows
+from bmsgen.logs.columns.rows import Rows, joined
+from bmsgen.logs.columns.times import seconds
+from bmsgen.logs.formats.headings import Query
 from bmsgen.logs.formats.table import Table
-from bmsgen.logs.headings import Query
+from bmsgen.logs.formats.vocabulary import CLOCK, TEMPERATURE
 from bmsgen.logs.notes import Notes, quoted
-from bmsgen.logs.rows import Rows, joined
-from bmsgen.logs.times import seconds
-from bmsgen.logs.vocabulary import CLOCK, TEMPERATURE
 
 _QUERY = Query([TEMPERATURE, CLOCK], [("temperature",)])
 _MIN_ROWS = 10  # A sheet of settings or of totals has fewer.

@@ -6,12 +6,12 @@ import numpy as np
 
 from bmsgen.arrays import Floats, Ints, Mask, typical
 from bmsgen.errors import InputError
+from bmsgen.logs.columns.rows import Rows
+from bmsgen.logs.columns.units import MAX_VOLTAGE_V
 from bmsgen.logs.notes import Notes, in_all
-from bmsgen.logs.rows import Rows
-from bmsgen.logs.samples import Samples
+from bmsgen.logs.repair.samples import Samples
 from bmsgen.logs.scans import extremes, steps_outside
 from bmsgen.logs.sign import SPIKE_RATIO, sound_peak_A
-from bmsgen.logs.units import MAX_VOLTAGE_V
 
 _MAX_CURRENT_A = 1e5
 _MAX_CELL_V = 6.0

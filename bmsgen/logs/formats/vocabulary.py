@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bmsgen.constants import ZERO_C_IN_K
-from bmsgen.logs.headings import Quantity, Unit, plain, spellings
+from bmsgen.logs.formats.headings import Quantity, Unit, plain, spellings
 
 SECOND = Unit("s")
 LAYOUT = Unit("h:m:s")

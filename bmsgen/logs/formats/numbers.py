@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from bmsgen.errors import InputError
-from bmsgen.logs.headings import Quantity, Unit
+from bmsgen.logs.formats.headings import Quantity, Unit
 from bmsgen.logs.notes import quoted
 
 _NUMBER = r"[+-]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d+)?"

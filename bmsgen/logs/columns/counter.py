@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmsgen.arrays import Floats, Ints, Mask
-from bmsgen.logs.rows import Channel, Rows, in_own_terms
+from bmsgen.logs.columns.rows import Channel, Rows, in_own_terms
 
 _WINDOW_ROWS = 100_000
 _BLOCKS = 24

@@ -5,10 +5,10 @@ from collections.abc import Collection
 import numpy as np
 
 from bmsgen.arrays import Floats, Ints, Mask
-from bmsgen.logs.counter import Counter
+from bmsgen.logs.columns.counter import Counter
+from bmsgen.logs.columns.rows import Rows
 from bmsgen.logs.notes import Notes, in_all
-from bmsgen.logs.rows import Rows
-from bmsgen.logs.samples import Samples
+from bmsgen.logs.repair.samples import Samples
 from bmsgen.logs.scans import CHUNK_ROWS, extremes, steps_outside, typical_step
 from bmsgen.logs.sign import rough_resistance_ohm
 

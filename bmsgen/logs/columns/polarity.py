@@ -4,13 +4,13 @@ import numpy as np
 import polars as pl
 
 from bmsgen.arrays import Floats
-from bmsgen.logs.counter import direction_of, discharging_by_counters
+from bmsgen.logs.columns.counter import direction_of, discharging_by_counters
+from bmsgen.logs.columns.rows import Rows
+from bmsgen.logs.columns.units import SAMPLE_ROWS
+from bmsgen.logs.formats.vocabulary import DISCHARGING
 from bmsgen.logs.notes import Notes, quoted
-from bmsgen.logs.rows import Rows
 from bmsgen.logs.scans import extremes, steps_outside, typical_step
 from bmsgen.logs.sign import current_steps, response_sign, sound_peak_A
-from bmsgen.logs.units import SAMPLE_ROWS
-from bmsgen.logs.vocabulary import DISCHARGING
 
 _BREAK_S = 600.0
 

@@ -8,15 +8,15 @@ import numpy as np
 import polars as pl
 
 from bmsgen.errors import InputError
-from bmsgen.logs.extraction import candidates, listed, read_rows
+from bmsgen.logs.columns.extraction import candidates, listed, read_rows
+from bmsgen.logs.columns.options import Options
+from bmsgen.logs.columns.rows import TIMES, Rows, in_own_terms, joined, only_channel
+from bmsgen.logs.columns.side_sheets import add_side_temperature
+from bmsgen.logs.formats.headings import Column, Query, plain
 from bmsgen.logs.formats.table import Book, Table
-from bmsgen.logs.headings import Column, Query, plain
+from bmsgen.logs.formats.vocabulary import SUMMARY_SHEET, Vendor, vendor_of
 from bmsgen.logs.notes import Notes, quoted
-from bmsgen.logs.options import Options
-from bmsgen.logs.rows import TIMES, Rows, in_own_terms, joined, only_channel
 from bmsgen.logs.scans import extremes
-from bmsgen.logs.side_sheets import add_side_temperature
-from bmsgen.logs.vocabulary import SUMMARY_SHEET, Vendor, vendor_of
 
 _CONTINUOUS_V = 0.02
 _MAX_PROBES = 16

@@ -4,9 +4,9 @@ import numpy as np
 
 from bmsgen.arrays import Floats, Mask
 from bmsgen.errors import InputError
-from bmsgen.logs.options import Options
-from bmsgen.logs.rows import Rows
-from bmsgen.logs.samples import Samples
+from bmsgen.logs.columns.options import Options
+from bmsgen.logs.columns.rows import Rows
+from bmsgen.logs.repair.samples import Samples
 
 
 def selection(samples: Samples, rows: Rows, options: Options) -> Mask | None:

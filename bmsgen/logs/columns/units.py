@@ -6,21 +6,21 @@ import numpy as np
 
 from bmsgen.arrays import Floats, typical
 from bmsgen.errors import InputError
-from bmsgen.logs.counter import Counter
-from bmsgen.logs.headings import Unit
-from bmsgen.logs.notes import Notes, quoted
-from bmsgen.logs.options import Options
-from bmsgen.logs.record import Record
-from bmsgen.logs.rows import Channel, in_own_terms
-from bmsgen.logs.scans import extremes
-from bmsgen.logs.sign import rough_resistance_ohm, sound_peak_A
-from bmsgen.logs.vocabulary import (
+from bmsgen.logs.columns.counter import Counter
+from bmsgen.logs.columns.options import Options
+from bmsgen.logs.columns.record import Record
+from bmsgen.logs.columns.rows import Channel, in_own_terms
+from bmsgen.logs.formats.headings import Unit
+from bmsgen.logs.formats.vocabulary import (
     CURRENT_UNITS,
     LAYOUT,
     SECOND,
     TIME_UNITS,
     VOLTAGE_UNITS,
 )
+from bmsgen.logs.notes import Notes, quoted
+from bmsgen.logs.scans import extremes
+from bmsgen.logs.sign import rough_resistance_ohm, sound_peak_A
 
 MAX_VOLTAGE_V = 60.0
 SAMPLE_ROWS = 20_000

@@ -7,13 +7,13 @@ import numpy as np
 import polars as pl
 
 from bmsgen.errors import InputError
-from bmsgen.logs.cells import BadCell, numbers, uses_decimal_comma
+from bmsgen.logs.columns.rows import TIMES, Channel, Rows
+from bmsgen.logs.columns.times import seconds
+from bmsgen.logs.formats.headings import Column, Query, recognise
+from bmsgen.logs.formats.numbers import BadCell, numbers, uses_decimal_comma
 from bmsgen.logs.formats.table import LINE, RAGGED, Book, Table
-from bmsgen.logs.headings import Column, Query, recognise
 from bmsgen.logs.notes import Notes, in_all, quoted
-from bmsgen.logs.rows import TIMES, Channel, Rows
 from bmsgen.logs.scans import extremes
-from bmsgen.logs.times import seconds
 
 _NAMES_SHOWN = 8
 _MAX_UNREAD = 0.05  # Of the rows. More cells with digits that make no number are a format, not a fault.

@@ -4,16 +4,16 @@ import numpy as np
 
 from bmsgen.arrays import Floats, typical
 from bmsgen.errors import CELSIUS_RANGE
-from bmsgen.logs.notes import Notes, quoted
-from bmsgen.logs.options import Options
-from bmsgen.logs.record import Record
-from bmsgen.logs.rows import in_own_terms
-from bmsgen.logs.scans import extremes
-from bmsgen.logs.units import Source, stated_unit
-from bmsgen.logs.vocabulary import (
+from bmsgen.logs.columns.options import Options
+from bmsgen.logs.columns.record import Record
+from bmsgen.logs.columns.rows import in_own_terms
+from bmsgen.logs.columns.units import Source, stated_unit
+from bmsgen.logs.formats.vocabulary import (
     KELVIN,
     TEMPERATURE_UNITS,
 )
+from bmsgen.logs.notes import Notes, quoted
+from bmsgen.logs.scans import extremes
 
 _MAX_HOLE = 0.25  # Of the rows.
 _HOT_C = 62.0  # Above most chambers, and below a room in Fahrenheit.

@@ -8,9 +8,9 @@ import numpy as np
 
 from bmsgen.arrays import Floats, Ints
 from bmsgen.errors import InputError
+from bmsgen.logs.columns.rows import Rows
 from bmsgen.logs.notes import Notes, in_all
-from bmsgen.logs.rows import Rows
-from bmsgen.logs.samples import Samples
+from bmsgen.logs.repair.samples import Samples
 from bmsgen.logs.scans import steps_outside, typical_step
 
 _MAX_STRAYS = 3  # In a row.

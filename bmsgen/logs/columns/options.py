@@ -8,9 +8,9 @@ from numbers import Integral
 from typing import TypedDict
 
 from bmsgen.errors import InputError
-from bmsgen.logs.headings import Query, Unit
+from bmsgen.logs.formats.headings import Query, Unit
+from bmsgen.logs.formats.vocabulary import LAYOUT, QUANTITIES
 from bmsgen.logs.notes import quoted
-from bmsgen.logs.vocabulary import LAYOUT, QUANTITIES
 
 NAMEABLE = ("time", "current", "voltage", "temperature", "charge", "step", "cycle")
 SIGNS = ("charge", "discharge")

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from bmsgen.errors import InputError, naming
 from bmsgen.files import Content, PathLike, read_content
-from bmsgen.logs.extraction import candidates, listed, read_rows
+from bmsgen.logs.columns.extraction import candidates, listed, read_rows
+from bmsgen.logs.columns.rows import in_own_terms, only_channel
+from bmsgen.logs.formats.headings import Query
+from bmsgen.logs.formats.limits import MAX_FILE_BYTES
 from bmsgen.logs.formats.opening import open_bytes
 from bmsgen.logs.formats.text import GUESSED_CODE_PAGE
-from bmsgen.logs.headings import Query
-from bmsgen.logs.limits import MAX_FILE_BYTES
 from bmsgen.logs.notes import Notes, quoted
-from bmsgen.logs.rows import in_own_terms, only_channel
 
 
 def read_table(

@@ -6,15 +6,15 @@ import numpy as np
 import polars as pl
 
 from bmsgen.arrays import Floats, typical
-from bmsgen.logs.headings import Unit
+from bmsgen.logs.columns.options import Options
+from bmsgen.logs.columns.record import Record
+from bmsgen.logs.columns.rows import Rows, in_own_terms
+from bmsgen.logs.columns.times import seconds
+from bmsgen.logs.columns.units import SAMPLE_ROWS, TIME_CHOICES, Source, nearest_unit, stated_unit
+from bmsgen.logs.formats.headings import Unit
+from bmsgen.logs.formats.vocabulary import HOURS_AND_MINUTES, SECOND, TIME_UNITS
 from bmsgen.logs.notes import Notes, quoted
-from bmsgen.logs.options import Options
-from bmsgen.logs.record import Record
-from bmsgen.logs.rows import Rows, in_own_terms
 from bmsgen.logs.scans import extremes
-from bmsgen.logs.times import seconds
-from bmsgen.logs.units import SAMPLE_ROWS, TIME_CHOICES, Source, nearest_unit, stated_unit
-from bmsgen.logs.vocabulary import HOURS_AND_MINUTES, SECOND, TIME_UNITS
 
 _CLOCK_SAMPLES = 40
 

@@ -5,22 +5,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bmsgen.arrays import Floats
-from bmsgen.logs.counter import Counter, find_counter
-from bmsgen.logs.elapsed import read_time
-from bmsgen.logs.notes import Notes, quoted
-from bmsgen.logs.options import Options
-from bmsgen.logs.polarity import signed_current
-from bmsgen.logs.probes import read_temperature
-from bmsgen.logs.record import Record
-from bmsgen.logs.rows import in_own_terms
-from bmsgen.logs.units import (
+from bmsgen.logs.columns.counter import Counter, find_counter
+from bmsgen.logs.columns.elapsed import read_time
+from bmsgen.logs.columns.options import Options
+from bmsgen.logs.columns.polarity import signed_current
+from bmsgen.logs.columns.record import Record
+from bmsgen.logs.columns.rows import in_own_terms
+from bmsgen.logs.columns.temperature import read_temperature
+from bmsgen.logs.columns.units import (
     Source,
     name_doubts,
     read_voltage,
     stated_unit,
     units_by_counter,
 )
-from bmsgen.logs.vocabulary import CHARGE_UNITS
+from bmsgen.logs.formats.vocabulary import CHARGE_UNITS
+from bmsgen.logs.notes import Notes, quoted
 
 
 @dataclass(frozen=True)

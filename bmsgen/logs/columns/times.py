@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from bmsgen.arrays import Floats
-from bmsgen.logs.cells import no_numbers
+from bmsgen.logs.formats.numbers import no_numbers
 
 _SAMPLE = 200
 _FEW_ROWS, _CHUNK_ROWS = 1000, 1 << 15

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bmsgen.arrays import Floats, Mask
 from bmsgen.errors import InputError
-from bmsgen.logs.headings import Unit
+from bmsgen.logs.formats.headings import Unit
 from bmsgen.logs.notes import quoted
 
 TIMES = ("time", "step_time", "clock")
