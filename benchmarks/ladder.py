@@ -6,7 +6,7 @@ import numpy as np
 
 import bmsgen
 from benchmarks import data, report
-from bmsgen.identify.thermal_lpv.ladder import RUNGS
+from bmsgen.identify.thermal_lpv.method import RUNGS
 from bmsgen.synthetic import race
 
 

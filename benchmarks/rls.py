@@ -11,7 +11,7 @@ from scipy.interpolate import PchipInterpolator
 
 import bmsgen
 from bmsgen.arrays import Floats
-from bmsgen.identify.ocv_curve import graded_knots
+from bmsgen.identify.common.ocv_curve import graded_knots
 from bmsgen.logs.log import measured_voltage
 from bmsgen.model.spline import Spline, following
 

@@ -4,16 +4,14 @@ import time
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from importlib import import_module
-from inspect import signature
 from statistics import fmean
 
 from pydantic import TypeAdapter, ValidationError
 
 from bmsgen.emit.render import generate
 from bmsgen.errors import BmsgenWarning, InputError, require_positive, warn
-from bmsgen.identify.excitation import names
-from bmsgen.identify.methods import METHODS
+from bmsgen.identify.common.problem import names
+from bmsgen.identify.methods import METHODS, load_method
 from bmsgen.identify.pipeline import fit
 from bmsgen.logs.log import Log, as_logs, fingerprint, measured_voltage, start_socs
 from bmsgen.logs.ocv import OcvCurve
@@ -110,10 +108,7 @@ def _score(cell: CellModel, log: Log, soc0: float | None) -> Validation:
 
 def _parse(label: str) -> tuple[str, dict[str, Setting]]:
     method, *pairs = label.split(":")
-    if method not in METHODS:
-        raise InputError(f"there is no method {method!r}. Choose from: {', '.join(METHODS)}.")
-    _, *parameters = signature(import_module(METHODS[method]).identify).parameters.values()
-    types, options = {each.name: each.annotation for each in parameters}, {}
+    (_, types), options = load_method(method), {}
     for pair in pairs:
         key, _, text = pair.partition("=")
         if (key := key.replace("-", "_")) not in types:

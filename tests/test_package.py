@@ -4,6 +4,7 @@ import re
 import pytest
 
 import bmsgen
+from bmsgen.identify.methods import METHODS
 from tests.support import ROOT
 
 PIPELINE = """logs model simulation synthetic identify soh quantise emit hil comparison export batch plots report
@@ -32,6 +33,14 @@ def test_a_stage_of_the_log_reader_imports_no_later_stage():
         allowed.add(stage)
         for path in (ROOT / "bmsgen" / "logs" / stage).glob("*.py"):
             assert set(re.findall(r"from bmsgen\.logs\.(\w+)", path.read_text())) <= allowed, path
+
+
+def test_a_method_imports_from_common_and_from_no_other_part_of_identify():
+    folder = ROOT / "bmsgen" / "identify"
+    assert {path.parent.name for path in folder.glob("*/__init__.py")} == {"common", *METHODS.values()}
+    for path in folder.glob("*/**/*.py"):
+        imported = set(re.findall(r"bmsgen\.identify(?:\.| import )(\w+)", path.read_text()))
+        assert imported <= {"common", path.relative_to(folder).parts[0]}, path
 
 
 def test_every_link_in_the_manual_leads_somewhere_and_every_page_is_in_the_readme():

@@ -16,7 +16,7 @@ from scipy.optimize import least_squares
 from benchmarks import data
 from benchmarks.peers.shared import Fitted, distinct, ocv
 from bmsgen.arrays import Floats
-from bmsgen.identify.sketch import step_resistance_ohm
+from bmsgen.identify.common.initial_guess import step_resistance_ohm
 from bmsgen.logs.log import measured_voltage
 from bmsgen.simulation.recursion import follow
 

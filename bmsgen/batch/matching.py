@@ -8,8 +8,8 @@ from scipy.optimize import least_squares
 
 from bmsgen.arrays import Floats, rms
 from bmsgen.errors import InputError
-from bmsgen.identify.excitation import names
-from bmsgen.identify.residual import long_run_variance
+from bmsgen.identify.common.noise import long_run_variance
+from bmsgen.identify.common.problem import names
 from bmsgen.logs.log import Log, measured_voltage
 from bmsgen.logs.sign import require_voltage_and_sign
 from bmsgen.model.cell import CellModel

@@ -82,7 +82,7 @@ def _understanding(reading: "Reading") -> dict[str, Any]:
 
 def _course(log: "Log") -> dict[str, Any]:
     from bmsgen.identify.anchors import capacity_between, consistent_part, find_anchors
-    from bmsgen.identify.sketch import step_resistance_ohm
+    from bmsgen.identify.common.initial_guess import step_resistance_ohm
     from bmsgen.logs.segments import find_segments, full_charges
 
     segments, charge_Ah = find_segments(log), log.charge_Ah

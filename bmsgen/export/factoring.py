@@ -9,7 +9,7 @@ from bmsgen.arrays import Floats, Mask
 from bmsgen.constants import ROOM_C
 from bmsgen.export.columns import Points
 from bmsgen.export.sampling import needed_points
-from bmsgen.identify.ocv_curve import extend_ocv, fit_measured_ocv
+from bmsgen.identify.common.ocv_curve import extend_ocv, fit_measured_ocv
 from bmsgen.logs.ocv import OcvCurve
 from bmsgen.model.cell import keeps_ocv_rising
 from bmsgen.model.spline import Spline, following

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bmsgen.identify.sketch import rough_ocv, unloaded_voltage
+from bmsgen.identify.common.initial_guess import rough_ocv, unloaded_voltage
 from bmsgen.logs.charges import cut
 from bmsgen.logs.log import Log, measured_voltage
 from bmsgen.logs.segments import find_segments, full_charges

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from bmsgen.errors import InputError, warn
-from bmsgen.identify.problem import Problem
-from bmsgen.identify.sketch import step_resistance_ohm
+from bmsgen.identify.common.initial_guess import step_resistance_ohm
+from bmsgen.identify.common.problem import Problem, names
 from bmsgen.logs.log import Log, measured_voltage
 
 _TEST_TO_RUN = (
@@ -20,10 +20,6 @@ _MIN_SOC_SPAN = 0.05
 _MIN_SOC_SPAN_GIVEN_OCV = 0.002
 _SOC_SLACK = 0.01
 _SOC_LIMIT = 0.18
-
-
-def names(logs: Sequence[Log]) -> str:
-    return ", ".join(log.name for log in logs)
 
 
 def require_excitation(logs: Sequence[Log]) -> None:

@@ -1,11 +1,27 @@
 """The identification methods, by name."""
 
+from collections.abc import Callable
+from importlib import import_module
+from inspect import signature
+from typing import Any
+
+from bmsgen.errors import InputError
+
 METHODS = {
-    "auto": "bmsgen.identify.auto.search",
-    "ct-lpv": "bmsgen.identify.continuous.lpv",
-    "ct-laguerre": "bmsgen.identify.continuous.laguerre",
-    "thermal-lpv": "bmsgen.identify.thermal_lpv.ladder",
-    "grey-box": "bmsgen.identify.grey_box.ladder",
-    "neural-lpv": "bmsgen.identify.neural.method",
+    "auto": "auto",
+    "ct-lpv": "ct_lpv",
+    "ct-laguerre": "ct_laguerre",
+    "thermal-lpv": "thermal_lpv",
+    "grey-box": "grey_box",
+    "neural-lpv": "neural",
 }
-"""Each module has `identify(Problem) -> Estimate`, with its own options as keywords, and is imported on demand."""
+"""Each package has a module `method`, with `identify(Problem) -> Estimate` and its own options as keywords."""
+
+
+def load_method(name: str) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """A method's `identify`, and its options' types by name. It is imported only now, as some need heavy libraries."""
+    if name not in METHODS:
+        raise InputError(f"there is no method {name!r}. Choose from: {', '.join(METHODS)}.")
+    identify = import_module(f"bmsgen.identify.{METHODS[name]}.method").identify
+    _, *options = signature(identify).parameters.values()
+    return identify, {option.name: option.annotation for option in options}

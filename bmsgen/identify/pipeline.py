@@ -1,10 +1,8 @@
 """`fit`: check the logs, place them, run a method, and record what the model rests on."""
 
-import inspect
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from importlib import import_module
 from pathlib import PurePath
 
 import numpy as np
@@ -14,13 +12,13 @@ from bmsgen._version import __version__
 from bmsgen.arrays import Floats, rms
 from bmsgen.errors import InputError, require_positive, warn
 from bmsgen.identify.anchors import consistent_part
-from bmsgen.identify.excitation import names, require_excitation, require_plausible_soc, why_unusable
-from bmsgen.identify.methods import METHODS
-from bmsgen.identify.ocv_curve import fit_measured_ocv, fit_measured_shift
+from bmsgen.identify.common.ocv_curve import fit_measured_ocv, fit_measured_shift
+from bmsgen.identify.common.problem import Estimate, Problem, names
+from bmsgen.identify.common.temperature import spans_temperature
+from bmsgen.identify.excitation import require_excitation, require_plausible_soc, why_unusable
+from bmsgen.identify.methods import load_method
 from bmsgen.identify.placement import place
-from bmsgen.identify.problem import Estimate, Problem
 from bmsgen.identify.residual import describe_residual
-from bmsgen.identify.temperature import spans_temperature
 from bmsgen.logs.log import Log, as_logs, fingerprint, measured_voltage, start_socs
 from bmsgen.logs.ocv import OcvCurve
 from bmsgen.logs.sign import require_voltage_and_sign
@@ -50,16 +48,14 @@ def fit(
     logs = as_logs(logs)
     if not logs:
         raise InputError("there is no log to fit. Give at least one.")
-    if method not in METHODS:
-        raise InputError(f"there is no method {method!r}. Choose from: {', '.join(METHODS)}.")
+    identify, known_options = load_method(method)
     if capacity_Ah is not None:
         require_positive(capacity_Ah, "the capacity in Ah (--capacity)")
     starts = start_socs(soc0, len(logs))
     for log in logs:
         require_voltage_and_sign(log)
     require_excitation(logs)
-    identify = import_module(METHODS[method]).identify
-    for option in options.keys() - list(inspect.signature(identify).parameters)[1:]:
+    for option in options.keys() - known_options:
         raise InputError(f"the method {method} has no option {option!r}. Leave it out, or choose another --method.")
     _warn_if_partly_measured(logs)
     given, (logs, cuts) = logs, _consistent_parts(logs)

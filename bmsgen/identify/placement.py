@@ -11,9 +11,8 @@ import numpy as np
 from bmsgen.arrays import Floats
 from bmsgen.errors import InputError
 from bmsgen.identify.anchors import Anchor, capacity_between, find_anchors
-from bmsgen.identify.excitation import names
-from bmsgen.identify.problem import Problem
-from bmsgen.identify.sketch import rough_ocv, step_resistance_ohm
+from bmsgen.identify.common.initial_guess import rough_ocv, step_resistance_ohm
+from bmsgen.identify.common.problem import Problem, names
 from bmsgen.logs.log import Log
 from bmsgen.model.spline import Spline
 

@@ -4,11 +4,10 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from bmsgen.arrays import Floats
-from bmsgen.identify.ocv_curve import graded_knots
+from bmsgen.identify.common.ocv_curve import graded_knots
 from bmsgen.model.cell import CellModel, Residual
 from bmsgen.model.spline import DEGREE, Spline, knot_vector
 
-BATCHES = 128
 _SEGMENTS = 10
 _FLOOR_V = 1e-5
 _EXTRAPOLATION_ERROR = 0.25  # Of the change in OCV past the end of the data.
@@ -31,13 +30,6 @@ def describe_residual(
         correlation_time_s=_correlation_time_s(error_V / sigma_V(surface_soc), step_s),
         resistance_error=min(float(np.abs(error_V).mean() / np.abs(drop_V).mean()), 1.0),
     )
-
-
-def long_run_variance(error_V: Floats) -> float:
-    """The variance of white noise that would mislead a fit as much as this correlated error does."""
-    length = max(len(error_V) // BATCHES, 1)
-    sums = np.add.reduceat(error_V, np.arange(0, len(error_V), length))
-    return float(max(sums @ sums, error_V @ error_V) / len(error_V))
 
 
 def _widen_outside(sigma_V: Spline, ocv_V: Spline) -> Spline:

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
 from bmsgen.arrays import Floats, Mask
-from bmsgen.identify.ocv_curve import graded_knots
-from bmsgen.identify.residual import long_run_variance
+from bmsgen.identify.common.noise import long_run_variance
+from bmsgen.identify.common.ocv_curve import graded_knots
 from bmsgen.logs.log import Log, measured_voltage
 from bmsgen.model.cell import CellModel, usual_temperature_C
 from bmsgen.model.spline import DEGREE, knot_vector

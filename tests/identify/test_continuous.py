@@ -8,10 +8,10 @@ from scipy import signal
 import bmsgen
 from benchmarks import continuous, rls
 from bmsgen import BmsgenWarning, Branch, InputError, Log, OcvCurve
-from bmsgen.identify.continuous import laguerre
-from bmsgen.identify.continuous.knots import Basis
-from bmsgen.identify.continuous.signals import Signals
-from bmsgen.identify.problem import Problem
+from bmsgen.identify.common.continuous.knots import Basis
+from bmsgen.identify.common.continuous.signals import Signals
+from bmsgen.identify.common.problem import Problem
+from bmsgen.identify.ct_laguerre import method as laguerre
 from tests.support import line, measure, part, simple_cell
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(extrapolates|relaxation)")

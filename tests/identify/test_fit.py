@@ -5,12 +5,12 @@ import pytest
 
 import bmsgen
 from bmsgen import BmsgenWarning, Branch, InputError, Log, OcvCurve, SurfaceLag
-from bmsgen.identify.auto.jacobian import Linearisation
-from bmsgen.identify.auto.layout import Layout, Structure
-from bmsgen.identify.auto.priors import Priors
-from bmsgen.identify.auto.samples import Samples
-from bmsgen.identify.folds import FOLDS
-from bmsgen.identify.problem import Problem
+from bmsgen.identify.common.crossval import FOLDS
+from bmsgen.identify.common.problem import Problem
+from bmsgen.identify.common.samples import Samples
+from bmsgen.identify.common.spline_circuit.jacobian import Linearisation
+from bmsgen.identify.common.spline_circuit.layout import Layout, Structure
+from bmsgen.identify.common.spline_circuit.priors import Priors
 from tests.support import full_cell, line, measure, part
 
 SOC = np.linspace(0.08, 0.95, 30)

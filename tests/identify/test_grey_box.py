@@ -8,12 +8,12 @@ import bmsgen
 from benchmarks import transfer
 from bmsgen import BmsgenWarning, InputError, Log, OcvCurve
 from bmsgen.arrays import rms
-from bmsgen.identify.auto.samples import Samples
-from bmsgen.identify.grey_box.circuit import Circuit
+from bmsgen.identify.common.constant_circuit import Circuit
+from bmsgen.identify.common.levenberg import Bounds, Quadratic, descend
+from bmsgen.identify.common.ocv_curve import fit_measured_ocv
+from bmsgen.identify.common.problem import Problem
+from bmsgen.identify.common.samples import Samples
 from bmsgen.identify.grey_box.refits import Refits
-from bmsgen.identify.levenberg import Bounds, Quadratic, descend
-from bmsgen.identify.ocv_curve import fit_measured_ocv
-from bmsgen.identify.problem import Problem
 from tests.circuits import (
     CAPACITY_AH,
     ONE_BRANCH,

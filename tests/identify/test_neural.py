@@ -10,11 +10,11 @@ from scipy.integrate import solve_ivp
 import bmsgen
 from bmsgen import BmsgenWarning, Branch, CellModel, InputError, Log
 from bmsgen.arrays import rms
-from bmsgen.identify.auto.samples import Samples
-from bmsgen.identify.grey_box.circuit import Circuit
+from bmsgen.identify.common.constant_circuit import Circuit
+from bmsgen.identify.common.ocv_curve import fit_measured_ocv
+from bmsgen.identify.common.problem import Problem
+from bmsgen.identify.common.samples import Samples
 from bmsgen.identify.neural.method import NETWORKS
-from bmsgen.identify.ocv_curve import fit_measured_ocv
-from bmsgen.identify.problem import Problem
 from bmsgen.model.spline import following
 from tests.circuits import CAPACITY_AH, ONE_BRANCH, TABLE, central_differences, found, load, response
 from tests.support import by_temperature, measure, part, run

@@ -6,11 +6,11 @@ import pytest
 
 import bmsgen
 from bmsgen import AsinhInput, BmsgenWarning, Branch, InputError, Log, OcvCurve
-from bmsgen.identify.problem import Problem
+from bmsgen.identify.common.problem import Problem
 from bmsgen.identify.thermal_lpv import local
-from bmsgen.identify.thermal_lpv.ladder import RUNGS
 from bmsgen.identify.thermal_lpv.laws import Laws, Response
-from bmsgen.identify.thermal_lpv.samples import Overpotential
+from bmsgen.identify.thermal_lpv.method import RUNGS
+from bmsgen.identify.thermal_lpv.overpotential import Overpotential
 from bmsgen.synthetic import race
 from tests.support import by_temperature, line, measure, part, simple_cell
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from bmsgen.arrays import Floats, Ints, Mask
-from bmsgen.identify.grey_box.circuit import Circuit
-from bmsgen.identify.levenberg import Quadratic
+from bmsgen.identify.common.constant_circuit import Circuit
+from bmsgen.identify.common.levenberg import Quadratic
 
 # Fewer stretches allow for a longer memory in the residual, and more give a steadier figure.
 STRETCHES = 20

@@ -6,14 +6,13 @@ import numpy as np
 
 from bmsgen.arrays import rms
 from bmsgen.errors import InputError
-from bmsgen.identify.auto.samples import Samples
-from bmsgen.identify.auto.service import placed
-from bmsgen.identify.excitation import names
-from bmsgen.identify.grey_box.circuit import Circuit, require_efficiency
-from bmsgen.identify.grey_box.mismatch import ocv_doubts
-from bmsgen.identify.grey_box.ocv import with_ocv_form
-from bmsgen.identify.problem import Estimate, Problem
-from bmsgen.identify.temperature import MIN_SPAN_K, spans_temperature
+from bmsgen.identify.common.constant_circuit import Circuit, require_efficiency
+from bmsgen.identify.common.mismatch import ocv_doubts
+from bmsgen.identify.common.ocv_forms import with_ocv_form
+from bmsgen.identify.common.problem import Estimate, Problem, names
+from bmsgen.identify.common.refinement import placed
+from bmsgen.identify.common.samples import Samples
+from bmsgen.identify.common.temperature import MIN_SPAN_K, spans_temperature
 from bmsgen.logs.log import temperature_of
 from bmsgen.model.cell import Quantity
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmsgen.arrays import Floats
-from bmsgen.identify.auto.samples import Samples
-from bmsgen.identify.levenberg import Quadratic
+from bmsgen.identify.common.levenberg import Quadratic
+from bmsgen.identify.common.samples import Samples
 from bmsgen.identify.neural.schedule import Schedule
 
 _GRID = np.linspace(-1, 1, 128)

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from bmsgen.arrays import Floats, rms
-from bmsgen.identify.continuous.knots import design
+from bmsgen.identify.common.continuous.knots import design
+from bmsgen.identify.common.ocv_curve import graded_knots
+from bmsgen.identify.common.temperature import factor_spline
 from bmsgen.identify.neural.schedule import Schedule
-from bmsgen.identify.ocv_curve import graded_knots
-from bmsgen.identify.temperature import factor_spline
 from bmsgen.model.cell import Branch, CellModel
 from bmsgen.model.spline import Spline
 from bmsgen.simulation.recursion import recur

@@ -7,8 +7,8 @@ add. A network that mixed the two would learn what no table can keep.
 import numpy as np
 
 from bmsgen.arrays import Floats
-from bmsgen.identify.grey_box.circuit import Circuit
-from bmsgen.identify.levenberg import Bounds
+from bmsgen.identify.common.constant_circuit import Circuit
+from bmsgen.identify.common.levenberg import Bounds
 from bmsgen.identify.neural.networks import Network
 from bmsgen.identify.neural.segments import NODES, Input, Segments
 

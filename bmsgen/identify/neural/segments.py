@@ -6,7 +6,7 @@ import numpy as np
 
 from bmsgen.arrays import Floats, Ints
 from bmsgen.constants import ZERO_C_IN_K
-from bmsgen.identify.ocv_curve import grading
+from bmsgen.identify.common.ocv_curve import grading
 
 NODES = 4
 _LENGTH = 128

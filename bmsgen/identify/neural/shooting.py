@@ -13,8 +13,8 @@ from jax import Array
 from scipy.linalg import solveh_banded
 
 from bmsgen.arrays import Floats, Ints
-from bmsgen.identify.auto.samples import Samples
-from bmsgen.identify.levenberg import Quadratic
+from bmsgen.identify.common.levenberg import Quadratic
+from bmsgen.identify.common.samples import Samples
 from bmsgen.identify.neural.batches import in_batches
 from bmsgen.identify.neural.segments import NODES, Segments
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bmsgen.arrays import Floats, Ints, Mask, rms
-from bmsgen.identify.folds import FOLDS
-from bmsgen.identify.levenberg import Quadratic, descend
+from bmsgen.identify.common.crossval import FOLDS
+from bmsgen.identify.common.levenberg import Quadratic, descend
+from bmsgen.identify.common.noise import long_run_variance
 from bmsgen.identify.neural.penalties import Penalties, Smoothing, weighted
 from bmsgen.identify.neural.schedule import Schedule
 from bmsgen.identify.neural.shooting import Shooting, Shot, Tangent
-from bmsgen.identify.residual import long_run_variance
 
 _log = logging.getLogger(__name__)
 

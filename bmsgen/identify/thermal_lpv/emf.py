@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from bmsgen.arrays import Floats
-from bmsgen.identify.temperature import MIN_SPAN_K
+from bmsgen.identify.common.temperature import MIN_SPAN_K
 from bmsgen.logs.log import Log, measured_voltage, temperature_of
 from bmsgen.logs.ocv import OcvCurve
 

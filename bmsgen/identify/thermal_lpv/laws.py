@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmsgen.arrays import Floats
-from bmsgen.identify.temperature import factor_spline
-from bmsgen.identify.thermal_lpv.samples import Overpotential
+from bmsgen.identify.common.temperature import factor_spline
+from bmsgen.identify.thermal_lpv.overpotential import Overpotential
 from bmsgen.model.cell import AsinhInput, Branch
 from bmsgen.model.spline import Spline
 from bmsgen.simulation.recursion import NOT_ZERO, recur

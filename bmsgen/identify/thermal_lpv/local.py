@@ -7,9 +7,9 @@ from scipy.optimize import lsq_linear
 
 from bmsgen.arrays import Floats, Mask
 from bmsgen.errors import InputError
-from bmsgen.identify.temperature import MIN_SPAN_K
+from bmsgen.identify.common.temperature import MIN_SPAN_K
 from bmsgen.identify.thermal_lpv.laws import Laws, blend
-from bmsgen.identify.thermal_lpv.samples import Overpotential
+from bmsgen.identify.thermal_lpv.overpotential import Overpotential
 
 A_RANGE = (0.01, 0.9999)
 _GENTLE_C_RATE = 2.0

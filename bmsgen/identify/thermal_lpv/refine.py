@@ -7,10 +7,10 @@ import numpy as np
 from scipy.optimize import least_squares, minimize_scalar
 
 from bmsgen.arrays import Floats
-from bmsgen.identify.folds import FOLDS
+from bmsgen.identify.common.crossval import FOLDS
 from bmsgen.identify.thermal_lpv.laws import Laws, Response
 from bmsgen.identify.thermal_lpv.local import A_RANGE
-from bmsgen.identify.thermal_lpv.samples import Overpotential
+from bmsgen.identify.thermal_lpv.overpotential import Overpotential
 
 _ALPHAS_AT_PEAK = np.geomspace(0.5, 128, 5)  # Alpha times the largest current: from nearly straight to a step.
 _PAIR_SPREADS = (1.15, 2.0, 4.0)

@@ -1,0 +1,1 @@
+"""What the continuous-time methods share: the signals, a dense spline basis and the convex solver."""

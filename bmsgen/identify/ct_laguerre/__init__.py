@@ -1,0 +1,1 @@
+"""The method `ct-laguerre`: two constant RC branches, identified in continuous time."""

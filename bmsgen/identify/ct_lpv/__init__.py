@@ -1,0 +1,1 @@
+"""The method `ct-lpv`: one RC branch that follows SOC, identified in continuous time."""
