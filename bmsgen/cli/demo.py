@@ -116,7 +116,7 @@ def _build(files: dict[str, str | bytes], targets: list[str]) -> Review:
 
 def _print_steps(review: Review) -> None:
     from bmsgen.cli.project import print_footprints
-    from bmsgen.hil.compare import WRONG_START
+    from bmsgen.hil.verify import WRONG_START
 
     firmware = review.firmware
     assert firmware.cell
@@ -145,7 +145,7 @@ def _print_steps(review: Review) -> None:
 def _illustrations(review: Review) -> dict[str, str | bytes]:
     from dataclasses import replace
 
-    from bmsgen.hil.playback import columns_of
+    from bmsgen.hil.replay import columns_of
     from bmsgen.logs.writer import csv_text
     from bmsgen.plots.demo import demo_png
     from bmsgen.plots.soh import soh_png

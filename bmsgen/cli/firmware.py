@@ -110,7 +110,7 @@ def replay(
     **bounds: Any,
 ) -> None:
     """Run the compiled SOC estimator on a log."""
-    from bmsgen.hil.playback import columns_of
+    from bmsgen.hil.replay import columns_of
     from bmsgen.logs.writer import write_csv
 
     if (bounds := given(bounds)) and not {"min_voltage_V", "max_voltage_V"} <= bounds.keys():

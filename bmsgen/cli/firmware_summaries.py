@@ -10,7 +10,7 @@ from bmsgen.cli.shared import print_table
 
 if TYPE_CHECKING:
     from bmsgen import Firmware, Verification
-    from bmsgen.hil.compare import Check
+    from bmsgen.hil.verify import Check
 
 
 def print_firmware(firmware: Firmware) -> None:

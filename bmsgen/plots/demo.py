@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from bmsgen.arrays import Floats, rms
-from bmsgen.hil.playback import Replay
+from bmsgen.hil.replay import Replay
 from bmsgen.logs.log import Log, measured_voltage
 from bmsgen.model.cell import CellModel
 from bmsgen.plots import BLUE, GREY, RED, TEAL, house_style, png

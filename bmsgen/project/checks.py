@@ -5,10 +5,10 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 
 from bmsgen.emit.firmware import Firmware, manifest_of
-from bmsgen.hil.compare import Verification, verify
 from bmsgen.hil.signals import Inputs
 from bmsgen.hil.targets.measure import Footprint, measure
 from bmsgen.hil.targets.toolchains import find_target
+from bmsgen.hil.verify import Verification, verify
 from bmsgen.logs.log import Log
 from bmsgen.project.file import ProjectFile
 from bmsgen.project.models import CellOrigin, SohOrigin

@@ -9,7 +9,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from bmsgen.arrays import Floats
-from bmsgen.hil.compare import Verification
+from bmsgen.hil.verify import Verification
 from bmsgen.logs.log import measured_voltage
 from bmsgen.plots import AMBER, BLUE, GREY, INK, RED, TEAL, house_style, svg, thinned
 from bmsgen.plots.soh import draw_soh

@@ -15,7 +15,7 @@ from bmsgen._version import __version__
 from bmsgen.emit.firmware import manifest_of
 from bmsgen.emit.manifest import FILE_NAME, digest
 from bmsgen.emit.resources import ROOT
-from bmsgen.hil.compare import WRONG_START, Check
+from bmsgen.hil.verify import WRONG_START, Check
 from bmsgen.model.cell import CellModel, temperature_range
 from bmsgen.report import figures, parameter_figures
 from bmsgen.report.gaps import find_gaps

@@ -8,9 +8,9 @@ import numpy as np
 from bmsgen.arrays import Floats, rms
 from bmsgen.emit.firmware import Firmware
 from bmsgen.export.formats import Export
-from bmsgen.hil.compare import Verification, wrong_start
-from bmsgen.hil.playback import Limits, Replay, replay
+from bmsgen.hil.replay import Limits, Replay, replay
 from bmsgen.hil.targets.measure import Footprint
+from bmsgen.hil.verify import Verification, wrong_start
 from bmsgen.logs.charges import Capacities, Charge
 from bmsgen.logs.log import Log
 from bmsgen.model.cell import CellModel
