@@ -7,7 +7,7 @@ import bmsgen
 from bmsgen.identify.methods import METHODS
 from tests.support import ROOT
 
-PIPELINE = """logs model simulation synthetic identify soh quantise emit hil comparison export batch plots report
+PIPELINE = """logs model simulation synthetic identify gauge soh quantise emit hil comparison export batch plots report
 project cli""".split()
 
 

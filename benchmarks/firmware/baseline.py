@@ -9,11 +9,11 @@ import numpy as np
 
 import bmsgen
 from bmsgen.emit.firmware import manifest_of
+from bmsgen.gauge.settings import max_offset_A, offset_memory_bits
 from bmsgen.quantise.estimator import quantise_tuning
 from bmsgen.quantise.integers import ONE_Q30, Table
 from bmsgen.quantise.model import quantise_model
 from bmsgen.quantise.segments import Curve
-from bmsgen.quantise.tuning import max_offset_A, offset_memory_bits
 
 _BEZIER_TO_POWERS = np.array([[1, 0, 0, 0], [-3, 3, 0, 0], [3, -6, 3, 0], [-1, 3, -3, 1]])
 

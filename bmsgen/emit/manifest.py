@@ -10,12 +10,10 @@ from pydantic import Field, PositiveInt
 
 from bmsgen._version import __version__
 from bmsgen.errors import InputError
+from bmsgen.gauge.settings import Gauge, Options, Tuning
 from bmsgen.model import soh_store
-from bmsgen.model.cell import CellModel
 from bmsgen.model.soh import SohModel
 from bmsgen.model.store import StoredSpline, from_document, to_document
-from bmsgen.quantise.options import Options
-from bmsgen.quantise.tuning import Tuning
 from bmsgen.stored import Schema, dump_json, open_document, parse_json
 
 FILE_NAME = "manifest.json"
@@ -29,16 +27,6 @@ _STANDARD_HEADERS = (
     "math memory pthread sched setjmp signal stdalign stdarg stdatomic stdbool stddef stdint stdio stdlib "
     "stdnoreturn string strings tgmath threads time uchar unistd wchar wctype"
 ).split()
-
-
-@dataclass(frozen=True, kw_only=True)
-class Gauge:
-    """The part of the firmware that comes from a cell model."""
-
-    cell: CellModel
-    options: Options
-    tuning: Tuning
-    error_bound_mV: float
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,17 +7,24 @@ from typing import Any
 
 from bmsgen._version import __version__
 from bmsgen.emit.firmware import Firmware
-from bmsgen.emit.manifest import FILE_NAME, Gauge, Manifest, digest, dump_manifest, require_name
+from bmsgen.emit.manifest import FILE_NAME, Manifest, digest, dump_manifest, require_name
 from bmsgen.emit.resources import render, runtime_files
 from bmsgen.errors import InputError
+from bmsgen.gauge.settings import (
+    SIGMA_UNKNOWN,
+    Gauge,
+    Options,
+    Tuning,
+    require_timing_and_budget,
+    resolve_options,
+    tune,
+)
 from bmsgen.model.cell import CellModel, parameters
 from bmsgen.model.soh import SohModel
 from bmsgen.model.store import model_text
 from bmsgen.quantise.estimator import quantise_tuning
 from bmsgen.quantise.model import FixedModel, quantise_model
-from bmsgen.quantise.options import Options, require_timing_and_budget, resolve_options
 from bmsgen.quantise.soh import quantise_soh
-from bmsgen.quantise.tuning import SIGMA_UNKNOWN, Tuning, tune
 
 RUNTIME_VERSION = 2
 """The BMSGEN_RUNTIME_VERSION that these tables are laid out for."""

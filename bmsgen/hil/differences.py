@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bmsgen.emit.manifest import Gauge
+from bmsgen.gauge.settings import SIGMA_UNKNOWN, Gauge
+from bmsgen.gauge.soh import watch
 from bmsgen.hil.host import Host
 from bmsgen.hil.limits import try_limits
 from bmsgen.hil.reference import Reference
 from bmsgen.hil.signals import EstimatorTrace, Inputs
 from bmsgen.hil.stress import Run
 from bmsgen.model.soh import SohModel
-from bmsgen.quantise.tuning import SIGMA_UNKNOWN
-from bmsgen.soh.monitor import watch
 
 _CURRENT_EXCEEDED_MV = 9999.0  # Stands for a limit that breaks the current's bound; JSON has no infinity.
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bmsgen.emit.manifest import Gauge
+from bmsgen.gauge.model import State, Stepper
+from bmsgen.gauge.settings import Gauge
 from bmsgen.hil.host import Host
 from bmsgen.hil.signals import Answer, Inputs, Query
-from bmsgen.hil.stepper import State, Stepper
 from bmsgen.model.cell import temperature_range, usual_temperature_C
 from bmsgen.simulation.open_loop import start_hysteresis
 

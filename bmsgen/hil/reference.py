@@ -1,20 +1,17 @@
 """What the firmware should compute, in plain floats, from the model itself and not from its tables."""
 
-import math
 from itertools import accumulate
 
 import numpy as np
 
 from bmsgen.arrays import Floats
-from bmsgen.emit.manifest import Gauge
-from bmsgen.hil.estimator import Estimator
+from bmsgen.gauge.ageing import ResistanceTracker
+from bmsgen.gauge.estimator import Estimator
+from bmsgen.gauge.settings import COUNT_RANGE, Gauge
+from bmsgen.gauge.soh import watch
 from bmsgen.hil.signals import NEW, EstimatorTrace, Health, Inputs, ModelTrace
 from bmsgen.model.soh import SohModel
-from bmsgen.quantise.tuning import COUNT_RANGE
 from bmsgen.simulation.open_loop import Load, open_circuit_V, soc_steps, terminal_voltage
-from bmsgen.soh.monitor import watch
-
-_MIN_JUMP_V = 0.005
 
 
 class Reference:
@@ -45,7 +42,7 @@ class Reference:
         learnt_Ah, capacity = _learnt_capacity(soh, inputs, self._cell.capacity_Ah) if soh else unchanged
         columns = inputs.current_A, inputs.voltage_V, inputs.temperature_C, inputs.sleeps_s, capacity
         samples = zip(*(column.tolist() for column in columns), strict=True)
-        estimator, tracker, first = Estimator(self._gauge), _ResistanceTracker() if soh else None, next(samples)
+        estimator, tracker, first = Estimator(self._gauge), ResistanceTracker() if soh else None, next(samples)
         if soc0 is None:
             estimator.start_from_voltage(*first[:3])
         else:
@@ -65,21 +62,6 @@ class Reference:
             rows.append((state.soc, estimator.sigma, estimator.display, estimator.offset_A, state.resistance))
         soc, sigma, display, offset_A, resistance = np.transpose(rows)
         return EstimatorTrace(np.clip(soc, 0, 1), sigma, display, offset_A, learnt_Ah, resistance if soh else None)
-
-
-class _ResistanceTracker:
-    """Normalised least mean squares on the jumps of the voltage."""
-
-    def __init__(self) -> None:
-        self._scale, self._measured_V, self._modelled_V = 1.0, 0.0, 0.0
-
-    def update(self, measured_V: float, modelled_V: float, error_V: float, believed: bool) -> float:
-        seen_V, jump_V = measured_V - self._measured_V, modelled_V - self._modelled_V
-        self._measured_V, self._modelled_V = measured_V, modelled_V
-        clear_V = math.copysign(max(abs(jump_V) - _MIN_JUMP_V, 0), jump_V)
-        miss = believed * (seen_V - self._scale * jump_V) * clear_V / (jump_V**2 + (10 * error_V) ** 2)
-        self._scale = min(max(self._scale + min(max(miss, -0.25), 0.25) / 256, 0.25), 4)
-        return self._scale
 
 
 def _learnt_capacity(soh: SohModel, inputs: Inputs, model_Ah: float) -> tuple[Floats, Floats]:

@@ -9,12 +9,12 @@ from bmsgen.arrays import Floats, Ints
 from bmsgen.emit.firmware import Firmware, as_firmware, manifest_of, origin_of
 from bmsgen.errors import InputError, require_positive, require_soc, warn
 from bmsgen.files import PathLike
-from bmsgen.hil.estimator import Status
+from bmsgen.gauge.interface import Status
+from bmsgen.gauge.settings import SIGMA_UNKNOWN
 from bmsgen.hil.host import compiled
 from bmsgen.hil.signals import Answer, Inputs, Query
 from bmsgen.logs.log import Log
 from bmsgen.logs.sign import require_voltage_and_sign
-from bmsgen.quantise.tuning import SIGMA_UNKNOWN
 from bmsgen.simulation.coverage import warn_outside_coverage
 
 _SETTLED_SIGMA = 0.02

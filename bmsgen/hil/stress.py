@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bmsgen.arrays import Floats
-from bmsgen.emit.manifest import Gauge
+from bmsgen.gauge.settings import Gauge
 from bmsgen.hil.reference import Reference
 from bmsgen.hil.signals import NEW, Health, Inputs
 from bmsgen.model.cell import temperature_range, usual_temperature_C

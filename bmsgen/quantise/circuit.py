@@ -8,9 +8,9 @@ import numpy as np
 
 from bmsgen.arrays import Floats
 from bmsgen.errors import InputError
+from bmsgen.gauge.settings import Options
 from bmsgen.model.spline import Spline, factor_range, largest, smallest
 from bmsgen.quantise.integers import MAX_SHIFT, ONE_Q30, Column, Gain, Precision, Table, Term, nearest, span_text
-from bmsgen.quantise.options import Options
 from bmsgen.quantise.segments import MAX_SEGMENTS, Curve, choose_knots
 from bmsgen.quantise.sensitivity import Parameter, Word
 from bmsgen.quantise.tables import NARROW_STEP, column, finest_point, on_grid, soc_joints, table

@@ -4,11 +4,10 @@ import math
 from dataclasses import dataclass
 
 from bmsgen.errors import InputError
+from bmsgen.gauge.settings import SIGMA_UNKNOWN, Options, Tuning, correction_bits, max_offset_A, offset_memory_bits
 from bmsgen.model.cell import CellModel, usual_temperature_C
 from bmsgen.quantise.integers import INT32_MAX, ONE_Q30, Gain, Rough, Scaled, binary_point, nearest
 from bmsgen.quantise.model import FixedModel
-from bmsgen.quantise.options import Options
-from bmsgen.quantise.tuning import SIGMA_UNKNOWN, Tuning, correction_bits, max_offset_A, offset_memory_bits
 from bmsgen.simulation.coverage import accepted_ranges
 
 _MAX_DRIFT = 0.125

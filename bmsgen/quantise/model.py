@@ -5,14 +5,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from bmsgen.errors import InputError
+from bmsgen.gauge.settings import Options, Tuning
 from bmsgen.model.cell import CellModel, max_drop_V, max_voltage_V, temperature_range
 from bmsgen.model.spline import largest, smallest
 from bmsgen.quantise.circuit import Circuit, Pole
 from bmsgen.quantise.integers import Gain, Precision, Scaled, Table, Term, nearest
-from bmsgen.quantise.options import Options
 from bmsgen.quantise.sensitivity import Sensitivity, reach_of
 from bmsgen.quantise.tables import ocv_table
-from bmsgen.quantise.tuning import Tuning
 
 _MAX_TAU_PERIODS = 1e8
 _MAX_ASINH_ARGUMENT = 1e12

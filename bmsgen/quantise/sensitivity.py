@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmsgen.arrays import Floats
+from bmsgen.gauge.settings import Options
 from bmsgen.model.cell import MAX_LEAD, Branch, CellModel, SurfaceLag, max_drop_V
 from bmsgen.model.spline import Spline, factor_range, largest
 from bmsgen.quantise.integers import ONE_Q30, nearest
-from bmsgen.quantise.options import Options
 
 _SHARE_ERROR = 2**-25  # Relative: bmsgen_hold_share, and the arithmetic that leads up to it.
 _ASINH_ERROR = 2**-25

@@ -8,10 +8,10 @@ from scipy.linalg import solve_triangular
 
 from bmsgen.arrays import Floats
 from bmsgen.errors import InputError
+from bmsgen.gauge.soh import CHARGING_SHARE
 from bmsgen.model.cell import CellModel
 from bmsgen.model.soh import EDGE_POINTS, SohModel
 from bmsgen.quantise.integers import ONE_Q30, Gain, binary_point, nearest
-from bmsgen.soh.windowing import CHARGING_SHARE
 
 _THETA_PER_V = 32e6  # Microvolts, Q5.
 _RATIO_POINT = 26

@@ -11,6 +11,7 @@ from bmsgen._version import __version__
 from bmsgen.arrays import Floats, Ints, rms
 from bmsgen.constants import ROOM_C
 from bmsgen.errors import InputError, require_positive, require_soc, warn
+from bmsgen.gauge.soh import Verdict, stretches
 from bmsgen.logs.charges import Charge, steady_current_A
 from bmsgen.logs.log import fingerprint
 from bmsgen.model.cell import Source
@@ -18,7 +19,6 @@ from bmsgen.model.soh import Conditions, SohModel, SohProvenance
 from bmsgen.soh.candidates import Candidates
 from bmsgen.soh.regression import FEATURE_SETS
 from bmsgen.soh.selection import Selection, design_from_reference
-from bmsgen.soh.windowing import Verdict, stretches
 
 _log = logging.getLogger(__name__)
 

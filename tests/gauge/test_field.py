@@ -7,7 +7,7 @@ import pytest
 
 import bmsgen
 from bmsgen import BmsgenWarning, Log
-from bmsgen.hil.estimator import Status
+from bmsgen.gauge.interface import Status
 from bmsgen.hil.host import compiled
 from bmsgen.hil.signals import Inputs
 from tests.support import flat_cell, full_cell, held, measure, simple_cell

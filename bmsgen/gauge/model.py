@@ -1,16 +1,11 @@
 """The model's equations one step at a time, for loops in which the next current depends on the last voltage."""
 
 import math
-from bisect import bisect_right
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
 
-import numpy as np
-
+from bmsgen.gauge.circuit import clamp, parameter, scalar
+from bmsgen.gauge.settings import COUNT_RANGE
 from bmsgen.model.cell import MAX_LEAD, CellModel, max_drop_V, max_voltage_V
-from bmsgen.model.spline import Spline, to_scipy
-from bmsgen.quantise.tuning import COUNT_RANGE
 
 
 @dataclass(slots=True)
@@ -45,15 +40,15 @@ class Prediction:
 class Stepper:
     def __init__(self, cell: CellModel) -> None:
         self._cell, self._max_drop_V, self._max_voltage_V = cell, max_drop_V(cell), max_voltage_V(cell)
-        self._ocv, self._r0 = scalar(cell.ocv_V), _parameter(cell.r0_ohm)
-        self._shift = cell.ocv_shift_V and _parameter(cell.ocv_shift_V)
-        self._magnitude = cell.hysteresis and _parameter(cell.hysteresis.magnitude_V)
-        self._lags = [(_parameter(lag.lead_s), _parameter(lag.tau_s)) for lag in cell.surface_lags]
+        self._ocv, self._r0 = scalar(cell.ocv_V), parameter(cell.r0_ohm)
+        self._shift = cell.ocv_shift_V and parameter(cell.ocv_shift_V)
+        self._magnitude = cell.hysteresis and parameter(cell.hysteresis.magnitude_V)
+        self._lags = [(parameter(lag.lead_s), parameter(lag.tau_s)) for lag in cell.surface_lags]
         self._branches = [
             (
-                _parameter(branch.r_ohm),
-                _parameter(branch.tau_s),
-                [(_parameter(each.gain_V), _parameter(each.alpha_per_A)) for each in branch.asinh_inputs],
+                parameter(branch.r_ohm),
+                parameter(branch.tau_s),
+                [(parameter(each.gain_V), parameter(each.alpha_per_A)) for each in branch.asinh_inputs],
             )
             for branch in cell.branches
         ]
@@ -96,35 +91,3 @@ class Stepper:
         return Prediction(
             moved, surface, voltage_V, rested_V, drop_V, state.resistance * sizes_V, magnitude_V, forgotten
         )
-
-
-def clamp(value: float, low: float, high: float) -> float:
-    return low if value < low else high if value > high else value
-
-
-def scalar(spline: Spline, derivative: int = 0) -> Callable[[float], float]:
-    """A spline, or its derivative, for one float at a time. Outside the knots it keeps its end value."""
-    if spline.is_constant:
-        value = spline.control_points[0]
-        return lambda _: value
-    *starts, stop = sorted(set(spline.knots))
-    taylor = [to_scipy(spline)(starts, nu=derivative + order) / math.factorial(order) for order in range(4)]
-    pieces = np.column_stack([starts, *taylor]).tolist()
-    first = starts[0]
-
-    def evaluate(soc: float) -> float:
-        soc = first if soc < first else stop if soc > stop else soc
-        piece: list[float] = pieces[bisect_right(starts, soc) - 1]
-        start, a, b, c, d = piece
-        x = soc - start
-        return a + x * (b + x * (c + x * d))
-
-    return evaluate
-
-
-def _parameter(spline: Spline) -> Callable[[float, float], float]:
-    by_soc = scalar(spline)
-    if not spline.temperature_factor:
-        return lambda soc, _: by_soc(soc)
-    factor = cache(scalar(spline.temperature_factor))
-    return lambda soc, at_C: by_soc(soc) * factor(at_C)

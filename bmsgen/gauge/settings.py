@@ -1,18 +1,25 @@
-"""The estimator's settings, from the fit's residuals and the sensors. docs/methods/estimator.md derives them."""
+"""The gauge's settings: the user's options, and the tuning that docs/methods/estimator.md derives from them."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from bmsgen.errors import InputError, require_positive
 from bmsgen.model.cell import CellModel
 from bmsgen.model.spline import Spline
-from bmsgen.quantise.options import Options
 
 COUNT_RANGE = (-0.25, 1.25)
 """How far the firmware counts past empty and full."""
 SIGMA_UNKNOWN = 0.3
 """The standard deviation of an SOC that could be anywhere from 0 to 1."""
+
+_PERIOD_RANGE_S = (1e-4, 3600.0)
+_CAPACITY_RANGE_AH = (1e-3, 4000.0)
+_MAX_CURRENT_A = 2147.0  # In microamperes, the most that 32 bits hold.
+_MAX_SOC_PER_STEP = 0.25
+_OFFSET_C_RATE = 0.005
+_UNKNOWN_RESISTANCE_PCT = 10.0  # For a model that was not fitted here.
 
 _UNKNOWN_RESIDUAL_V = 0.01  # For a model that was not fitted here.
 _MIN_CORRELATION_S = 300.0  # A fit absorbs its slowest errors into the OCV; another log brings them back.
@@ -29,6 +36,17 @@ _DISPLAY_CREEP_PER_S = 0.01 / 60
 _SETTLING_S = 10.0
 _START_ERROR_V = 0.03
 _SENSOR_RANGE_C = (-50.0, 125.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    period_s: float
+    max_current_A: float
+    error_budget_mV: float
+    voltage_error_mV: float
+    current_offset_mA: float
+    current_gain_error_pct: float
+    resistance_error_pct: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +81,81 @@ class Tuning:
     secant: bool
     """Whether the filter takes the OCV's slope across its uncertainty, as a cell with a plateau needs."""
     sleep_keeps_soc_range: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gauge:
+    """The part of the firmware that comes from a cell model."""
+
+    cell: CellModel
+    options: Options
+    tuning: Tuning
+    error_bound_mV: float
+
+
+def require_timing_and_budget(period_s: float, error_budget_mV: float) -> None:
+    _require_within(period_s, *_PERIOD_RANGE_S, "the period in seconds (--period)")
+    require_positive(error_budget_mV, "the error budget in mV (--error-budget-mv)")
+
+
+def resolve_options(
+    cell: CellModel,
+    *,
+    period_s: float,
+    max_current_A: float | None,
+    error_budget_mV: float,
+    voltage_error_mV: float,
+    current_offset_mA: float | None,
+    current_gain_error_pct: float,
+    resistance_error_pct: float | None,
+) -> Options:
+    _require_within(cell.capacity_Ah, *_CAPACITY_RANGE_AH, "the model's capacity_Ah")
+    one_c_mA = 1e3 * cell.capacity_Ah
+    if current_offset_mA is None:
+        current_offset_mA = _two_digits(one_c_mA * _OFFSET_C_RATE)
+    _require_within(voltage_error_mV, 0, 1000, "the voltage error in mV (--voltage-error-mv)")
+    _require_within(current_offset_mA, 0, one_c_mA / 10, "the current offset in mA (--current-offset-ma)")
+    _require_within(current_gain_error_pct, 0, 20, "the gain error in % (--current-gain-error-pct)")
+    if resistance_error_pct is None:
+        resistance_error_pct = (
+            round(100 * cell.residual.resistance_error, 2) if cell.residual else _UNKNOWN_RESISTANCE_PCT
+        )
+    _require_within(resistance_error_pct, 0, 100, "the resistance error in % (--resistance-error-pct)")
+    return Options(
+        period_s=float(period_s),
+        max_current_A=_max_current_A(cell, period_s, max_current_A),
+        error_budget_mV=float(error_budget_mV),
+        voltage_error_mV=float(voltage_error_mV),
+        current_offset_mA=float(current_offset_mA),
+        current_gain_error_pct=float(current_gain_error_pct),
+        resistance_error_pct=float(resistance_error_pct),
+    )
+
+
+def _max_current_A(cell: CellModel, period_s: float, asked_A: float | None) -> float:
+    ceiling_A = _MAX_SOC_PER_STEP * 3600 * cell.capacity_Ah / period_s
+    if asked_A is None:
+        # Charge past the clamp is lost, so leave ample room above the data.
+        peak_A = max(map(abs, cell.coverage.current_A)) if cell.coverage else 0.0
+        return _two_digits(min(max(3 * peak_A, 5 * cell.capacity_Ah), ceiling_A, _MAX_CURRENT_A))
+    _require_within(asked_A, 1e-4, _MAX_CURRENT_A, "the largest current in A (--max-current)")
+    if asked_A > ceiling_A:
+        raise InputError(
+            f"{asked_A:g} A would move over a quarter of {cell.capacity_Ah:g} Ah in one period of {period_s:g} s, "
+            f"which could overflow the count. Lower --max-current to {_two_digits(ceiling_A):g}, or shorten --period."
+        )
+    return round(float(asked_A), 6)
+
+
+def _two_digits(value: float) -> float:
+    """Rounded down to two significant digits."""
+    exponent = math.floor(math.log10(value)) - 1
+    return float(f"{math.floor(value / 10.0**exponent + 1e-9)}e{exponent}")
+
+
+def _require_within(value: float, low: float, high: float, what: str) -> None:
+    if not low <= value <= high:
+        raise InputError(f"{what} is {value:g}; give a value from {low:g} to {high:g}.")
 
 
 def correction_bits(period_s: float) -> int:
