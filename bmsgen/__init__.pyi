@@ -16,12 +16,12 @@ from bmsgen.export.formats import export_model as export_model
 from bmsgen.export.importing import import_tables as import_tables
 from bmsgen.hil.charges import SohEstimate as SohEstimate
 from bmsgen.hil.charges import estimate_soh as estimate_soh
-from bmsgen.hil.compare import Verification as Verification
-from bmsgen.hil.compare import verify as verify
-from bmsgen.hil.playback import Limits as Limits
-from bmsgen.hil.playback import Replay as Replay
-from bmsgen.hil.playback import replay as replay
+from bmsgen.hil.replay import Limits as Limits
+from bmsgen.hil.replay import Replay as Replay
+from bmsgen.hil.replay import replay as replay
 from bmsgen.hil.targets.selftest import with_self_test as with_self_test
+from bmsgen.hil.verify import Verification as Verification
+from bmsgen.hil.verify import verify as verify
 from bmsgen.identify.pipeline import fit as fit
 from bmsgen.logs.charges import Charge as Charge
 from bmsgen.logs.charges import find_charges as find_charges
