@@ -12,7 +12,7 @@ from benchmarks import report
 from bmsgen.batch.pipeline import fit_batch
 from bmsgen.batch.results import Batch, column
 from bmsgen.logs.writer import log_text
-from bmsgen.synthetic.lot import lot_ratios, scaled_cell
+from bmsgen.synthetic.ageing import aged_cell, lot_ratios
 
 _CELLS = 200
 _FAULTS = {1: (0.9, 1.0), 2: (1.0, 1.3)}
@@ -25,7 +25,7 @@ def run(count: int = _CELLS) -> None:
         lot = Path(scratch) / "lot"
         lot.mkdir()
         for k, each in enumerate(ratios):
-            (lot / f"{k}.csv").write_text(log_text(bmsgen.demo_log(scaled_cell(*each), seed=k)))
+            (lot / f"{k}.csv").write_text(log_text(bmsgen.demo_log(aged_cell(*each), seed=k)))
 
         def timed(what: str, folder: str, workers: int, models: bool = True) -> tuple[Batch, float]:
             start = time.perf_counter()

@@ -37,9 +37,9 @@ from bmsgen.model.cell import CellModel as CellModel
 from bmsgen.model.cell import Hysteresis as Hysteresis
 from bmsgen.model.cell import SurfaceLag as SurfaceLag
 from bmsgen.model.soh import SohModel as SohModel
-from bmsgen.model.soh_store import load_soh_model as load_soh_model
 from bmsgen.model.spline import Spline as Spline
 from bmsgen.model.store import load_model as load_model
+from bmsgen.model.store import load_soh_model as load_soh_model
 from bmsgen.model.store import save_model as save_model
 from bmsgen.simulation.open_loop import Simulation as Simulation
 from bmsgen.simulation.scoring import Validation as Validation

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import click
@@ -10,7 +10,7 @@ import click
 from bmsgen.cli.shared import print_table
 
 if TYPE_CHECKING:
-    from bmsgen import CellModel, Invariance, SohModel, Spline, Validation
+    from bmsgen import CellModel, Invariance, SohModel, Validation
     from bmsgen.model.cell import Quantity
 
 _RUNGS = {
@@ -25,7 +25,7 @@ _RUNGS = {
     "2rc": "two RC branches",
     "pngv": "two RC branches and a series capacitor",
 }
-_UNITS = {"ohm": ("mohm", 1e3), "s": ("s", 1), "F": ("F", 1)}
+_UNITS = {"ohm": ("mohm", 1e3), "s": ("s", 1), "F": ("F", 1), "V": ("mV", 1e3)}
 _REMARKS = {
     "ocv_polynomial_rmse_mV": "The polynomial is {ocv_polynomial_rmse_mV:.2f} mV RMS from the measured OCV",
     "network_rmse_mV": (
@@ -41,6 +41,8 @@ _REMARKS = {
 
 def print_model(cell: CellModel) -> None:
     from bmsgen.model.cell import temperature_range, usual_temperature_C
+    from bmsgen.model.spline import Spline
+    from bmsgen.model.terms import walk
     from bmsgen.simulation.open_loop import open_circuit_V
 
     assert cell.coverage
@@ -58,8 +60,11 @@ def print_model(cell: CellModel) -> None:
 
     headings = [f"SOC, at {at_C:.3g} C" if span_C else "SOC", *(f"{soc:.2f}" for soc in socs)]
     headings += [f"{round(end_C)} C" for end_C in span_C or ()]
-    rows = [row(*curve) for curve in _curves(cell) if cell.provenance.method != "grey-box"]
-    rows.insert(0, row("OCV, V", cell.ocv_V, 1))
+    rows = [row("OCV, V", cell.ocv_V, 1)]
+    for name, curve in walk(cell):
+        if isinstance(curve, Spline) and any(curve.control_points) and cell.provenance.method != "grey-box":
+            unit, scale = _UNITS.get(name.unit, (name.unit, 1))
+            rows.append(row(f"{name.symbol}, {unit}", curve, scale))
     if cell.ocv_shift_V:
         rows[0][1:6] = [f"{value:.4g}" for value in open_circuit_V(cell, socs, at_C)]
         slopes_V = cell.ocv_shift_V(socs, at_C + 0.5) - cell.ocv_shift_V(socs, at_C - 0.5)
@@ -76,7 +81,7 @@ def print_model(cell: CellModel) -> None:
             ["model", "RMSE, mV", "left out, mV", ""],
             (
                 [
-                    f"{rung.name}: {_RUNGS[rung.name]}",
+                    f"{rung.name}: {_RUNGS[rung.name]}" if rung.name in _RUNGS else rung.name,
                     f"{rung.rmse_mV:.2f}",
                     f"{rung.held_out_rmse_mV:.2f}",
                     "chosen" * (rung.name == fit.settings.get("rung", fit.settings.get("circuit"))),
@@ -109,23 +114,6 @@ def _print_estimates(quantities: Sequence[Quantity]) -> None:
             f"Left free, the efficiency comes to {free.value:.4f} +- {free.standard_error:.2g}, "
             "which does not pin down a loss"
         )
-
-
-def _curves(cell: CellModel) -> Iterator[tuple[str, Spline, float]]:
-    """Each with its label, and the scale for that label's unit."""
-    yield "R0, mohm", cell.r0_ohm, 1e3
-    for k, branch in enumerate(cell.branches, 1):
-        if any(branch.r_ohm.control_points):
-            yield f"R{k}, mohm", branch.r_ohm, 1e3
-        for n, each in enumerate(branch.asinh_inputs, 1):
-            yield f"S{k}{n}, mV", each.gain_V, 1e3
-            yield f"alpha{k}{n}, 1/A", each.alpha_per_A, 1
-        yield f"tau{k}, s", branch.tau_s, 1
-    for j, lag in enumerate(cell.surface_lags, 1):
-        yield f"lead{j}, s", lag.lead_s, 1
-        yield f"lag tau{j}, s", lag.tau_s, 1
-    if cell.hysteresis:
-        yield "hysteresis, mV", cell.hysteresis.magnitude_V, 1e3
 
 
 def print_validations(results: Sequence[Validation]) -> None:

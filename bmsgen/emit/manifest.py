@@ -11,9 +11,8 @@ from pydantic import Field, PositiveInt
 from bmsgen._version import __version__
 from bmsgen.errors import InputError
 from bmsgen.gauge.settings import Gauge, Options, Tuning
-from bmsgen.model import soh_store
 from bmsgen.model.soh import SohModel
-from bmsgen.model.store import StoredSpline, from_document, to_document
+from bmsgen.model.store import StoredSpline, from_document, soh_from_document, to_document
 from bmsgen.stored import Schema, dump_json, open_document, parse_json
 
 FILE_NAME = "manifest.json"
@@ -125,7 +124,7 @@ def dump_manifest(manifest: Manifest) -> str:
             "cell": to_document(gauge.cell),
         }
     if manifest.soh:
-        document["soh"] = soh_store.to_document(manifest.soh)
+        document["soh"] = to_document(manifest.soh)
     return dump_json(document)
 
 
@@ -141,7 +140,7 @@ def parse_manifest(text: str) -> Manifest:
         period_s=stored.period_s,
         error_budget_mV=stored.error_budget_mV,
         gauge=_gauge(stored.gauge, stored) if stored.gauge else None,
-        soh=soh_store.from_document(stored.soh) if stored.soh else None,
+        soh=soh_from_document(stored.soh) if stored.soh else None,
         table_bytes=stored.table_bytes,
         sha256=stored.sha256,
     )

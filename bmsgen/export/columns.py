@@ -10,7 +10,6 @@ import numpy as np
 from bmsgen.arrays import Floats
 from bmsgen.errors import InputError, require_celsius, warn
 from bmsgen.export.csv_tables import VERSION
-from bmsgen.export.terms import BRANCHES, INPUTS, LAGS
 from bmsgen.files import PathLike, read_bytes
 from bmsgen.logs.columns.extraction import candidates, listed
 from bmsgen.logs.columns.short_table import read_table
@@ -18,8 +17,10 @@ from bmsgen.logs.formats.headings import Quantity, Query, Unit, plain, spellings
 from bmsgen.logs.formats.limits import MAX_FILE_BYTES
 from bmsgen.logs.formats.opening import open_bytes
 from bmsgen.logs.formats.vocabulary import CHARGE_UNITS, TEMPERATURE_UNITS, VOLTAGE_UNITS
-from bmsgen.model.cell import MAX_BRANCHES
+from bmsgen.model.cell import MAX_BRANCHES, CellModel
+from bmsgen.model.terms import Name, possible
 
+BRANCHES = range(1, MAX_BRANCHES + 1)
 # An omega is no part of a heading's plain words, so "m" is what remains of its milliohms.
 _OHMS = spellings((Unit("ohm"), "ohms"), (Unit("mohm", 1e-3), "m mohms milliohm milliohms"), (Unit("uohm", 1e-6), "u"))
 _SECONDS = spellings((Unit("s"), "sec seconds"), (Unit("ms", 1e-3), ""), (Unit("min", 60), ""))
@@ -29,17 +30,20 @@ _AXES = [
     Quantity("soc", ("soc|stateofcharge",), _SHARES),
     Quantity("temperature_C", ("(cell)?(temperature|temp|t)",), TEMPERATURE_UNITS),
 ]
+
+
+def _quantity(name: Name) -> Quantity:
+    """A heading is the column's name, with any unit of its kind in place of the last word."""
+    words = name.column.split("_")
+    if units := {"ohm": _OHMS, "s": _SECONDS, "V": VOLTAGE_UNITS}.get(name.unit):
+        return Quantity(name.column, ("r0|ro|rs" if words[0] == "r0" else "".join(words[:-1]),), units)
+    return Quantity(name.column, ("".join(words).replace("perA", "(pera)?"),))
+
+
 _VALUES = [
     Quantity("ocv_V", ("ocv|emf|em|opencircuitvoltage|[uv]oc",), VOLTAGE_UNITS),
-    Quantity("r0_ohm", ("r0|ro|rs",), _OHMS),
-    *(Quantity(f"r{k}_ohm", (f"r{k}",), _OHMS) for k in BRANCHES),
-    *(Quantity(f"tau{k}_s", (f"tau{k}",), _SECONDS) for k in BRANCHES),
+    *map(_quantity, possible(CellModel)),
     *(Quantity(f"c{k}_F", (f"c{k}",), _FARADS) for k in BRANCHES),
-    *(Quantity(f"gain{k}_{n}_V", (f"gain{k}{n}",), VOLTAGE_UNITS) for k in BRANCHES for n in INPUTS),
-    *(Quantity(f"alpha{k}_{n}_per_A", (f"alpha{k}{n}(pera)?",)) for k in BRANCHES for n in INPUTS),
-    *(Quantity(f"lag{k}_{what}_s", (f"lag{k}{what}",), _SECONDS) for k in LAGS for what in ("lead", "tau")),
-    Quantity("hysteresis_V", ("hysteresis",), VOLTAGE_UNITS),
-    Quantity("hysteresis_rate", ("hysteresisrate",)),
     Quantity("capacity_Ah", ("capacity",), CHARGE_UNITS),
     Quantity("coulombic_efficiency", ("coulombicefficiency",), _SHARES),
     Quantity("format_version", ("formatversion",)),

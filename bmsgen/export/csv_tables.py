@@ -8,8 +8,9 @@ from bmsgen.arrays import Floats
 from bmsgen.export.losses import loss_of
 from bmsgen.export.request import Draft, Request
 from bmsgen.export.sampling import fine_grid, needed_points
-from bmsgen.export.terms import circuit_splines, with_circuit
 from bmsgen.logs.writer import csv_text
+from bmsgen.model import terms
+from bmsgen.model.cell import CellModel
 from bmsgen.model.spline import Spline, following, largest
 
 VERSION = 1
@@ -22,8 +23,7 @@ def write_tables(request: Request) -> Draft:
     cell = request.cell
     constants = {"format_version": VERSION, "capacity_Ah": cell.capacity_Ah}
     constants["coulombic_efficiency"] = cell.coulombic_efficiency
-    if cell.hysteresis:
-        constants["hysteresis_rate"] = cell.hysteresis.rate
+    constants |= terms.constants(cell)
 
     shift_V = cell.ocv_shift_V or Spline.constant(0)
     ocv_C = _axis([shift_V.temperature_factor], _MAX_TEMPERATURES)
@@ -31,7 +31,7 @@ def write_tables(request: Request) -> Draft:
     curves_V = np.array([cell.ocv_V(ocv_soc) + shift_V(ocv_soc, at_C) for at_C in ([0] if ocv_C is None else ocv_C)])
     kept = needed_points(ocv_soc, curves_V, _TOLERANCE_V)
 
-    splines = circuit_splines(cell)
+    splines = terms.splines(cell)
     soc = _axis([spline for spline in splines.values() if spline.knots], _MAX_SOCS)
     at_C = _axis([spline.temperature_factor for spline in splines.values()], _MAX_TEMPERATURES)
     grid = _grid(np.array([0.0, 1.0]) if soc is None else soc, at_C)
@@ -41,8 +41,9 @@ def write_tables(request: Request) -> Draft:
         "circuit": grid | {name: spline(grid["soc"], grid.get("temperature_C")) for name, spline in splines.items()},
     }
 
-    tabled = with_circuit(cell, {name: _straight(spline, soc, at_C) for name, spline in splines.items()})
-    tabled = replace(tabled, ocv_V=_straight(cell.ocv_V, ocv_soc[kept], None), ocv_shift_V=None)
+    straight = {name: _straight(spline, soc, at_C) for name, spline in splines.items()}
+    circuit = terms.assemble(CellModel, {**constants, **straight})
+    tabled = replace(cell, ocv_V=_straight(cell.ocv_V, ocv_soc[kept], None), ocv_shift_V=None, **circuit)
     error_V = request.drive.voltage_V(replace(cell, ocv_shift_V=None)) - request.drive.voltage_V(tabled)
     return Draft(
         {f"{request.name}-table-{kind}.csv": csv_text(columns) for kind, columns in tables.items()},

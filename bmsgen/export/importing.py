@@ -6,21 +6,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bmsgen.errors import InputError, naming, require_positive, warn
-from bmsgen.export.columns import Points, read_points
+from bmsgen.export.columns import BRANCHES, Points, read_points
 from bmsgen.export.factoring import ocv_splines, positive_spline
-from bmsgen.export.terms import BRANCHES, INPUTS, LAGS, with_circuit
 from bmsgen.files import PathLike
-from bmsgen.model.cell import Branch, CellModel, Hysteresis
+from bmsgen.model.cell import CellModel
 from bmsgen.model.spline import Spline
+from bmsgen.model.terms import assemble, possible
 from bmsgen.simulation.open_loop import open_circuit_V
 
-_CONSTANTS = ("capacity_Ah", "coulombic_efficiency", "hysteresis_rate")
-_PAIRS = [
-    *((f"r{k}_ohm", f"tau{k}_s") for k in BRANCHES),
-    *((f"gain{k}_{n}_V", f"alpha{k}_{n}_per_A") for k in BRANCHES for n in INPUTS),
-    *((f"lag{k}_lead_s", f"lag{k}_tau_s") for k in LAGS),
-    ("hysteresis_V", "hysteresis_rate"),
-]
+_NEEDS = {name.column: [other.column for other in others] for name, others in possible(CellModel).items()}
+_CONSTANTS = ("capacity_Ah", "coulombic_efficiency", *(name.column for name in possible(CellModel) if not name.unit))
 _NOTABLE_V, _NOTABLE_SHARE = 1e-3, 0.01
 _IDLE_BRANCH = 1e-3  # Of R0.
 
@@ -53,16 +48,13 @@ def import_tables(paths: PathLike | Sequence[PathLike], *, capacity_Ah: float | 
             "tau1_s": Spline.constant(10),
         }
     with naming(files):
-        frame = CellModel(
+        cell = CellModel(
             capacity_Ah=capacity_Ah,
             ocv_V=ocv_V,
             ocv_shift_V=shift_V,
-            r0_ohm=1,
-            branches=[Branch(1, 1)],
-            hysteresis=Hysteresis(1, constants["hysteresis_rate"]) if "hysteresis_V" in splines else None,
             coulombic_efficiency=constants.get("coulombic_efficiency", 1.0),
+            **assemble(CellModel, {**constants, **splines}),
         )
-        cell = with_circuit(frame, splines)
     _warn_where_far(cell, ocv, tables, splines)
     return cell
 
@@ -70,9 +62,8 @@ def import_tables(paths: PathLike | Sequence[PathLike], *, capacity_Ah: float | 
 def _require_whole_terms(tables: Mapping[str, Points], files: str) -> None:
     for key in (key for key in ("ocv_V", "r0_ohm") if key not in tables):
         raise InputError(f"{files}: there is no {key} column, and every model needs one. Add it, or its file.")
-    owners = [(f"gain{k}_{n}_V", f"tau{k}_s") for k in BRANCHES for n in INPUTS]
-    for key, partner in [*_PAIRS, *(pair[::-1] for pair in _PAIRS), *owners]:
-        if key in tables and partner not in tables:
+    for key in tables:
+        for partner in (partner for partner in _NEEDS.get(key, ()) if partner not in tables):
             other = f", or c{partner[3]}_F" if key.endswith("_ohm") else ""
             raise tables[key].refuse(f"needs {partner} too{other}. Add that column, or remove this one.")
 
@@ -95,7 +86,7 @@ def _constant(points: Points) -> float:
 
 def _spline(points: Points, tables: Mapping[str, Points]) -> Spline:
     """A branch that has asinh inputs needs no resistance."""
-    is_unused = not points.values.any() and any(f"gain{points.key[1]}_{n}_V" in tables for n in INPUTS)
+    is_unused = not points.values.any() and any(key.startswith(f"gain{points.key[1]}_") for key in tables)
     return Spline.constant(0) if is_unused else positive_spline(points)
 
 

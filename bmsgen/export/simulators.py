@@ -8,7 +8,8 @@ from bmsgen.export.circuit import Circuit
 from bmsgen.export.losses import Loss, loss_of
 from bmsgen.export.request import Draft, Request
 from bmsgen.export.sampling import Parameter, Table
-from bmsgen.model.cell import max_voltage_V
+from bmsgen.model.cell import Branch, Hysteresis, SurfaceLag, max_voltage_V
+from bmsgen.model.terms import without_each
 from bmsgen.simulation.open_loop import start_hysteresis
 
 
@@ -16,9 +17,7 @@ def pybamm(request: Request) -> Draft:
     """Its resistances may depend on the current, so the asinh inputs carry over."""
     cell, drive = request.cell, request.drive
     whole, true_V = Circuit.of(cell), drive.voltage_V(cell)
-    losses = _shared_losses(request, whole)
-    if cell.hysteresis:
-        losses.append(loss_of("hysteresis", "left out", true_V - drive.voltage_V(replace(cell, hysteresis=None))))
+    losses = _shared_losses(request, whole, (Branch, SurfaceLag))
     if cell.coulombic_efficiency < 1:
         lossless_V = drive.voltage_V(replace(cell, coulombic_efficiency=1))
         losses.append(loss_of("coulombic efficiency", "taken as 1", true_V - lossless_V))
@@ -29,7 +28,10 @@ def pybamm(request: Request) -> Draft:
 def thevenin(request: Request) -> Draft:
     cell, drive = request.cell, request.drive
     whole = Circuit.of(cell)
-    circuit, losses = whole.linear_over(drive.current_A), _shared_losses(request, whole)
+    circuit, losses = (
+        whole.linear_over(drive.current_A),
+        _shared_losses(request, whole, (Branch, SurfaceLag, Hysteresis)),
+    )
     if any(pair.asinh_inputs for pair in whole.pairs):
         losses.append(loss_of("asinh inputs", "as resistances", _run(request, whole) - _run(request, circuit)))
     if cell.hysteresis and not cell.hysteresis.magnitude_V.is_constant:
@@ -41,7 +43,8 @@ def thevenin(request: Request) -> Draft:
     return _module(request, "thevenin", circuit, losses)
 
 
-def _shared_losses(request: Request, whole: Circuit) -> list[Loss]:
+def _shared_losses(request: Request, whole: Circuit, expressed: tuple[type, ...]) -> list[Loss]:
+    """Any term of a kind that the target does not express is left out."""
     losses = []
     if request.cell.surface_lags:
         true_V = request.drive.voltage_V(replace(request.cell, hysteresis=None))
@@ -49,6 +52,8 @@ def _shared_losses(request: Request, whole: Circuit) -> list[Loss]:
         losses.append(loss_of("surface lags", "as RC branches", error_V))
     if whole.ocv_shift_V:
         losses.append(_held(request, "the OCV", whole.ocv_shift_V))
+    for term, rest in without_each(request.cell, keeping=expressed):
+        losses.append(loss_of(term, "left out", request.drive.voltage_V(request.cell) - request.drive.voltage_V(rest)))
     return losses
 
 

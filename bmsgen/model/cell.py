@@ -14,19 +14,22 @@ Positive current charges the cell.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Annotated
 
 import numpy as np
 
 from bmsgen.constants import ROOM_C
 from bmsgen.errors import InputError, require_positive
 from bmsgen.model.spline import Spline, as_spline, factor_range
+from bmsgen.model.terms import Name, Term, splines
 
 MAX_BRANCHES = 4
 MAX_LAGS = 2
 MAX_ASINH_INPUTS = 2
 MAX_DROP_OCVS = 16.0
+"""The largest drop across R0 or a branch, as a multiple of the highest OCV."""
 MAX_LEAD = 1.0
-"""In SOC: a surface is never more than a whole capacity ahead."""
+"""The largest distance of the surface SOC from the mean SOC, for each lag."""
 _MAX_DROP_V = 500.0
 
 Setting = float | int | bool | str
@@ -36,8 +39,8 @@ Setting = float | int | bool | str
 class AsinhInput:
     """Butler-Volmer kinetics: a drop of gain_V asinh(alpha_per_A i), which grows ever more slowly with the current."""
 
-    gain_V: Spline
-    alpha_per_A: Spline
+    gain_V: Annotated[Spline, Name("gain{}_{}_V", "S{}{}", "V")]
+    alpha_per_A: Annotated[Spline, Name("alpha{}_{}_per_A", "alpha{}{}", "1/A")]
 
     def __init__(self, gain_V: Spline | float, alpha_per_A: Spline | float) -> None:
         object.__setattr__(self, "gain_V", _positive(gain_V, "an asinh input's gain_V"))
@@ -48,9 +51,9 @@ class AsinhInput:
 class Branch:
     """A resistor and a capacitor in parallel. With asinh inputs, the resistance may be 0."""
 
-    r_ohm: Spline
-    tau_s: Spline
-    asinh_inputs: tuple[AsinhInput, ...]
+    r_ohm: Annotated[Spline, Name("r{}_ohm", "R{}", "ohm")]
+    tau_s: Annotated[Spline, Name("tau{}_s", "tau{}", "s")]
+    asinh_inputs: Annotated[tuple[AsinhInput, ...], Term(AsinhInput, "asinh input", "asinh inputs", MAX_ASINH_INPUTS)]
 
     def __init__(self, r_ohm: Spline | float, tau_s: Spline | float, asinh_inputs: Iterable[AsinhInput] = ()) -> None:
         object.__setattr__(self, "asinh_inputs", tuple(asinh_inputs))
@@ -65,8 +68,8 @@ class Branch:
 class SurfaceLag:
     """Diffusion: under a steady current, the electrode's surface runs `lead_s` ahead of its mean SOC."""
 
-    lead_s: Spline
-    tau_s: Spline
+    lead_s: Annotated[Spline, Name("lag{}_lead_s", "lead{}", "s")]
+    tau_s: Annotated[Spline, Name("lag{}_tau_s", "lag tau{}", "s")]
 
     def __init__(self, lead_s: Spline | float, tau_s: Spline | float) -> None:
         object.__setattr__(self, "lead_s", _by_temperature(lead_s, "a surface lag's lead_s"))
@@ -80,8 +83,8 @@ class Hysteresis:
     It goes 63 % of the way while the SOC moves by 1 / `rate`.
     """
 
-    magnitude_V: Spline
-    rate: float
+    magnitude_V: Annotated[Spline, Name("hysteresis_V", "hysteresis", "V")]
+    rate: Annotated[float, Name("hysteresis_rate", "hysteresis rate")]
 
     def __init__(self, magnitude_V: Spline | float, rate: float) -> None:
         object.__setattr__(self, "magnitude_V", _positive(magnitude_V, "the hysteresis magnitude_V"))
@@ -169,10 +172,10 @@ class CellModel:
 
     capacity_Ah: float
     ocv_V: Spline
-    r0_ohm: Spline
-    branches: tuple[Branch, ...]
-    surface_lags: tuple[SurfaceLag, ...]
-    hysteresis: Hysteresis | None
+    r0_ohm: Annotated[Spline, Name("r0_ohm", "R0", "ohm")]
+    branches: Annotated[tuple[Branch, ...], Term(Branch, "RC branch", "RC branches", MAX_BRANCHES)]
+    surface_lags: Annotated[tuple[SurfaceLag, ...], Term(SurfaceLag, "surface lag", "surface lags", MAX_LAGS)]
+    hysteresis: Annotated[Hysteresis | None, Term(Hysteresis, "hysteresis")]
     ocv_shift_V: Spline | None
     """Added to the OCV. Its temperature factor is usually the distance in kelvin from where ocv_V holds."""
     coulombic_efficiency: float
@@ -223,16 +226,14 @@ class CellModel:
 
 
 def parameters(cell: CellModel) -> list[Spline]:
-    """Every spline that the voltage depends on."""
-    found = [cell.ocv_V, cell.r0_ohm, cell.ocv_shift_V, cell.hysteresis and cell.hysteresis.magnitude_V]
-    for branch in cell.branches:
-        found += [branch.r_ohm, branch.tau_s, *(s for n in branch.asinh_inputs for s in (n.gain_V, n.alpha_per_A))]
-    found += [spline for lag in cell.surface_lags for spline in (lag.lead_s, lag.tau_s)]
-    return [spline for spline in found if isinstance(spline, Spline)]
+    """Every spline that the voltage depends on. Saved state holds a hash of this list, so its order has to stay."""
+    circuit = splines(cell)
+    first = [cell.ocv_V, circuit.pop("r0_ohm"), cell.ocv_shift_V, circuit.pop("hysteresis_V", None)]
+    return [spline for spline in (*first, *circuit.values()) if spline]
 
 
 def max_drop_V(cell: CellModel) -> float:
-    """No drop heads further than this. The coldest factor times the knee's resistance can otherwise be kilovolts."""
+    """The limit on each drop. Without it, the resistance of a cold and empty cell can give kilovolts."""
     return min(MAX_DROP_OCVS * cell.ocv_V.control_points[-1], _MAX_DROP_V)
 
 

@@ -22,8 +22,7 @@ from bmsgen.logs.ocv import read_ocv
 from bmsgen.logs.reader import read_log
 from bmsgen.model.cell import CellModel
 from bmsgen.model.soh import SohModel
-from bmsgen.model.soh_store import load_soh_model
-from bmsgen.model.store import load_model
+from bmsgen.model.store import load_model, load_soh_model
 from bmsgen.project.file import ProjectFile
 from bmsgen.project.record import Recipe, changes, read_record
 from bmsgen.project.schema import LogTable, ReadingKeys, SohTable, Table

@@ -17,6 +17,7 @@ from bmsgen.emit.manifest import FILE_NAME, digest
 from bmsgen.emit.resources import ROOT
 from bmsgen.hil.verify import WRONG_START, Check
 from bmsgen.model.cell import CellModel, temperature_range
+from bmsgen.model.terms import count_terms
 from bmsgen.report import figures, parameter_figures
 from bmsgen.report.gaps import find_gaps
 from bmsgen.report.parameters import Parameters
@@ -83,14 +84,8 @@ def _without_folder(names: Sequence[str]) -> Callable[[str], str]:
 
 
 def _terms(cell: CellModel) -> Iterator[str]:
-    counts = {
-        ("RC branch", "RC branches"): len(cell.branches),
-        ("asinh input", "asinh inputs"): sum(len(branch.asinh_inputs) for branch in cell.branches),
-        ("surface lag", "surface lags"): len(cell.surface_lags),
-    }
-    yield from (f"{count} {words[count > 1]}" for words, count in counts.items() if count)
-    if cell.hysteresis:
-        yield "hysteresis"
+    for term, count in count_terms(cell).items():
+        yield f"{count} {term.plural if count > 1 else term.noun}" if term.plural else term.noun
     if temperature_range(cell):
         yield "temperature laws"
 

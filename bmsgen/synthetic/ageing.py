@@ -1,4 +1,4 @@
-"""The built-in cell as it ages: a lab's ageing test, and a life in a product."""
+"""Variants of the built-in cell: a production lot, a lab's ageing test, and a life in a product."""
 
 from dataclasses import replace
 
@@ -17,6 +17,7 @@ _CHARGE_C_RATE = 0.5
 _CUT_OFF_V = 4.2
 _GROWTH_PER_FADE = (1.2, 1.7, 2.2, 2.7)  # Each cell's resistance grows at its own rate.
 _AGES = 13
+_CAPACITY_SPREAD, _RESISTANCE_SPREAD = 0.015, 0.04  # Standard deviations within a lot.
 
 
 def aged_cell(soh: float, resistance: float) -> CellModel:
@@ -28,6 +29,12 @@ def aged_cell(soh: float, resistance: float) -> CellModel:
     new = demo_cell()
     branches = tuple(Branch(scaled(branch.r_ohm), branch.tau_s) for branch in new.branches)
     return replace(new, capacity_Ah=soh * new.capacity_Ah, r0_ohm=scaled(new.r0_ohm), branches=branches)
+
+
+def lot_ratios(count: int, seed: int = 0) -> list[tuple[float, float]]:
+    """The arguments of `aged_cell` for each cell of a production lot."""
+    spreads = np.random.RandomState(seed).normal(1, [_CAPACITY_SPREAD, _RESISTANCE_SPREAD], (count, 2))
+    return [(capacity, resistance) for capacity, resistance in spreads.tolist()]
 
 
 def demo_ageing(*, seed: int = 0) -> tuple[list[Charge], Capacities]:

@@ -15,8 +15,8 @@ from bmsgen import InputError, Log
 from bmsgen.batch import pipeline, pools
 from bmsgen.batch.pipeline import fit_batch
 from bmsgen.cli import main
+from bmsgen.synthetic.ageing import aged_cell, lot_ratios
 from bmsgen.synthetic.drive import drive_c_rate
-from bmsgen.synthetic.lot import lot_ratios, scaled_cell
 from tests.support import ROOT, STRICT, flat_cell, measure, part, run, steady, tool, write_log
 
 TRUTH = bmsgen.demo_cell()
@@ -34,7 +34,7 @@ def drive_of(cell, soc0=1.0, end=0.08):
 
 @pytest.fixture(scope="module")
 def logs():
-    return {name: drive_of(scaled_cell(*ratios)) for name, ratios in RATIOS.items()}
+    return {name: drive_of(aged_cell(*ratios)) for name, ratios in RATIOS.items()}
 
 
 @pytest.fixture
@@ -107,7 +107,7 @@ def test_the_command_finds_each_cell_names_the_outliers_and_goes_on_past_a_bad_l
 
 @pytest.mark.parametrize("chemistry", [TRUTH, flat_cell()], ids=["sloping", "flat"])
 def test_capacity_and_resistance_are_found_from_an_unknown_start(tmp_path, chemistry):
-    aged = replace(scaled_cell(0.8, 1.5), ocv_V=chemistry.ocv_V, hysteresis=chemistry.hysteresis)
+    aged = replace(aged_cell(0.8, 1.5), ocv_V=chemistry.ocv_V, hysteresis=chemistry.hysteresis)
     (cell,) = quick({"aged": [drive_of(aged, 0.98), drive_of(aged, 0.6)]}, tmp_path, reference=chemistry).cells
     assert cell.capacity_Ah == pytest.approx(2.0, rel=1e-3)
     assert cell.resistance_ratio == pytest.approx(1.5, rel=3e-3)
@@ -118,7 +118,7 @@ def test_capacity_and_resistance_are_found_from_an_unknown_start(tmp_path, chemi
 def test_each_cell_gets_a_model_of_its_own_that_predicts_it(tmp_path, logs):
     (cell,) = quick({"a": logs["cell11"]}, tmp_path, models=True).cells
     assert bmsgen.load_model(tmp_path / rows_of(tmp_path / "cells.csv")[0]["model"]) == cell.model
-    unseen = drive_of(scaled_cell(*RATIOS["cell11"]), 0.7, end=0.15)
+    unseen = drive_of(aged_cell(*RATIOS["cell11"]), 0.7, end=0.15)
     assert bmsgen.validate(cell.model, unseen, soc0=0.7).rmse_mV < 1 < bmsgen.validate(TRUTH, unseen, soc0=0.7).rmse_mV
     (tmp_path / "models" / "a.json").write_text("{")
     assert quick({"a": logs["cell11"]}, tmp_path, models=True).resumed == 0
@@ -127,7 +127,7 @@ def test_each_cell_gets_a_model_of_its_own_that_predicts_it(tmp_path, logs):
 
 def test_one_short_pulse_gives_a_resistance_and_says_that_it_gives_no_more(tmp_path):
     pulse = Log(np.arange(30.0), np.where((np.arange(30) // 10) == 1, -2.5, 0))
-    (cell,) = quick({"a": measure(scaled_cell(1, 1.2), pulse, 0.3)}, tmp_path, models=True).cells
+    (cell,) = quick({"a": measure(aged_cell(1, 1.2), pulse, 0.3)}, tmp_path, models=True).cells
     assert cell.resistance_ratio == pytest.approx(1.2, rel=0.03)
     assert cell.model is None
     assert "say little about its capacity" in cell.notes[0]
@@ -163,7 +163,7 @@ def test_a_rerun_resumes_after_an_interruption_and_refits_only_what_changed(tmp_
     quick(few | {"cell2": part(few["cell2"], slice(900))}, tmp_path)
     assert fitted[3:] == ["cell2"]
     assert quick(few, tmp_path, soc0=1).resumed == 0
-    assert quick(few, tmp_path, soc0=1, reference=scaled_cell(1, 1.1)).resumed == 0
+    assert quick(few, tmp_path, soc0=1, reference=aged_cell(1, 1.1)).resumed == 0
 
 
 def test_a_folder_of_the_first_format_version_opens(tmp_path, few):

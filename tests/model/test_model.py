@@ -1,10 +1,14 @@
 import json
+import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import bmsgen
 from bmsgen import AsinhInput, Branch, Hysteresis, InputError, Spline
+from bmsgen.model import terms
+from bmsgen.model.cell import CellModel, parameters
 from tests.support import ROOT, full_cell, line, simple_cell, steady
 
 STORED = ROOT / "tests" / "stored"
@@ -44,6 +48,30 @@ def test_a_spline_holds_its_end_values():
 def test_an_unphysical_model_cannot_be_built(build):
     with pytest.raises(InputError):
         build()
+
+
+def test_a_model_taken_apart_by_column_assembles_into_itself():
+    cell = full_cell()
+    values = {name.column: value for name, value in terms.walk(cell)}
+    assert values["gain1_2_V"] == cell.branches[0].asinh_inputs[1].gain_V
+    assert replace(simple_cell(), **terms.assemble(CellModel, values)) == simple_cell(
+        r0_ohm=cell.r0_ohm, branches=cell.branches, surface_lags=cell.surface_lags, hysteresis=cell.hysteresis
+    )
+
+
+def test_the_cell_that_other_tests_take_for_complete_has_every_kind_of_term():
+    def kinds(names):
+        return {re.sub(r"\d", "", name.column) for name in names}
+
+    assert kinds(name for name, _ in terms.walk(full_cell())) == kinds(terms.possible(CellModel))
+
+
+def test_the_splines_keep_the_order_that_saved_state_was_hashed_in():
+    cell = full_cell()
+    (first, *_), last = cell.branches, cell.surface_lags[-1]
+    start = [cell.ocv_V, cell.r0_ohm, cell.ocv_shift_V, cell.hysteresis.magnitude_V, first.r_ohm, first.tau_s]
+    assert parameters(cell)[:7] == [*start, first.asinh_inputs[0].gain_V]
+    assert parameters(cell)[-2:] == [last.lead_s, last.tau_s]
 
 
 def test_a_saved_model_opens_equal(tmp_path, fitted):

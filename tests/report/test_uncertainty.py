@@ -6,6 +6,7 @@ from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
 from bmsgen import Branch, Hysteresis, Log, Spline
+from bmsgen.model.terms import walk
 from bmsgen.report.sensitivity import OCV, OCV_SLOPE, Trajectory
 from bmsgen.report.uncertainty import PULSE, Uncertainty
 from bmsgen.simulation.open_loop import run_open_loop
@@ -32,7 +33,8 @@ def test_each_sensitivity_is_what_the_simulator_gives_for_a_small_change(load):
     log = Log(load.time_s, load.current_A, None, np.linspace(0, 40, len(load)))
     run = Trajectory(cell, log, 0.95, usual_C=25)
     parameters = list(run.parameters())
-    assert len(parameters) == 20
+    declared = {(name.symbol, name.unit) for name, value in walk(cell) if value != Spline.constant(0)}
+    assert {(each.name, each.unit) for each in parameters} == {(OCV, "V"), (OCV_SLOPE, "V/K"), *declared}
     for each in parameters:
         spline = each.spline
         tilt = np.linspace(1, 2, len(spline.control_points))
