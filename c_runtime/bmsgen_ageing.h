@@ -20,7 +20,7 @@
 #define BMSGEN_MIN_JUMP_UV INT32_C(5000)
 #define BMSGEN_MAX_JUMP_UV INT32_C(0x8000000)
 
-BMSGEN_SHARED int32_t bmsgen_clamp_resistance(int32_t scale)
+BMSGEN_NOINLINE int32_t bmsgen_clamp_resistance(int32_t scale)
 {
     return bmsgen_clamp32(scale, BMSGEN_ONE_Q28 / 4, BMSGEN_ONE_Q28 * 4);
 }
@@ -41,7 +41,7 @@ BMSGEN_COLD void bmsgen_tracker_init(int32_t tracker[], int32_t resistance_ppm)
 }
 
 /* `now_uV` is within +-2^30. */
-BMSGEN_SHARED int32_t bmsgen_jump(int32_t *last_uV, int32_t now_uV)
+BMSGEN_NOINLINE int32_t bmsgen_jump(int32_t *last_uV, int32_t now_uV)
 {
     const int32_t before_uV = bmsgen_clamp32(*last_uV, now_uV - BMSGEN_MAX_JUMP_UV, now_uV + BMSGEN_MAX_JUMP_UV);
     *last_uV = now_uV;
@@ -49,20 +49,20 @@ BMSGEN_SHARED int32_t bmsgen_jump(int32_t *last_uV, int32_t now_uV)
 }
 
 /* Normalised least mean squares. A clear jump moves the scale 1/256 of the way, and never by over 1/1024. */
-BMSGEN_STEP void bmsgen_track_resistance(int32_t tracker[], const bmsgen_step_report_t *predicted,
+BMSGEN_STEP_INLINE void bmsgen_track_resistance(int32_t tracker[], const bmsgen_step_report_t *predicted,
                                          int32_t measured_uV, uint16_t status)
 {
     const int32_t scale = bmsgen_clamp_resistance(tracker[BMSGEN_TRACKED_SCALE]);
     const int32_t above_uV = bmsgen_clamp32(measured_uV, -BMSGEN_ONE_Q29, BMSGEN_ONE_Q29) - predicted->rested_uV;
     const int32_t seen_uV = bmsgen_jump(&tracker[BMSGEN_TRACKED_MEASURED], above_uV);
     const int32_t jump_uV = bmsgen_jump(&tracker[BMSGEN_TRACKED_MODELLED], predicted->drop_uV);
-    const int32_t clear_uV = bmsgen_size(jump_uV) - BMSGEN_MIN_JUMP_UV;
+    const int32_t clear_uV = bmsgen_abs(jump_uV) - BMSGEN_MIN_JUMP_UV;
     if ((clear_uV > 0) && ((status & (BMSGEN_VOLTAGE_FAULTS | BMSGEN_CURRENT_FAULTS)) == 0u)) {
-        const int32_t doubt_uV = 10 * bmsgen_clamp32(predicted->error_uV, 0, BMSGEN_MAX_JUMP_UV);
+        const int32_t sigma_uV = 10 * bmsgen_clamp32(predicted->error_uV, 0, BMSGEN_MAX_JUMP_UV);
         const int32_t miss_uV = seen_uV - (int32_t)bmsgen_multiply(jump_uV, scale, 28u);
-        const int64_t weight = bmsgen_product(jump_uV, jump_uV) + bmsgen_product(doubt_uV, doubt_uV); /* Under 2^61. */
-        const bmsgen_scaled_t miss = bmsgen_scaled_ratio(bmsgen_product(bmsgen_size(miss_uV), clear_uV), weight);
-        const int32_t change = bmsgen_clamp32(bmsgen_scaled_to32(miss, 28 - 8), 0, BMSGEN_ONE_Q28 / 1024);
+        const int64_t weight = bmsgen_product(jump_uV, jump_uV) + bmsgen_product(sigma_uV, sigma_uV); /* Under 2^61. */
+        const bmsgen_float31_t miss = bmsgen_float31_ratio(bmsgen_product(bmsgen_abs(miss_uV), clear_uV), weight);
+        const int32_t change = bmsgen_clamp32(bmsgen_float31_to32(miss, 28 - 8), 0, BMSGEN_ONE_Q28 / 1024);
         tracker[BMSGEN_TRACKED_SCALE] =
             bmsgen_clamp_resistance(scale + (((miss_uV < 0) == (jump_uV < 0)) ? change : -change));
     }
@@ -73,10 +73,10 @@ static inline void bmsgen_apply_health(bmsgen_cell_t *cell, const bmsgen_soh_sta
                                        const bmsgen_gain_t *nominal_to_model)
 {
     const int32_t resistance = bmsgen_round32(bmsgen_clamp_resistance(tracker[BMSGEN_TRACKED_SCALE]), 14u);
-    cell->resistance = (uint16_t)bmsgen_least((uint32_t)resistance, 0xffffu);
+    cell->resistance = (uint16_t)bmsgen_min_u32((uint32_t)resistance, 0xffffu);
     if (soh->byte[BMSGEN_SOH_RESULTS] != 0u) {
         cell->inverse_capacity =
-            (uint16_t)bmsgen_narrow(bmsgen_apply(nominal_to_model, soh->word[BMSGEN_SOH_INVERSE]), 0x4000, 0xffff);
+            (uint16_t)bmsgen_clamp_to32(bmsgen_apply_gain(nominal_to_model, soh->word[BMSGEN_SOH_INVERSE]), 0x4000, 0xffff);
     }
 }
 

@@ -10,7 +10,7 @@
 
 /** A function of SOC times one of temperature. Its value times its input, over 2^shift, is its result. */
 typedef struct {
-    int32_t level;          /**< Stands in for the column of a term that does not depend on SOC. */
+    int32_t constant;          /**< Stands in for the column of a term that does not depend on SOC. */
     uint8_t by_soc;         /**< A column of the circuit table, or 0 for none. */
     uint8_t by_temperature; /**< 1 + a column of the temperature table, or 0 for none. */
     uint8_t shift;
@@ -19,10 +19,10 @@ typedef struct {
 /** A first-order lag. If tau depends on temperature, its share is worked out as it is needed. */
 typedef struct {
     bmsgen_term_t tau;    /**< In periods. */
-    bmsgen_gain_t share;  /**< 1 - exp(-1 / tau), times 2^30. */
-    uint8_t share_column; /**< Replaces share.mantissa where tau depends on SOC; 0 where it does not. */
-    uint8_t point;        /**< Its word has so many bits below a microvolt (at least 1), or below an SOC in Q29. */
-    uint8_t rest;         /**< Which rest extends that word, or 0 if the pole is quick enough to need none. */
+    bmsgen_gain_t gain;  /**< 1 - exp(-1 / tau), times 2^30. */
+    uint8_t gain_column; /**< Replaces share.mantissa where tau depends on SOC; 0 where it does not. */
+    uint8_t frac_bits;        /**< Its word has so many bits below a microvolt (at least 1), or below an SOC in Q29. */
+    uint8_t fraction;         /**< Which rest extends that word, or 0 if the pole is quick enough to need none. */
     int32_t limit;        /**< Of its target, at most 2^29; 0 if no current can take the target past that. */
 } bmsgen_pole_t;
 
@@ -40,11 +40,11 @@ typedef struct {
 } bmsgen_branch_t;
 
 typedef struct {
-    const bmsgen_table_t *ocv;       /**< One rising column of microvolts in Q(ocv_point), at most 2^29. */
+    const bmsgen_table_t *ocv;       /**< One rising column of microvolts in Q(ocv_frac_bits), at most 2^29. */
     const bmsgen_table_t *circuit;
     const bmsgen_table_t *temperature; /**< Factors within +-1, Q30, by tenths of a degree times 2^20. */
-    uint8_t ocv_point;
-    uint8_t error_point;             /**< Of the microvolts in a narrow circuit table's first column. */
+    uint8_t ocv_frac_bits;
+    uint8_t error_frac_bits;             /**< Of the microvolts in a narrow circuit table's first column. */
     uint32_t period_us;
     uint32_t capacity_uAh;
     int32_t max_current_uA;
@@ -54,7 +54,7 @@ typedef struct {
     int32_t charge;                  /**< The mantissa of the same, times the coulombic efficiency. */
     bmsgen_term_t ocv_shift;         /**< 1 to microvolts, under 2^27. */
     bmsgen_term_t hysteresis;        /**< Its state, Q29, to microvolts, under 2^27. */
-    bmsgen_scaled_t hysteresis_rate; /**< Per unit of SOC. */
+    bmsgen_float31_t hysteresis_rate; /**< Per unit of SOC. */
     bmsgen_term_t r0;                /**< Current to microvolts. */
     int32_t r0_limit_uV;             /**< At most 2^28; 0 if no current can take the drop past that. */
     bmsgen_branch_t branch[BMSGEN_LAGS + BMSGEN_BRANCHES]; /**< The lags come first. */
@@ -62,12 +62,12 @@ typedef struct {
 
 /** Where the parameters are read: the temperature holds throughout a call, and each step finds its place. */
 typedef struct {
-    bmsgen_place_t at;                  /**< In the circuit table. */
+    bmsgen_lookup_t at;                  /**< In the circuit table. */
     int32_t factor[1 + BMSGEN_FACTORS]; /**< By bmsgen_term_t.by_temperature. */
 } bmsgen_conditions_t;
 
 /** Any temperature. */
-BMSGEN_STEP void bmsgen_set_temperature(const bmsgen_model_t *model, int16_t ddegC, bmsgen_conditions_t *conditions)
+BMSGEN_STEP_INLINE void bmsgen_set_temperature(const bmsgen_model_t *model, int16_t ddegC, bmsgen_conditions_t *conditions)
 {
 #if BMSGEN_FACTORS > 0
     bmsgen_table_find(model->temperature, bmsgen_clamp32(ddegC, -2000, 2000) * INT32_C(0x100000), &conditions->at);
@@ -82,26 +82,26 @@ BMSGEN_STEP void bmsgen_set_temperature(const bmsgen_model_t *model, int16_t dde
 #endif
 }
 
-BMSGEN_INLINE int32_t bmsgen_circuit_value(const bmsgen_model_t *model, uint8_t column, const bmsgen_place_t *at)
+BMSGEN_INLINE int32_t bmsgen_circuit_value(const bmsgen_model_t *model, uint8_t column, const bmsgen_lookup_t *at)
 {
-    return (BMSGEN_NARROW == 1) ? bmsgen_narrow_value(model->circuit, column, at)
+    return (BMSGEN_POINTS16 == 1) ? bmsgen_table_value16(model->circuit, column, at)
                                 : bmsgen_table_value(model->circuit, column, at);
 }
 
 /** The expected error of a voltage, under 2^27. It is the first column. */
-BMSGEN_INLINE int32_t bmsgen_error_uV(const bmsgen_model_t *model, const bmsgen_place_t *at)
+BMSGEN_INLINE int32_t bmsgen_error_uV(const bmsgen_model_t *model, const bmsgen_lookup_t *at)
 {
-    return bmsgen_floor32(bmsgen_circuit_value(model, 0u, at), (BMSGEN_NARROW == 1) ? model->error_point : 0u);
+    return bmsgen_floor32(bmsgen_circuit_value(model, 0u, at), (BMSGEN_POINTS16 == 1) ? model->error_frac_bits : 0u);
 }
 
-BMSGEN_STEP int32_t bmsgen_term_by_soc(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
+BMSGEN_STEP_INLINE int32_t bmsgen_term_by_soc(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
                                        const bmsgen_term_t *term)
 {
-    return (term->by_soc != 0u) ? bmsgen_circuit_value(model, term->by_soc, &conditions->at) : term->level;
+    return (term->by_soc != 0u) ? bmsgen_circuit_value(model, term->by_soc, &conditions->at) : term->constant;
 }
 
 /** A term's result for any input; under 2^62. */
-BMSGEN_STEP int64_t bmsgen_term_apply(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
+BMSGEN_STEP_INLINE int64_t bmsgen_term_apply(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
                                       const bmsgen_term_t *term, int32_t input)
 {
     int32_t value = bmsgen_term_by_soc(model, conditions, term);
@@ -116,9 +116,9 @@ BMSGEN_INLINE int64_t bmsgen_term_by_current(const bmsgen_model_t *model, const 
                                              const bmsgen_term_t *term, int32_t current)
 {
     int64_t result = 0;
-    if ((BMSGEN_COARSE == 1) && (term->shift <= 32u)) {
+    if ((BMSGEN_WEIGHTS16 == 1) && (term->shift <= 32u)) {
         const uint64_t unit = UINT64_C(1) << (32u - term->shift);
-        result = bmsgen_high_word(bmsgen_term_by_soc(model, conditions, term), current) * (int64_t)unit;
+        result = bmsgen_mul_high(bmsgen_term_by_soc(model, conditions, term), current) * (int64_t)unit;
     } else {
         result = bmsgen_term_apply(model, conditions, term, current);
     }
@@ -126,60 +126,60 @@ BMSGEN_INLINE int64_t bmsgen_term_by_current(const bmsgen_model_t *model, const 
 }
 
 /** A positive term's result for an input of 1, without losing bits where it is small. */
-BMSGEN_STEP bmsgen_scaled_t bmsgen_term_scaled(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
+BMSGEN_STEP_INLINE bmsgen_float31_t bmsgen_term_float31(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
                                                const bmsgen_term_t *term)
 {
     const int32_t factor = (BMSGEN_FACTORS > 0) ? conditions->factor[term->by_temperature] : BMSGEN_ONE_Q30;
-    return bmsgen_scaled_from(bmsgen_product(bmsgen_term_by_soc(model, conditions, term), factor),
+    return bmsgen_float31_from(bmsgen_product(bmsgen_term_by_soc(model, conditions, term), factor),
                               30 + (int)term->shift);
 }
 
 /* The share for so many periods (NULL for one), from tau. */
-BMSGEN_SHARED bmsgen_gain_t bmsgen_share_from_tau(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
-                                                  const bmsgen_term_t *tau, const bmsgen_scaled_t *periods)
+BMSGEN_NOINLINE bmsgen_gain_t bmsgen_gain_from_tau(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
+                                                  const bmsgen_term_t *tau, const bmsgen_float31_t *periods)
 {
-    const bmsgen_scaled_t rate = bmsgen_scaled_reciprocal(bmsgen_term_scaled(model, conditions, tau));
-    return (periods == NULL) ? bmsgen_hold_share(rate) : bmsgen_hold_share(bmsgen_scaled_multiply(rate, *periods));
+    const bmsgen_float31_t rate = bmsgen_float31_reciprocal(bmsgen_term_float31(model, conditions, tau));
+    return (periods == NULL) ? bmsgen_zoh_gain(rate) : bmsgen_zoh_gain(bmsgen_float31_multiply(rate, *periods));
 }
 
 /** The share of the way to its target that a pole goes in so many periods (NULL for one). */
-BMSGEN_INLINE bmsgen_gain_t bmsgen_pole_share(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
-                                              const bmsgen_pole_t *pole, const bmsgen_scaled_t *periods)
+BMSGEN_INLINE bmsgen_gain_t bmsgen_pole_gain(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
+                                              const bmsgen_pole_t *pole, const bmsgen_float31_t *periods)
 {
-    bmsgen_gain_t share = {pole->share.mantissa, pole->share.shift};
+    bmsgen_gain_t gain = {pole->gain.mantissa, pole->gain.shift};
     if (((BMSGEN_FACTORS > 0) && (pole->tau.by_temperature != 0u)) || (periods != NULL)) {
-        share = bmsgen_share_from_tau(model, conditions, &pole->tau, periods);
-    } else if (pole->share_column != 0u) {
-        share.mantissa = bmsgen_circuit_value(model, pole->share_column, &conditions->at);
+        gain = bmsgen_gain_from_tau(model, conditions, &pole->tau, periods);
+    } else if (pole->gain_column != 0u) {
+        gain.mantissa = bmsgen_circuit_value(model, pole->gain_column, &conditions->at);
     } else {
         /* A constant. */
     }
-    return share;
+    return gain;
 }
 
 /* x within +-limit. A limit of 0 is the generator's proof that x fits as it is. */
-BMSGEN_STEP int32_t bmsgen_limited(int64_t x, int32_t limit)
+BMSGEN_STEP_INLINE int32_t bmsgen_clamp_if_needed(int64_t x, int32_t limit)
 {
     return (limit == 0) ? (int32_t)x : (int32_t)bmsgen_clamp64(x, -(int64_t)limit, limit);
 }
 
-BMSGEN_STEP int32_t bmsgen_ohmic_drop_uV(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
+BMSGEN_STEP_INLINE int32_t bmsgen_ohmic_drop_uV(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
                                          int32_t current)
 {
-    return bmsgen_limited(bmsgen_term_by_current(model, conditions, &model->r0, current), model->r0_limit_uV);
+    return bmsgen_clamp_if_needed(bmsgen_term_by_current(model, conditions, &model->r0, current), model->r0_limit_uV);
 }
 
 /** Where a branch is heading, within +-2^29. */
-BMSGEN_INLINE int32_t bmsgen_target(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
+BMSGEN_INLINE int32_t bmsgen_branch_target(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
                                     const bmsgen_branch_t *branch, int32_t current)
 {
     int64_t target = bmsgen_term_by_current(model, conditions, &branch->r, current);
     for (int k = 0; (k < BMSGEN_ASINH_INPUTS) && (k < (int)branch->inputs) && (current != 0); k++) {
-        const bmsgen_scaled_t alpha = bmsgen_term_scaled(model, conditions, &branch->input[k].alpha);
-        const int32_t size = bmsgen_asinh(bmsgen_scaled_multiply(alpha, bmsgen_scaled_from(bmsgen_size(current), 0)));
-        target += bmsgen_term_apply(model, conditions, &branch->input[k].gain, (current < 0) ? -size : size);
+        const bmsgen_float31_t alpha = bmsgen_term_float31(model, conditions, &branch->input[k].alpha);
+        const int32_t magnitude = bmsgen_asinh(bmsgen_float31_multiply(alpha, bmsgen_float31_from(bmsgen_abs(current), 0)));
+        target += bmsgen_term_apply(model, conditions, &branch->input[k].gain, (current < 0) ? -magnitude : magnitude);
     }
-    return bmsgen_limited(target, branch->pole.limit);
+    return bmsgen_clamp_if_needed(target, branch->pole.limit);
 }
 
 BMSGEN_INLINE int32_t bmsgen_ocv_shift_uV(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions)
@@ -187,8 +187,8 @@ BMSGEN_INLINE int32_t bmsgen_ocv_shift_uV(const bmsgen_model_t *model, const bms
     return (BMSGEN_OCV_SHIFT == 1) ? (int32_t)bmsgen_term_apply(model, conditions, &model->ocv_shift, 1) : 0;
 }
 
-/** The OCV table's own value, in Q(ocv_point). Any soc (Q30); `at` is room to work in. */
-BMSGEN_SHARED int32_t bmsgen_ocv_at(const bmsgen_model_t *model, int32_t soc, bmsgen_place_t *at)
+/** The OCV table's own value, in Q(ocv_frac_bits). Any soc (Q30); `at` is room to work in. */
+BMSGEN_NOINLINE int32_t bmsgen_ocv_at(const bmsgen_model_t *model, int32_t soc, bmsgen_lookup_t *at)
 {
     bmsgen_table_find(model->ocv, soc, at);
     return bmsgen_table_value(model->ocv, 0u, at);
@@ -197,7 +197,7 @@ BMSGEN_SHARED int32_t bmsgen_ocv_at(const bmsgen_model_t *model, int32_t soc, bm
 /** Midway between the voltages after a charge and after a discharge. Any soc (Q30). */
 static inline int32_t bmsgen_ocv_uV(const bmsgen_model_t *model, bmsgen_conditions_t *conditions, int32_t soc)
 {
-    const int32_t ocv_uV = bmsgen_round32(bmsgen_ocv_at(model, soc, &conditions->at), model->ocv_point);
+    const int32_t ocv_uV = bmsgen_round32(bmsgen_ocv_at(model, soc, &conditions->at), model->ocv_frac_bits);
     if (BMSGEN_OCV_SHIFT == 1) {
         bmsgen_table_find(model->circuit, soc, &conditions->at);
     }

@@ -10,7 +10,7 @@
 #include <stdint.h>
 
 /** Changes whenever tables for one runtime would mean something else to another. */
-#define BMSGEN_RUNTIME_VERSION 2
+#define BMSGEN_RUNTIME_VERSION 3
 
 /* The generated source says what its model has, so that the compiler drops the code for the rest. */
 #ifndef BMSGEN_FACTORS
@@ -20,10 +20,10 @@
 #define BMSGEN_ASINH_INPUTS 2 /* The most in one branch. */
 #define BMSGEN_HYSTERESIS 1
 #define BMSGEN_OCV_SHIFT 1
-#define BMSGEN_RESTS 8        /* States that keep a second word. */
+#define BMSGEN_FRACTIONS 8        /* States that keep a second word. */
 #define BMSGEN_SECANT 1       /* 1 where the OCV has a plateau. */
-#define BMSGEN_COARSE 0       /* 1 where 16-bit weights in the tables meet the error budget. */
-#define BMSGEN_NARROW 0       /* 1 where 16-bit points in the circuit table meet it too. */
+#define BMSGEN_WEIGHTS16 0       /* 1 where 16-bit weights in the tables meet the error budget. */
+#define BMSGEN_POINTS16 0       /* 1 where 16-bit points in the circuit table meet it too. */
 #endif
 
 /* 1 where the processor multiplies only to 32 bits. */
@@ -55,23 +55,23 @@
 
 /* SHARED: one copy. COLD: one copy, made small, as a usual step does not call it. */
 #if defined(__GNUC__) && defined(__OPTIMIZE__)
-#define BMSGEN_SHARED static __attribute__((noinline, unused))
+#define BMSGEN_NOINLINE static __attribute__((noinline, unused))
 #define BMSGEN_COLD static __attribute__((noinline, unused, cold))
 #else
-#define BMSGEN_SHARED static inline
+#define BMSGEN_NOINLINE static inline
 #define BMSGEN_COLD static inline
 #endif
 
 /* SELDOM marks a condition that a usual step does not meet. SETTLE stops the compiler from reworking a value. After
  * FORGET it reads the state again, which is cheaper than keeping copies on the stack. */
 #if defined(__GNUC__)
-#define BMSGEN_SELDOM(condition) (__builtin_expect((condition) ? 1 : 0, 0) != 0)
-#define BMSGEN_SETTLE(value) __asm__("" : "+r"(value))
-#define BMSGEN_FORGET() __asm__ __volatile__("" : : : "memory")
+#define BMSGEN_UNLIKELY(condition) (__builtin_expect((condition) ? 1 : 0, 0) != 0)
+#define BMSGEN_VALUE_BARRIER(value) __asm__("" : "+r"(value))
+#define BMSGEN_COMPILER_BARRIER() __asm__ __volatile__("" : : : "memory")
 #else
-#define BMSGEN_SELDOM(condition) (condition)
-#define BMSGEN_SETTLE(value) ((void)(value))
-#define BMSGEN_FORGET() ((void)0)
+#define BMSGEN_UNLIKELY(condition) (condition)
+#define BMSGEN_VALUE_BARRIER(value) ((void)(value))
+#define BMSGEN_COMPILER_BARRIER() ((void)0)
 #endif
 
 /* INLINE: merged into its callers, where their constants make it short. */
@@ -87,19 +87,19 @@
  * is made small instead. WHOLE: the one copy of a whole step. */
 #if (BMSGEN_FOR_SPEED == 1) && (BMSGEN_FACTORS == 0) && (BMSGEN_ASINH_INPUTS == 0)
 #define BMSGEN_UNROLLED 1
-#define BMSGEN_STEP BMSGEN_INLINE
-#define BMSGEN_WHOLE BMSGEN_SHARED
+#define BMSGEN_STEP_INLINE BMSGEN_INLINE
+#define BMSGEN_STEP_NOINLINE BMSGEN_NOINLINE
 #else
 #define BMSGEN_UNROLLED 0
-#define BMSGEN_STEP BMSGEN_COLD
-#define BMSGEN_WHOLE BMSGEN_COLD
+#define BMSGEN_STEP_INLINE BMSGEN_COLD
+#define BMSGEN_STEP_NOINLINE BMSGEN_COLD
 #endif
 
 /* WIDE: a few instructions where there is a 64-bit product, and dozens where there is none. */
 #if BMSGEN_SPLIT_MULTIPLY == 1
-#define BMSGEN_WIDE BMSGEN_SHARED
+#define BMSGEN_MUL64_INLINE BMSGEN_NOINLINE
 #else
-#define BMSGEN_WIDE BMSGEN_STEP
+#define BMSGEN_MUL64_INLINE BMSGEN_STEP_INLINE
 #endif
 
 #endif

@@ -38,7 +38,7 @@ BMSGEN_INLINE bool bmsgen_is_outside(int32_t x, const bmsgen_range_t *range)
 }
 
 /** Any x; low <= high. */
-BMSGEN_STEP int32_t bmsgen_clamp32(int32_t x, int32_t low, int32_t high)
+BMSGEN_STEP_INLINE int32_t bmsgen_clamp32(int32_t x, int32_t low, int32_t high)
 {
     return (x < low) ? low : ((x > high) ? high : x);
 }
@@ -50,7 +50,7 @@ static inline int64_t bmsgen_clamp64(int64_t x, int64_t low, int64_t high)
 }
 
 /** Any x; low <= high. */
-BMSGEN_COLD int32_t bmsgen_narrow(int64_t x, int32_t low, int32_t high)
+BMSGEN_COLD int32_t bmsgen_clamp_to32(int64_t x, int32_t low, int32_t high)
 {
     return (int32_t)bmsgen_clamp64(x, low, high);
 }
@@ -58,22 +58,22 @@ BMSGEN_COLD int32_t bmsgen_narrow(int64_t x, int32_t low, int32_t high)
 /** The nearest value within +-INT32_MAX, so the result can always be negated. Any x. */
 static inline int32_t bmsgen_saturate(int64_t x)
 {
-    return bmsgen_narrow(x, -INT32_MAX, INT32_MAX);
+    return bmsgen_clamp_to32(x, -INT32_MAX, INT32_MAX);
 }
 
-BMSGEN_INLINE uint32_t bmsgen_least(uint32_t a, uint32_t b)
+BMSGEN_INLINE uint32_t bmsgen_min_u32(uint32_t a, uint32_t b)
 {
     return (a < b) ? a : b;
 }
 
 /** |a - b|. Any a and b. */
-BMSGEN_INLINE uint32_t bmsgen_distance(int32_t a, int32_t b)
+BMSGEN_INLINE uint32_t bmsgen_abs_diff(int32_t a, int32_t b)
 {
     return (a < b) ? ((uint32_t)b - (uint32_t)a) : ((uint32_t)a - (uint32_t)b);
 }
 
 /** |x|, for x > INT32_MIN. */
-BMSGEN_INLINE int32_t bmsgen_size(int32_t x)
+BMSGEN_INLINE int32_t bmsgen_abs(int32_t x)
 {
     return (x < 0) ? -x : x;
 }
@@ -113,7 +113,7 @@ BMSGEN_INLINE uint32_t bmsgen_low_half(int32_t x)
 
 #if BMSGEN_SPLIT_MULTIPLY == 1
 /** a b / 2^32, rounded down, from four 16-bit products: half the time of the library's 64-bit multiply. */
-BMSGEN_SHARED int32_t bmsgen_high_word(int32_t a, int32_t b)
+BMSGEN_NOINLINE int32_t bmsgen_mul_high(int32_t a, int32_t b)
 {
     const uint32_t carry = (bmsgen_low_half(a) * bmsgen_low_half(b)) >> 16;
     const int32_t first = (bmsgen_floor32(a, 16u) * (int32_t)bmsgen_low_half(b)) + (int32_t)carry;
@@ -122,17 +122,17 @@ BMSGEN_SHARED int32_t bmsgen_high_word(int32_t a, int32_t b)
 }
 
 /** Exact, for any a and b. */
-BMSGEN_STEP int64_t bmsgen_product(int32_t a, int32_t b)
+BMSGEN_STEP_INLINE int64_t bmsgen_product(int32_t a, int32_t b)
 {
     const uint32_t low = (uint32_t)a * (uint32_t)b;
-    const int64_t high = (int64_t)bmsgen_high_word(a, b) * BMSGEN_ONE_Q32;
+    const int64_t high = (int64_t)bmsgen_mul_high(a, b) * BMSGEN_ONE_Q32;
     return high | (int64_t)low;
 }
 
 /** x times a share (Q16, under 1), rounded down. */
-BMSGEN_SHARED uint32_t bmsgen_part(uint32_t x, uint32_t share)
+BMSGEN_NOINLINE uint32_t bmsgen_mul_q16_u32(uint32_t x, uint32_t factor)
 {
-    return ((x >> 16) * share) + (((x & 0xffffu) * share) >> 16);
+    return ((x >> 16) * factor) + (((x & 0xffffu) * factor) >> 16);
 }
 #else
 BMSGEN_INLINE int64_t bmsgen_product(int32_t a, int32_t b)
@@ -140,16 +140,16 @@ BMSGEN_INLINE int64_t bmsgen_product(int32_t a, int32_t b)
     return (int64_t)a * b;
 }
 
-BMSGEN_INLINE int32_t bmsgen_high_word(int32_t a, int32_t b)
+BMSGEN_INLINE int32_t bmsgen_mul_high(int32_t a, int32_t b)
 {
     int32_t factor = b;
-    BMSGEN_SETTLE(factor); /* GCC would share a 64-bit copy of it between products, and multiply in full. */
+    BMSGEN_VALUE_BARRIER(factor); /* GCC would share a 64-bit copy of it between products, and multiply in full. */
     return (int32_t)bmsgen_floor64(bmsgen_product(a, factor), 32u);
 }
 
-BMSGEN_INLINE uint32_t bmsgen_part(uint32_t x, uint32_t share)
+BMSGEN_INLINE uint32_t bmsgen_mul_q16_u32(uint32_t x, uint32_t factor)
 {
-    const uint32_t high = share << 16;
+    const uint32_t high = factor << 16;
     return (uint32_t)(((uint64_t)x * high) >> 32);
 }
 #endif
@@ -157,37 +157,37 @@ BMSGEN_INLINE uint32_t bmsgen_part(uint32_t x, uint32_t share)
 /** a b / 2^shift, rounded. Any a and b; shift <= 62. For a shift that the compiler knows. */
 BMSGEN_INLINE int64_t bmsgen_multiply_inline(int32_t a, int32_t b, uint8_t shift)
 {
-    return ((BMSGEN_UNROLLED == 1) && (shift > 32u)) ? bmsgen_round32(bmsgen_high_word(a, b), (uint8_t)(shift - 32u))
+    return ((BMSGEN_UNROLLED == 1) && (shift > 32u)) ? bmsgen_round32(bmsgen_mul_high(a, b), (uint8_t)(shift - 32u))
                                                      : bmsgen_round64(bmsgen_product(a, b), shift);
 }
 
 /** The same, in one copy. */
-BMSGEN_SHARED int64_t bmsgen_multiply(int32_t a, int32_t b, uint8_t shift)
+BMSGEN_NOINLINE int64_t bmsgen_multiply(int32_t a, int32_t b, uint8_t shift)
 {
     return bmsgen_multiply_inline(a, b, shift);
 }
 
 /** x times a constant, rounded. Any x. */
-static inline int64_t bmsgen_apply(const bmsgen_gain_t *gain, int32_t x)
+static inline int64_t bmsgen_apply_gain(const bmsgen_gain_t *gain, int32_t x)
 {
     return bmsgen_multiply(x, gain->mantissa, gain->shift);
 }
 
 /** x times a share (Q16, 0 to 1), rounded, from two 16-bit products. Any x. */
-BMSGEN_INLINE int32_t bmsgen_share_of(int32_t x, int32_t share)
+BMSGEN_INLINE int32_t bmsgen_mul_q16_round(int32_t x, int32_t factor)
 {
-    const uint32_t low = ((bmsgen_low_half(x) * (uint32_t)share) + 0x8000u) >> 16;
-    return (bmsgen_floor32(x, 16u) * share) + (int32_t)low;
+    const uint32_t low = ((bmsgen_low_half(x) * (uint32_t)factor) + 0x8000u) >> 16;
+    return (bmsgen_floor32(x, 16u) * factor) + (int32_t)low;
 }
 
 /** The same, rounded down. |x| < 2^30, and the share is under 2^16. */
-BMSGEN_INLINE int32_t bmsgen_signed_part(int32_t x, uint32_t share)
+BMSGEN_INLINE int32_t bmsgen_mul_q16_floor(int32_t x, uint32_t factor)
 {
 #if BMSGEN_SPLIT_MULTIPLY == 1
-    const uint32_t low = (bmsgen_low_half(x) * share) >> 16;
-    return (bmsgen_floor32(x, 16u) * (int32_t)share) + (int32_t)low;
+    const uint32_t low = (bmsgen_low_half(x) * factor) >> 16;
+    return (bmsgen_floor32(x, 16u) * (int32_t)factor) + (int32_t)low;
 #else
-    return bmsgen_high_word(2 * x, (int32_t)share * 32768);
+    return bmsgen_mul_high(2 * x, (int32_t)factor * 32768);
 #endif
 }
 
@@ -196,18 +196,18 @@ BMSGEN_COLD int64_t bmsgen_divide(int64_t a, int64_t b)
 {
     const int64_t biased = a + bmsgen_floor64(b, 1u);
     const int64_t positive = (biased >= 0) ? biased : (-1 - biased);
-    uint64_t rest = (uint64_t)positive;
+    uint64_t remainder = (uint64_t)positive;
     uint64_t divisor = (uint64_t)b;
     uint64_t quotient = 0u;
     int_fast8_t bits = 1;
-    while (divisor <= (rest >> 1)) {
+    while (divisor <= (remainder >> 1)) {
         divisor <<= 1;
         bits++;
     }
     while (bits > 0) {
         quotient <<= 1;
-        if (rest >= divisor) {
-            rest -= divisor;
+        if (remainder >= divisor) {
+            remainder -= divisor;
             quotient++;
         }
         divisor >>= 1;
@@ -218,14 +218,14 @@ BMSGEN_COLD int64_t bmsgen_divide(int64_t a, int64_t b)
 
 #if BMSGEN_HAS_CLZ == 1
 /** How far x can be shifted left before its top bit is lost; 31 for 0. */
-BMSGEN_INLINE unsigned bmsgen_headroom(uint32_t x)
+BMSGEN_INLINE unsigned bmsgen_leading_zeros(uint32_t x)
 {
     return (unsigned)__builtin_clz(x | 1u);
 }
 #else
-BMSGEN_SHARED unsigned bmsgen_headroom(uint32_t x)
+BMSGEN_NOINLINE unsigned bmsgen_leading_zeros(uint32_t x)
 {
-    static const BMSGEN_ROM uint8_t of_nibble[16] = {3u, 3u, 2u, 2u, 1u, 1u, 1u, 1u, 0u, 0u, 0u, 0u, 0u, 0u, 0u, 0u};
+    static const BMSGEN_ROM uint8_t nibble_zeros[16] = {3u, 3u, 2u, 2u, 1u, 1u, 1u, 1u, 0u, 0u, 0u, 0u, 0u, 0u, 0u, 0u};
     uint32_t top = x;
     unsigned zeros = 28u;
     if (top > 0xffffu) {
@@ -240,35 +240,35 @@ BMSGEN_SHARED unsigned bmsgen_headroom(uint32_t x)
         top >>= 4;
         zeros -= 4u;
     }
-    return zeros + of_nibble[top];
+    return zeros + nibble_zeros[top];
 }
 #endif
 
 /** Add `change`, under 1.5 times 2^62 in size, to 32 fraction bits. Returns what carries into the whole part. */
-BMSGEN_INLINE int32_t bmsgen_carry(uint32_t *rest, int64_t change)
+BMSGEN_INLINE int32_t bmsgen_accumulate(uint32_t *fraction, int64_t change)
 {
-    const int64_t sum = change + (int64_t)*rest;
-    *rest = (uint32_t)sum;
+    const int64_t sum = change + (int64_t)*fraction;
+    *fraction = (uint32_t)sum;
     return (int32_t)bmsgen_floor64(sum, 32u);
 }
 
-BMSGEN_COLD int32_t bmsgen_add_at_an_end(int32_t x, int32_t change, int32_t low, int32_t high)
+BMSGEN_COLD int32_t bmsgen_add_clamped_wide(int32_t x, int32_t change, int32_t low, int32_t high)
 {
-    return bmsgen_narrow((int64_t)x + change, low, high);
+    return bmsgen_clamp_to32((int64_t)x + change, low, high);
 }
 
 /** x + change, clamped to a range under 2^31 wide. A sum that wraps around may land anywhere in the range. */
-BMSGEN_STEP int32_t bmsgen_add_within(int32_t x, int32_t change, int32_t low, int32_t high)
+BMSGEN_STEP_INLINE int32_t bmsgen_add_clamped(int32_t x, int32_t change, int32_t low, int32_t high)
 {
     const uint32_t above = ((uint32_t)x + (uint32_t)change) - (uint32_t)low;
-    return BMSGEN_SELDOM(above > ((uint32_t)high - (uint32_t)low)) ? bmsgen_add_at_an_end(x, change, low, high)
+    return BMSGEN_UNLIKELY(above > ((uint32_t)high - (uint32_t)low)) ? bmsgen_add_clamped_wide(x, change, low, high)
                                                                    : (low + (int32_t)above);
 }
 
 /** bmsgen_clamp32, for an x that is seldom outside. */
-BMSGEN_STEP int32_t bmsgen_keep_within(int32_t x, int32_t low, int32_t high)
+BMSGEN_STEP_INLINE int32_t bmsgen_clamp_unlikely(int32_t x, int32_t low, int32_t high)
 {
-    return BMSGEN_SELDOM(!bmsgen_is_within(x, low, high)) ? ((x < low) ? low : high) : x;
+    return BMSGEN_UNLIKELY(!bmsgen_is_within(x, low, high)) ? ((x < low) ? low : high) : x;
 }
 
 /** Parts per million to Q30, clamped to 0..1. */
@@ -281,7 +281,7 @@ static inline int32_t bmsgen_from_ppm(int32_t ppm)
 /** Q30 to parts per million, clamped to 0..1. */
 static inline int32_t bmsgen_to_ppm(int32_t x)
 {
-    return bmsgen_round32(bmsgen_high_word(bmsgen_clamp32(x, 0, BMSGEN_ONE_Q30), 8 * BMSGEN_MILLION), 1u);
+    return bmsgen_round32(bmsgen_mul_high(bmsgen_clamp32(x, 0, BMSGEN_ONE_Q30), 8 * BMSGEN_MILLION), 1u);
 }
 
 #endif

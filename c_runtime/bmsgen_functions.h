@@ -2,12 +2,12 @@
 #ifndef BMSGEN_FUNCTIONS_H
 #define BMSGEN_FUNCTIONS_H
 
-#include "bmsgen_scaled.h"
+#include "bmsgen_float31.h"
 
 #define BMSGEN_LN2_Q30 INT32_C(744261118)
 
 /* The polynomial at t, both Q30, highest power first. No partial sum may reach 2. */
-BMSGEN_SHARED int32_t bmsgen_horner(const BMSGEN_ROM int32_t series[], int terms, int32_t t)
+BMSGEN_NOINLINE int32_t bmsgen_horner(const BMSGEN_ROM int32_t series[], int terms, int32_t t)
 {
     int32_t sum = series[0];
     for (int k = 1; k < terms; k++) {
@@ -17,35 +17,35 @@ BMSGEN_SHARED int32_t bmsgen_horner(const BMSGEN_ROM int32_t series[], int terms
 }
 
 /** 1 - exp(-x), times 2^30: how far a pole goes toward its target in x time constants. Good to 2^-26 of itself. */
-BMSGEN_SHARED bmsgen_gain_t bmsgen_hold_share(bmsgen_scaled_t x)
+BMSGEN_NOINLINE bmsgen_gain_t bmsgen_zoh_gain(bmsgen_float31_t x)
 {
     /* Halve x to a sixteenth or less, where six terms of the series are enough. From 32 on, the result is 1. */
     static const BMSGEN_ROM int32_t series[6] = {1491308,   8947849,   44739243,
                                                  178956971, 536870912, 1073741824}; /* 1/6! to 1/1! */
     const int halvings = (int)bmsgen_clamp32((int32_t)x.exponent + 35, 0, 10);
-    bmsgen_scaled_t share = {x.mantissa, (halvings > 0) ? -35 : x.exponent};
-    int32_t ratio = bmsgen_horner(series, 6, -bmsgen_scaled_to32(share, 30));
-    int point = 30;
+    bmsgen_float31_t gain = {x.mantissa, (halvings > 0) ? -35 : x.exponent};
+    int32_t ratio = bmsgen_horner(series, 6, -bmsgen_float31_to32(gain, 30));
+    int frac_bits = 30;
     for (int k = 0; k <= halvings; k++) {
-        share = bmsgen_scaled_from(bmsgen_product(share.mantissa, ratio), point - share.exponent);
+        gain = bmsgen_float31_from(bmsgen_product(gain.mantissa, ratio), frac_bits - gain.exponent);
         /* Twice the time gives 2 share (1 - share / 2), which keeps the relative precision. */
-        ratio = BMSGEN_ONE_Q30 - bmsgen_scaled_to32(share, 29);
-        point = 29;
+        ratio = BMSGEN_ONE_Q30 - bmsgen_float31_to32(gain, 29);
+        frac_bits = 29;
     }
-    const int shift = (int)bmsgen_clamp32(-31 - (int32_t)share.exponent, 0, 62);
-    const bmsgen_gain_t result = {bmsgen_scaled_to32(share, 30 + shift), (uint8_t)shift};
+    const int shift = (int)bmsgen_clamp32(-31 - (int32_t)gain.exponent, 0, 62);
+    const bmsgen_gain_t result = {bmsgen_float31_to32(gain, 30 + shift), (uint8_t)shift};
     return result;
 }
 
 /** ln(x + sqrt(x^2 + 1)) in Q26, to one bit, and saturated at 32. */
-BMSGEN_SHARED int32_t bmsgen_asinh(bmsgen_scaled_t x)
+BMSGEN_NOINLINE int32_t bmsgen_asinh(bmsgen_float31_t x)
 {
     /* ln(1 + t) for t from 0 to 1: least squares on Chebyshev points, good to 2e-9. */
     static const BMSGEN_ROM int32_t series[11] = {-2532573,   16703208,  -51697961,  103178787,  -157124423, 208284692,
                                                   -267205054, 357775866, -536863094, 1073741668, 0};
-    const bmsgen_scaled_t one = {BMSGEN_ONE_Q30, -30};
-    const bmsgen_scaled_t sum =
-        bmsgen_scaled_add(x, bmsgen_scaled_sqrt(bmsgen_scaled_add(bmsgen_scaled_multiply(x, x), one)));
+    const bmsgen_float31_t one = {BMSGEN_ONE_Q30, -30};
+    const bmsgen_float31_t sum =
+        bmsgen_float31_add(x, bmsgen_float31_sqrt(bmsgen_float31_add(bmsgen_float31_multiply(x, x), one)));
     const int32_t logarithm = bmsgen_horner(series, 11, sum.mantissa - BMSGEN_ONE_Q30);
     return bmsgen_saturate(bmsgen_round64(logarithm + bmsgen_product((int32_t)sum.exponent + 30, BMSGEN_LN2_Q30), 4u));
 }

@@ -32,7 +32,7 @@ BMSGEN_COLD void bmsgen_query_init(const bmsgen_model_t *model, bmsgen_query_t *
     bmsgen_set_temperature(model, temperature_ddegC, &query->conditions);
     query->horizon_us = (horizon_ms > 0u) ? (INT64_C(1000) * (int64_t)horizon_ms) : 1;
     query->sign = (current_uA > 0) ? INT32_C(1) : -INT32_C(1);
-    query->current = bmsgen_size(bmsgen_scale_current(model, current_uA));
+    query->current = bmsgen_abs(bmsgen_scale_current(model, current_uA));
     query->voltage_uV = voltage_uV;
     query->lowest_uV = 0;
 }
@@ -41,10 +41,10 @@ BMSGEN_COLD void bmsgen_query_init(const bmsgen_model_t *model, bmsgen_query_t *
 BMSGEN_COLD void bmsgen_copy_cell(bmsgen_cell_t *to, const bmsgen_cell_t *from)
 {
     for (int k = 0; k < BMSGEN_STATES; k++) {
-        to->word[k] = from->word[k];
+        to->state[k] = from->state[k];
     }
-    for (int k = 0; k < BMSGEN_RESTS; k++) {
-        to->rest[k] = from->rest[k];
+    for (int k = 0; k < BMSGEN_FRACTIONS; k++) {
+        to->fraction[k] = from->fraction[k];
     }
     to->inverse_capacity = from->inverse_capacity;
     to->resistance = from->resistance;
@@ -57,39 +57,39 @@ static inline bool bmsgen_is_allowed(const bmsgen_query_t *query, int32_t voltag
 
 /* One step with a current of this size. Returns the voltage. */
 BMSGEN_COLD int32_t bmsgen_step_at_current(const bmsgen_model_t *model, bmsgen_query_t *query, bmsgen_cell_t *cell,
-                                           int32_t size, int64_t step_us)
+                                           int32_t magnitude, int64_t step_us)
 {
-    bmsgen_output_t output;
-    bmsgen_model_hold_for(model, &query->conditions, cell, query->sign * size, step_us, &output);
-    return output.voltage_uV;
+    bmsgen_prediction_t predicted;
+    bmsgen_model_hold_for(model, &query->conditions, cell, query->sign * magnitude, step_us, &predicted);
+    return predicted.voltage_uV;
 }
 
 /* One step at a power (current times microvolts, under 2^61), or up to 0.1 % more, by secants from the current
- * in `size`. Returns the voltage, or -1 if no current that is allowed gives that power. */
+ * in `magnitude`. Returns the voltage, or -1 if no current that is allowed gives that power. */
 BMSGEN_COLD int32_t bmsgen_step_at_power(const bmsgen_model_t *model, bmsgen_query_t *query, bmsgen_cell_t *cell,
-                                         int64_t power, int32_t *size, int64_t step_us)
+                                         int64_t power, int32_t *magnitude, int64_t step_us)
 {
     const int64_t margin = bmsgen_floor64(power, 11u);
     int64_t last_power = 0;
-    int32_t last_size = 0;
+    int32_t last_magnitude = 0;
     int32_t result_uV = -1;
-    for (int k = 0; (k < BMSGEN_SECANTS) && (result_uV < 0) && (*size != last_size); k++) {
+    for (int k = 0; (k < BMSGEN_SECANTS) && (result_uV < 0) && (*magnitude != last_magnitude); k++) {
         bmsgen_cell_t next;
         bmsgen_copy_cell(&next, cell);
-        const int32_t voltage_uV = bmsgen_step_at_current(model, query, &next, *size, step_us);
-        const int64_t reached = bmsgen_product(*size, voltage_uV);
+        const int32_t voltage_uV = bmsgen_step_at_current(model, query, &next, *magnitude, step_us);
+        const int64_t reached = bmsgen_product(*magnitude, voltage_uV);
         if ((reached >= power) && (reached <= (power + (2 * margin)))) {
             bmsgen_copy_cell(cell, &next);
             result_uV = voltage_uV;
         } else {
             /* The slope is not positive past the most that the cell can give: the size stays, which ends the search. */
             const int64_t gained = reached - last_power;
-            const int64_t rise = (*size > last_size) ? gained : -gained;
-            const int64_t slope_uV = bmsgen_divide(rise, bmsgen_size(*size - last_size));
+            const int64_t rise = (*magnitude > last_magnitude) ? gained : -gained;
+            const int64_t slope_uV = bmsgen_divide(rise, bmsgen_abs(*magnitude - last_magnitude));
             last_power = reached;
-            last_size = *size;
+            last_magnitude = *magnitude;
             if (slope_uV > 0) {
-                *size = bmsgen_narrow(*size + bmsgen_divide((power + margin) - reached, slope_uV), 1, query->current);
+                *magnitude = bmsgen_clamp_to32(*magnitude + bmsgen_divide((power + margin) - reached, slope_uV), 1, query->current);
             }
         }
     }
@@ -97,12 +97,12 @@ BMSGEN_COLD int32_t bmsgen_step_at_power(const bmsgen_model_t *model, bmsgen_que
 }
 
 /* Whether a current, or a power, keeps within the bounds. At most 100 steps, the first ones of a period each. */
-BMSGEN_COLD bool bmsgen_can_hold(const bmsgen_model_t *model, bmsgen_query_t *query, int64_t load, bool is_power)
+BMSGEN_COLD bool bmsgen_is_sustainable(const bmsgen_model_t *model, bmsgen_query_t *query, int64_t load, bool is_power)
 {
     bmsgen_cell_t cell;
     const int64_t period_us = (int64_t)model->period_us;
     const int64_t longest_us = bmsgen_floor64(query->horizon_us, 6u);
-    int32_t size = bmsgen_narrow(is_power ? bmsgen_divide(load, model->max_voltage_uV) : load, 1, query->current);
+    int32_t magnitude = bmsgen_clamp_to32(is_power ? bmsgen_divide(load, model->max_voltage_uV) : load, 1, query->current);
     int64_t elapsed_us = 0;
     bool holds = true;
     bmsgen_copy_cell(&cell, query->cell);
@@ -111,8 +111,8 @@ BMSGEN_COLD bool bmsgen_can_hold(const bmsgen_model_t *model, bmsgen_query_t *qu
         const int64_t grown_us = (elapsed_us < longest_us) ? elapsed_us : longest_us;
         const int64_t left_us = query->horizon_us - elapsed_us;
         const int64_t step_us = (left_us < period_us) ? left_us : bmsgen_clamp64(grown_us, period_us, left_us);
-        const int32_t voltage_uV = is_power ? bmsgen_step_at_power(model, query, &cell, load, &size, step_us)
-                                            : bmsgen_step_at_current(model, query, &cell, size, step_us);
+        const int32_t voltage_uV = is_power ? bmsgen_step_at_power(model, query, &cell, load, &magnitude, step_us)
+                                            : bmsgen_step_at_current(model, query, &cell, magnitude, step_us);
         holds = (voltage_uV >= 0) && bmsgen_is_allowed(query, voltage_uV);
         query->lowest_uV = (voltage_uV < query->lowest_uV) ? voltage_uV : query->lowest_uV;
         elapsed_us += step_us;
@@ -124,11 +124,11 @@ BMSGEN_COLD bool bmsgen_can_hold(const bmsgen_model_t *model, bmsgen_query_t *qu
  * covers what they miss. */
 BMSGEN_COLD int64_t bmsgen_largest_load(const bmsgen_model_t *model, bmsgen_query_t *query, int64_t high, bool is_power)
 {
-    int64_t held = ((high > 0) && bmsgen_can_hold(model, query, high, is_power)) ? high : 0;
+    int64_t held = ((high > 0) && bmsgen_is_sustainable(model, query, high, is_power)) ? high : 0;
     int64_t refused = high;
     for (int k = 0; (k < BMSGEN_BISECTIONS) && ((refused - held) > (1 + bmsgen_floor64(held, 9u))); k++) {
         const int64_t middle = bmsgen_floor64(held + refused, 1u);
-        if (bmsgen_can_hold(model, query, middle, is_power)) {
+        if (bmsgen_is_sustainable(model, query, middle, is_power)) {
             held = middle;
         } else {
             refused = middle;
@@ -139,33 +139,33 @@ BMSGEN_COLD int64_t bmsgen_largest_load(const bmsgen_model_t *model, bmsgen_quer
 }
 
 /* A size that is not negative, over `unit` currents' worth: rounded toward zero, and given the query's sign. */
-BMSGEN_COLD int64_t bmsgen_unscale(const bmsgen_model_t *model, const bmsgen_query_t *query, int64_t size, int32_t unit)
+BMSGEN_COLD int64_t bmsgen_to_micro_units(const bmsgen_model_t *model, const bmsgen_query_t *query, int64_t magnitude, int32_t unit)
 {
     const int64_t divisor = bmsgen_product(unit, model->current_scale);
-    const int64_t result = bmsgen_divide(size - bmsgen_floor64(divisor, 1u), divisor);
+    const int64_t result = bmsgen_divide(magnitude - bmsgen_floor64(divisor, 1u), divisor);
     return (query->sign > 0) ? result : -result;
 }
 
 static inline int32_t bmsgen_current_limit_uA(const bmsgen_model_t *model, bmsgen_query_t *query)
 {
-    return (int32_t)bmsgen_unscale(model, query, bmsgen_largest_load(model, query, query->current, false), 1);
+    return (int32_t)bmsgen_to_micro_units(model, query, bmsgen_largest_load(model, query, query->current, false), 1);
 }
 
 static inline int64_t bmsgen_power_limit_uW(const bmsgen_model_t *model, bmsgen_query_t *query)
 {
     const int64_t power =
         bmsgen_largest_load(model, query, bmsgen_product(query->current, model->max_voltage_uV), true);
-    return bmsgen_unscale(model, query, power, BMSGEN_MILLION);
+    return bmsgen_to_micro_units(model, query, power, BMSGEN_MILLION);
 }
 
 /** The energy that a steady current moves before the voltage crosses its bound, or the SOC reaches 0 or 1. */
 BMSGEN_COLD int64_t bmsgen_energy_uWh(const bmsgen_model_t *model, bmsgen_query_t *query)
 {
     bmsgen_cell_t cell;
-    const int32_t size = bmsgen_clamp32(query->current, 1, INT32_MAX);
+    const int32_t magnitude = bmsgen_clamp32(query->current, 1, INT32_MAX);
     const int32_t gain = bmsgen_count_gain(model, query->cell, query->sign);
-    const bmsgen_scaled_t periods_per_soc =
-        bmsgen_scaled_reciprocal(bmsgen_soc_moved(gain, 60 + (int)model->discharge.shift, size, NULL));
+    const bmsgen_float31_t periods_per_soc =
+        bmsgen_float31_reciprocal(bmsgen_soc_change(gain, 60 + (int)model->discharge.shift, magnitude, NULL));
     int32_t stride = BMSGEN_ONE_Q30 / BMSGEN_ENERGY_STEPS;
     int32_t last_uV = -1;
     int64_t area = 0; /* SOC, Q30, times twice the microvolts: under 2^61. */
@@ -173,25 +173,25 @@ BMSGEN_COLD int64_t bmsgen_energy_uWh(const bmsgen_model_t *model, bmsgen_query_
     /* A step that crosses the bound is halved, down to 2^-17 of the capacity. */
     for (int k = 0; (k < (2 * BMSGEN_ENERGY_STEPS)) && (stride >= 0x2000); k++) {
         bmsgen_cell_t next;
-        bmsgen_output_t output;
-        const int32_t soc = bmsgen_clamp32(cell.word[0], BMSGEN_SOC_MIN, BMSGEN_SOC_MAX);
-        const int32_t moved = bmsgen_clamp32((query->sign > 0) ? (BMSGEN_ONE_Q30 - soc) : soc, 0, stride);
-        const bmsgen_scaled_t periods = bmsgen_scaled_multiply(bmsgen_scaled_from(moved, 30), periods_per_soc);
+        bmsgen_prediction_t predicted;
+        const int32_t soc = bmsgen_clamp32(cell.state[0], BMSGEN_SOC_MIN, BMSGEN_SOC_MAX);
+        const int32_t soc_change = bmsgen_clamp32((query->sign > 0) ? (BMSGEN_ONE_Q30 - soc) : soc, 0, stride);
+        const bmsgen_float31_t periods = bmsgen_float31_multiply(bmsgen_float31_from(soc_change, 30), periods_per_soc);
         bmsgen_copy_cell(&next, &cell);
-        bmsgen_model_hold(model, &query->conditions, &next, query->sign * size, &periods, &output);
-        if ((moved > 0) && bmsgen_is_allowed(query, output.voltage_uV)) {
-            area += bmsgen_product(moved, output.voltage_uV + ((last_uV < 0) ? output.voltage_uV : last_uV));
-            last_uV = output.voltage_uV;
+        bmsgen_model_hold(model, &query->conditions, &next, query->sign * magnitude, &periods, &predicted);
+        if ((soc_change > 0) && bmsgen_is_allowed(query, predicted.voltage_uV)) {
+            area += bmsgen_product(soc_change, predicted.voltage_uV + ((last_uV < 0) ? predicted.voltage_uV : last_uV));
+            last_uV = predicted.voltage_uV;
             bmsgen_copy_cell(&cell, &next);
         } else {
             stride = bmsgen_floor32(stride, 1u);
         }
     }
     /* The charge of each unit of SOC: more when charging, by the efficiency, and less in an aged cell. */
-    const bmsgen_scaled_t uAh_per_period =
-        bmsgen_scaled_ratio((int64_t)size * (int64_t)model->period_us, INT64_C(3600000000) * model->current_scale);
-    const bmsgen_scaled_t uAh = bmsgen_scaled_multiply(uAh_per_period, periods_per_soc);
-    return bmsgen_scaled_to(bmsgen_scaled_multiply(bmsgen_scaled_ratio(area, INT64_C(2000000)), uAh), -30);
+    const bmsgen_float31_t uAh_per_period =
+        bmsgen_float31_ratio((int64_t)magnitude * (int64_t)model->period_us, INT64_C(3600000000) * model->current_scale);
+    const bmsgen_float31_t uAh = bmsgen_float31_multiply(uAh_per_period, periods_per_soc);
+    return bmsgen_float31_to(bmsgen_float31_multiply(bmsgen_float31_ratio(area, INT64_C(2000000)), uAh), -30);
 }
 
 #endif

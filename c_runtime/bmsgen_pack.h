@@ -10,7 +10,7 @@
 
 typedef struct {
     uint32_t charge_uAh; /**< The least of any cell. */
-    uint32_t room_uAh;   /**< Likewise. */
+    uint32_t to_full_uAh;   /**< Likewise. */
     uint16_t emptiest;
     uint16_t fullest;
 } bmsgen_pack_ends_t;
@@ -28,12 +28,12 @@ BMSGEN_INLINE int32_t bmsgen_cell_current_uA(int32_t pack_uA, int32_t bleed_uA)
 }
 
 /* Returns the cell's charge. */
-BMSGEN_COLD uint32_t bmsgen_split_capacity(const bmsgen_model_t *model, const bmsgen_cell_t *cell, uint32_t *room_uAh)
+BMSGEN_COLD uint32_t bmsgen_split_capacity(const bmsgen_model_t *model, const bmsgen_cell_t *cell, uint32_t *to_full_uAh)
 {
     const uint32_t capacity_uAh = bmsgen_capacity_uAh(model, cell);
     const uint32_t charge_uAh =
-        (uint32_t)bmsgen_round64((int64_t)capacity_uAh * bmsgen_clamp32(cell->word[0], 0, BMSGEN_ONE_Q30), 30u);
-    *room_uAh = capacity_uAh - charge_uAh;
+        (uint32_t)bmsgen_round64((int64_t)capacity_uAh * bmsgen_clamp32(cell->state[0], 0, BMSGEN_ONE_Q30), 30u);
+    *to_full_uAh = capacity_uAh - charge_uAh;
     return charge_uAh;
 }
 
@@ -42,22 +42,22 @@ BMSGEN_COLD int32_t bmsgen_pack_soc_ppm(const bmsgen_model_t *model, const bmsge
                                         bmsgen_pack_ends_t *ends)
 {
     ends->charge_uAh = 0u;
-    ends->room_uAh = 0u;
+    ends->to_full_uAh = 0u;
     ends->emptiest = 0u;
     ends->fullest = 0u;
     for (uint16_t k = 0u; k < count; k++) {
-        uint32_t room_uAh;
-        const uint32_t charge_uAh = bmsgen_split_capacity(model, &cells[k].model, &room_uAh);
+        uint32_t to_full_uAh;
+        const uint32_t charge_uAh = bmsgen_split_capacity(model, &cells[k].model, &to_full_uAh);
         if ((k == 0u) || (charge_uAh < ends->charge_uAh)) {
             ends->charge_uAh = charge_uAh;
             ends->emptiest = k;
         }
-        if ((k == 0u) || (room_uAh < ends->room_uAh)) {
-            ends->room_uAh = room_uAh;
+        if ((k == 0u) || (to_full_uAh < ends->to_full_uAh)) {
+            ends->to_full_uAh = to_full_uAh;
             ends->fullest = k;
         }
     }
-    const int64_t span_uAh = (int64_t)ends->charge_uAh + (int64_t)ends->room_uAh;
+    const int64_t span_uAh = (int64_t)ends->charge_uAh + (int64_t)ends->to_full_uAh;
     return (span_uAh == 0) ? 0 : (int32_t)bmsgen_divide((int64_t)ends->charge_uAh * BMSGEN_MILLION, span_uAh);
 }
 
@@ -68,16 +68,16 @@ BMSGEN_COLD int32_t bmsgen_pack_soc_ppm(const bmsgen_model_t *model, const bmsge
 BMSGEN_COLD void bmsgen_pack_bleed_uAh(const bmsgen_model_t *model, const bmsgen_estimator_t cells[], uint16_t count,
                                        uint32_t bleed_uAh[])
 {
-    uint32_t least_capacity_uAh = UINT32_MAX;
-    uint32_t least_charge_uAh = UINT32_MAX;
+    uint32_t min_capacity_uAh = UINT32_MAX;
+    uint32_t min_charge_uAh = UINT32_MAX;
     for (uint16_t k = 0u; k < count; k++) {
         const uint32_t charge_uAh = bmsgen_split_capacity(model, &cells[k].model, &bleed_uAh[k]);
-        least_capacity_uAh = bmsgen_least(charge_uAh + bleed_uAh[k], least_capacity_uAh);
-        least_charge_uAh = bmsgen_least(charge_uAh, least_charge_uAh);
+        min_capacity_uAh = bmsgen_min_u32(charge_uAh + bleed_uAh[k], min_capacity_uAh);
+        min_charge_uAh = bmsgen_min_u32(charge_uAh, min_charge_uAh);
     }
-    const uint32_t needed_uAh = least_capacity_uAh - least_charge_uAh;
+    const uint32_t needed_uAh = min_capacity_uAh - min_charge_uAh;
     for (uint16_t k = 0u; k < count; k++) {
-        bleed_uAh[k] = needed_uAh - bmsgen_least(bleed_uAh[k], needed_uAh);
+        bleed_uAh[k] = needed_uAh - bmsgen_min_u32(bleed_uAh[k], needed_uAh);
     }
 }
 
@@ -102,14 +102,14 @@ BMSGEN_COLD void bmsgen_pack_limit(const bmsgen_model_t *model, const bmsgen_est
     for (uint16_t k = 0u; (k < count) && (limit->current_uA != 0); k++) {
         bmsgen_query_init(model, &query, &cells[k].model, cells[k].temperature_ddegC, limit->current_uA, voltage_uV,
                           horizon_ms);
-        (void)bmsgen_can_hold(model, &query, query.current, false);
+        (void)bmsgen_is_sustainable(model, &query, query.current, false);
         sum_uV += query.lowest_uV;
     }
     /* In volts and what is left of a volt, so that no product overflows; both are rounded down. */
-    const int64_t size_uA = bmsgen_size(limit->current_uA);
+    const int64_t magnitude_uA = bmsgen_abs(limit->current_uA);
     const int64_t volts = bmsgen_divide(sum_uV - (BMSGEN_MILLION / 2), BMSGEN_MILLION);
-    const int64_t rest = size_uA * (sum_uV - (volts * BMSGEN_MILLION));
-    const int64_t power_uW = (size_uA * volts) + bmsgen_divide(rest - (BMSGEN_MILLION / 2), BMSGEN_MILLION);
+    const int64_t remainder = magnitude_uA * (sum_uV - (volts * BMSGEN_MILLION));
+    const int64_t power_uW = (magnitude_uA * volts) + bmsgen_divide(remainder - (BMSGEN_MILLION / 2), BMSGEN_MILLION);
     limit->power_uW = (current_uA > 0) ? power_uW : -power_uW;
 }
 

@@ -9,7 +9,7 @@
 #include "bmsgen_record.h"
 
 #define BMSGEN_ESTIMATOR_PUBLIC_WORDS 8u
-static const uint8_t bmsgen_estimator_words = 20 + BMSGEN_STATES + BMSGEN_RESTS + (2 * BMSGEN_HYSTERESIS);
+static const uint8_t bmsgen_estimator_words = 20 + BMSGEN_STATES + BMSGEN_FRACTIONS + (2 * BMSGEN_HYSTERESIS);
 #define BMSGEN_ADAPTED_SIGMA_PPM INT32_C(20000) /* Two models of one cell seldom agree on its SOC more closely. */
 
 /* Every field, from `from` to the record or from the record to `to`. Writing copies `from` to `to` as it goes. */
@@ -17,17 +17,17 @@ BMSGEN_COLD void bmsgen_transfer_estimator(bmsgen_cursor_t *cursor, const bmsgen
                                            bmsgen_estimator_t *to)
 {
     for (int k = 0; k < BMSGEN_STATES; k++) {
-        to->model.word[k] = bmsgen_transfer_signed(cursor, from->model.word[k]);
+        to->model.state[k] = bmsgen_transfer_signed(cursor, from->model.state[k]);
     }
-    for (int k = 0; k < BMSGEN_RESTS; k++) {
-        to->model.rest[k] = bmsgen_transfer(cursor, from->model.rest[k]);
+    for (int k = 0; k < BMSGEN_FRACTIONS; k++) {
+        to->model.fraction[k] = bmsgen_transfer(cursor, from->model.fraction[k]);
     }
     const uint32_t health =
         bmsgen_transfer(cursor, ((uint32_t)from->model.resistance << 16) | from->model.inverse_capacity);
     to->model.inverse_capacity = (uint16_t)health;
     to->model.resistance = (uint16_t)(health >> 16);
     to->variance = bmsgen_transfer(cursor, from->variance);
-    to->cross = bmsgen_transfer(cursor, from->cross);
+    to->covariance = bmsgen_transfer(cursor, from->covariance);
     to->offset_variance = bmsgen_transfer(cursor, from->offset_variance);
     to->offset = bmsgen_transfer_signed(cursor, from->offset);
     to->bias = bmsgen_transfer(cursor, from->bias);
@@ -36,17 +36,17 @@ BMSGEN_COLD void bmsgen_transfer_estimator(bmsgen_cursor_t *cursor, const bmsgen
     to->last_voltage_uV = bmsgen_transfer_signed(cursor, from->last_voltage_uV);
     to->last_innovation_uV = bmsgen_transfer_signed(cursor, from->last_innovation_uV);
 #if BMSGEN_HYSTERESIS == 1
-    to->doubt = bmsgen_transfer_signed(cursor, from->doubt);
-    to->doubt_rest = bmsgen_transfer(cursor, from->doubt_rest);
+    to->hysteresis_sigma = bmsgen_transfer_signed(cursor, from->hysteresis_sigma);
+    to->hysteresis_sigma_fraction = bmsgen_transfer(cursor, from->hysteresis_sigma_fraction);
 #endif
-    const uint32_t halves = bmsgen_transfer(cursor, ((uint32_t)from->last_current << 16) | from->doublings);
-    to->doublings = (uint16_t)halves;
+    const uint32_t halves = bmsgen_transfer(cursor, ((uint32_t)from->last_current << 16) | from->variance_exponent);
+    to->variance_exponent = (uint16_t)halves;
     to->last_current = (uint16_t)(halves >> 16);
     const uint32_t warmth = (uint32_t)from->temperature_ddegC + 0x8000u;
-    const uint32_t watch = bmsgen_transfer(cursor, (warmth << 16) | ((uint32_t)from->strikes << 8) | from->repeats);
+    const uint32_t watch = bmsgen_transfer(cursor, (warmth << 16) | ((uint32_t)from->fault_count << 8) | from->repeats);
     const uint32_t raised = watch >> 16;
     to->temperature_ddegC = (int16_t)((int32_t)raised - INT32_C(0x8000));
-    to->strikes = (uint8_t)(watch >> 8);
+    to->fault_count = (uint8_t)(watch >> 8);
     to->repeats = (uint8_t)watch;
 }
 
@@ -61,13 +61,13 @@ BMSGEN_COLD size_t bmsgen_estimator_save(const bmsgen_model_t *model, const bmsg
         bmsgen_estimator_t unused;
         bmsgen_cursor_t cursor;
         bmsgen_record_begin(&cursor, bytes, BMSGEN_RECORD_OF_ESTIMATOR, bmsgen_estimator_words, identity);
-        (void)bmsgen_transfer_signed(&cursor, bmsgen_to_ppm(cell->word[0]));
+        (void)bmsgen_transfer_signed(&cursor, bmsgen_to_ppm(cell->state[0]));
         (void)bmsgen_transfer_signed(&cursor, bmsgen_to_ppm(bmsgen_filter_sigma(&tuning->noise, estimator)));
         (void)bmsgen_transfer_signed(&cursor, bmsgen_to_ppm(estimator->display));
         (void)bmsgen_transfer_signed(&cursor, bmsgen_estimator_offset_uA(model, tuning, estimator));
         (void)bmsgen_transfer(&cursor,
                               (cell->inverse_capacity == BMSGEN_NEW_CAPACITY) ? 0u : bmsgen_capacity_uAh(model, cell));
-        (void)bmsgen_transfer_signed(&cursor, bmsgen_share_of(4 * BMSGEN_MILLION, (int32_t)cell->resistance));
+        (void)bmsgen_transfer_signed(&cursor, bmsgen_mul_q16_round(4 * BMSGEN_MILLION, (int32_t)cell->resistance));
         bmsgen_transfer_estimator(&cursor, estimator, &unused);
         written = bmsgen_record_end(&cursor);
     }
@@ -91,9 +91,9 @@ BMSGEN_COLD uint8_t bmsgen_estimator_load(const bmsgen_model_t *model, const bms
         bmsgen_estimator_init(tuning, estimator, soc, bmsgen_from_ppm(sigma_ppm));
         estimator->display = bmsgen_from_ppm(bmsgen_transfer_signed(&cursor, 0));
         const int32_t offset = bmsgen_scale_current(model, bmsgen_transfer_signed(&cursor, 0));
-        const uint32_t unit = UINT32_C(1) << tuning->noise.offset_point;
+        const uint32_t unit = UINT32_C(1) << tuning->noise.offset_frac_bits;
         estimator->offset =
-            bmsgen_narrow(bmsgen_product(offset, (int32_t)unit), -tuning->noise.max_offset, tuning->noise.max_offset);
+            bmsgen_clamp_to32(bmsgen_product(offset, (int32_t)unit), -tuning->noise.max_offset, tuning->noise.max_offset);
         const uint32_t capacity_uAh = bmsgen_transfer(&cursor, 0u);
         const int32_t resistance_ppm = bmsgen_transfer_signed(&cursor, 0);
         /* A resistance is a ratio to its own model's, and says nothing about another's. */

@@ -19,7 +19,7 @@ BMSGEN_COLD size_t bmsgen_soh_save(const bmsgen_soh_model_t *model, const bmsgen
 {
     size_t written = 0u;
     if (size >= bmsgen_record_bytes(BMSGEN_SOH_WORDS)) {
-        const uint32_t results = bmsgen_least(byte[BMSGEN_SOH_RESULTS], BMSGEN_SOH_FILTER_CHARGES);
+        const uint32_t results = bmsgen_min_u32(byte[BMSGEN_SOH_RESULTS], BMSGEN_SOH_FILTER_CHARGES);
         bmsgen_cursor_t cursor;
         bmsgen_record_begin(&cursor, bytes, BMSGEN_RECORD_OF_SOH, BMSGEN_SOH_WORDS, identity);
         (void)bmsgen_transfer(&cursor,
@@ -48,7 +48,7 @@ BMSGEN_COLD uint8_t bmsgen_soh_load(const bmsgen_soh_model_t *model, const bmsge
         const bool same_tables = bmsgen_transfer(&cursor, 0u) == identity->tables;
         const bool same_model = bmsgen_transfer(&cursor, 0u) == identity->cell_model;
         const uint32_t capacity_uAh = bmsgen_transfer(&cursor, 0u);
-        const uint32_t results = bmsgen_least(bmsgen_transfer(&cursor, 0u), BMSGEN_SOH_FILTER_CHARGES);
+        const uint32_t results = bmsgen_min_u32(bmsgen_transfer(&cursor, 0u), BMSGEN_SOH_FILTER_CHARGES);
         const int32_t saved_ppm = bmsgen_transfer_signed(&cursor, 0);
         bmsgen_soh_init(model, state, capacity_uAh);
         state->byte[BMSGEN_SOH_RESULTS] = (capacity_uAh == 0u) ? 0u : (uint8_t)results;

@@ -27,7 +27,7 @@
 #define BMSGEN_SOH_VERDICT 3
 
 /* Phases. Any other value waits for the charge to end. */
-#define BMSGEN_SOH_WATCHING 0u
+#define BMSGEN_SOH_WAITING 0u
 #define BMSGEN_SOH_MEASURING 1u
 #define BMSGEN_SOH_DONE 2u
 
@@ -135,13 +135,13 @@ BMSGEN_COLD void bmsgen_soh_init(const bmsgen_soh_model_t *model, const bmsgen_s
                                    uint32_t capacity_uAh)
 {
     const int64_t ratio = bmsgen_divide((int64_t)capacity_uAh * BMSGEN_ONE_Q26, (int64_t)model->nominal_uAh);
-    const int32_t soh = bmsgen_narrow(ratio, BMSGEN_SOH_MIN, BMSGEN_SOH_MAX);
+    const int32_t soh = bmsgen_clamp_to32(ratio, BMSGEN_SOH_MIN, BMSGEN_SOH_MAX);
     bmsgen_soh_clear_window(model, state);
     state->word[BMSGEN_SOH_VOLTAGE] = 0;
     state->word[BMSGEN_SOH_PEAK] = 0;
     state->word[BMSGEN_SOH_LAST] = 0;
     state->word[BMSGEN_SOH_INVERSE] = (capacity_uAh == 0u) ? BMSGEN_ONE_Q26 : bmsgen_soh_invert(soh);
-    state->byte[BMSGEN_SOH_PHASE] = BMSGEN_SOH_WATCHING;
+    state->byte[BMSGEN_SOH_PHASE] = BMSGEN_SOH_WAITING;
     state->byte[BMSGEN_SOH_RESULTS] = (capacity_uAh == 0u) ? 0u : BMSGEN_SOH_FILTER_CHARGES;
     state->byte[BMSGEN_SOH_VERDICT] = BMSGEN_SOH_NONE;
 }
@@ -149,14 +149,14 @@ BMSGEN_COLD void bmsgen_soh_init(const bmsgen_soh_model_t *model, const bmsgen_s
 /* The highest dQ/dV is where the fitted curve is flattest. Returns it over the new cell's. */
 BMSGEN_COLD int32_t bmsgen_soh_peak(const bmsgen_soh_model_t *model, const int32_t word[])
 {
-    int64_t least = INT32_MAX;
+    int64_t flattest = INT32_MAX;
     for (int point = 0; point < (int)model->inner_points; point++) {
         const int64_t slope =
             bmsgen_soh_dot(&model->slopes[point * (int)model->terms], word, model->terms, model->slope_shift);
-        least = bmsgen_clamp64(slope, 1, least);
+        flattest = bmsgen_clamp64(slope, 1, flattest);
     }
-    const int64_t peak = bmsgen_divide(bmsgen_product(model->reference_slope, BMSGEN_ONE_Q26), least);
-    return bmsgen_narrow(peak, 0, BMSGEN_SOH_MAX_PEAK * BMSGEN_ONE_Q26);
+    const int64_t peak = bmsgen_divide(bmsgen_product(model->reference_slope, BMSGEN_ONE_Q26), flattest);
+    return bmsgen_clamp_to32(peak, 0, BMSGEN_SOH_MAX_PEAK * BMSGEN_ONE_Q26);
 }
 
 /* The window is complete: find the peak and the SOH, and filter it. */
@@ -170,12 +170,12 @@ BMSGEN_COLD uint8_t bmsgen_soh_conclude(const bmsgen_soh_model_t *model, const b
     if (model->calibration == BMSGEN_SOH_UNCALIBRATED) {
         return BMSGEN_SOH_ACCEPTED;
     }
-    int64_t score = model->offset + bmsgen_apply(&model->weights[model->terms], word[BMSGEN_SOH_PEAK]);
+    int64_t score = model->offset + bmsgen_apply_gain(&model->weights[model->terms], word[BMSGEN_SOH_PEAK]);
     for (int k = 0; k < (int)model->terms; k++) {
-        score += bmsgen_apply(&model->weights[k], word[BMSGEN_SOH_THETA + k]);
+        score += bmsgen_apply_gain(&model->weights[k], word[BMSGEN_SOH_THETA + k]);
     }
-    const int32_t narrow = bmsgen_saturate(bmsgen_round64(score, 4u));
-    const int32_t soh = (model->calibration == BMSGEN_SOH_RECIPROCAL) ? bmsgen_soh_invert(narrow) : narrow;
+    const int32_t score_q26 = bmsgen_saturate(bmsgen_round64(score, 4u));
+    const int32_t soh = (model->calibration == BMSGEN_SOH_RECIPROCAL) ? bmsgen_soh_invert(score_q26) : score_q26;
     if (bmsgen_is_outside(soh, &model->plausible)) {
         return BMSGEN_SOH_IMPLAUSIBLE;
     }
@@ -193,13 +193,13 @@ BMSGEN_COLD uint8_t bmsgen_soh_conclude(const bmsgen_soh_model_t *model, const b
 BMSGEN_COLD uint8_t bmsgen_soh_advance(const bmsgen_soh_model_t *model, const bmsgen_soh_state_t *state,
                                          int64_t steps, int32_t from_uV, int32_t to_uV, int32_t current_uA)
 {
-    const int32_t excess = (int32_t)bmsgen_apply(&model->excess, current_uA - model->current_uA);
+    const int32_t excess = (int32_t)bmsgen_apply_gain(&model->excess, current_uA - model->current_uA);
     int32_t *word = state->word;
     int32_t now_uV = from_uV;
     int64_t left = steps;
     while ((left > 0) && (state->byte[BMSGEN_SOH_POINT] < model->points)) {
         const int32_t position = bmsgen_clamp32(word[BMSGEN_SOH_POSITION], 0, BMSGEN_ONE_Q30 - 1);
-        const int32_t part = bmsgen_narrow(left, 0, BMSGEN_ONE_Q30 - position);
+        const int32_t part = bmsgen_clamp_to32(left, 0, BMSGEN_ONE_Q30 - position);
         const int32_t next_uV =
             (part == left) ? to_uV : (now_uV + (int32_t)bmsgen_divide(bmsgen_product(to_uV - now_uV, part), left));
         *state->area =
@@ -230,12 +230,12 @@ BMSGEN_COLD uint8_t bmsgen_soh_charge(const bmsgen_soh_model_t *model, const bms
     const bool is_unsteady = bmsgen_is_outside(current_uA, &model->steady_uA);
     const int32_t position = state->word[BMSGEN_SOH_POSITION];
     int32_t last_uV = bmsgen_clamp32(state->word[BMSGEN_SOH_VOLTAGE], -BMSGEN_SOH_MAX_RISE_UV, BMSGEN_SOH_MAX_RISE_UV);
-    int64_t steps = bmsgen_apply(&model->advance, bmsgen_clamp32(current_uA, 0, model->steady_uA.high));
+    int64_t steps = bmsgen_apply_gain(&model->advance, bmsgen_clamp32(current_uA, 0, model->steady_uA.high));
 
-    if (state->byte[BMSGEN_SOH_PHASE] == BMSGEN_SOH_WATCHING) {
+    if (state->byte[BMSGEN_SOH_PHASE] == BMSGEN_SOH_WAITING) {
         if (rise_uV < 0) {
-            const int64_t led = is_unsteady ? 0 : (position + bmsgen_apply(&model->lead, current_uA));
-            state->word[BMSGEN_SOH_POSITION] = bmsgen_narrow(led, 0, BMSGEN_ONE_Q30);
+            const int64_t run_up = is_unsteady ? 0 : (position + bmsgen_apply_gain(&model->lead, current_uA));
+            state->word[BMSGEN_SOH_POSITION] = bmsgen_clamp_to32(run_up, 0, BMSGEN_ONE_Q30);
             return BMSGEN_SOH_NONE;
         }
         if (is_unsteady) {
@@ -260,7 +260,7 @@ BMSGEN_COLD uint8_t bmsgen_soh_charge(const bmsgen_soh_model_t *model, const bms
 }
 
 /** Take one sample. Any arguments. A charge gets at most one verdict other than BMSGEN_SOH_NONE. */
-BMSGEN_SHARED uint8_t bmsgen_soh_step(const bmsgen_soh_model_t *model, const bmsgen_soh_state_t *state,
+BMSGEN_NOINLINE uint8_t bmsgen_soh_step(const bmsgen_soh_model_t *model, const bmsgen_soh_state_t *state,
                                       int32_t current_uA, int32_t voltage_uV, int16_t temperature_ddegC)
 {
     const int32_t rise_uV = bmsgen_clamp32(voltage_uV, model->trigger_uV - BMSGEN_SOH_MAX_RISE_UV,
@@ -269,10 +269,10 @@ BMSGEN_SHARED uint8_t bmsgen_soh_step(const bmsgen_soh_model_t *model, const bms
     const uint8_t phase = state->byte[BMSGEN_SOH_PHASE];
     uint8_t verdict = BMSGEN_SOH_NONE;
     if (current_uA <= model->charging_uA) {
-        const bool was_ready = (phase == BMSGEN_SOH_WATCHING) && (state->word[BMSGEN_SOH_POSITION] >= BMSGEN_ONE_Q30);
+        const bool was_ready = (phase == BMSGEN_SOH_WAITING) && (state->word[BMSGEN_SOH_POSITION] >= BMSGEN_ONE_Q30);
         verdict = (was_ready || (phase == BMSGEN_SOH_MEASURING)) ? BMSGEN_SOH_INTERRUPTED : BMSGEN_SOH_NONE;
         state->word[BMSGEN_SOH_POSITION] = 0;
-        state->byte[BMSGEN_SOH_PHASE] = BMSGEN_SOH_WATCHING;
+        state->byte[BMSGEN_SOH_PHASE] = BMSGEN_SOH_WAITING;
     } else if (phase <= BMSGEN_SOH_MEASURING) {
         verdict = bmsgen_soh_charge(model, state, current_uA, rise_uV, temperature_ddegC);
         if (verdict != BMSGEN_SOH_NONE) {

@@ -5,16 +5,16 @@
 #ifndef BMSGEN_TABLE_H
 #define BMSGEN_TABLE_H
 
-#include "bmsgen_rough.h"
+#include "bmsgen_float16.h"
 
 /** Columns that share their segments. Outside the first and last knot, each holds its end value. */
 typedef struct {
     const BMSGEN_ROM int32_t *knots;   /**< segments + 1 rising positions, Q30, within +-2 and under 2 apart. */
-    const BMSGEN_ROM uint8_t *first;   /**< For each bin above the first knot, the segment in which it starts. */
-    const BMSGEN_ROM uint8_t *widen;   /**< For each segment, the left shift that brings its width to 31 bits. */
-    const BMSGEN_ROM int32_t *inverse; /**< 2^61 over that shifted width, rounded down. */
+    const BMSGEN_ROM uint8_t *bin_segment;   /**< For each bin above the first knot, the segment in which it starts. */
+    const BMSGEN_ROM uint8_t *width_shift;   /**< For each segment, the left shift that brings its width to 31 bits. */
+    const BMSGEN_ROM int32_t *inverse_width; /**< 2^61 over that shifted width, rounded down. */
     const BMSGEN_ROM int32_t *points;  /**< 3 segments + 1 for each column, within +-1.25 times 2^30. */
-    const BMSGEN_ROM uint16_t *narrow; /**< In place of `points`, in a narrow table: each over 2^14. */
+    const BMSGEN_ROM uint16_t *points16; /**< In place of `points`, in a narrow table: each over 2^14. */
     bmsgen_range_t span;               /**< The first knot, and one below the last. */
     uint8_t segments;
     uint8_t bin_shift;                 /**< A bin is 2^bin_shift wide. */
@@ -24,16 +24,16 @@ typedef struct {
     int32_t weight[4]; /**< Q29, or Q16 in a coarse table. */
     uint32_t t;        /**< How far through the segment, Q16, rounded down. */
     uint32_t segment;
-} bmsgen_place_t;
+} bmsgen_lookup_t;
 
 /* Bernstein's weights at t (Q29, under 1), as the differences of their running sums. */
-BMSGEN_INLINE void bmsgen_weigh(int32_t t, bmsgen_place_t *at)
+BMSGEN_INLINE void bmsgen_bernstein_weights(int32_t t, bmsgen_lookup_t *at)
 {
     at->t = (uint32_t)t >> 13;
-#if BMSGEN_COARSE == 1
+#if BMSGEN_WEIGHTS16 == 1
     /* t was rounded down, so the sums are rounded up. They are Q32 until then, and wrap around on the way. */
     const uint32_t square = at->t * at->t;
-    const uint32_t cube = bmsgen_part(square, at->t);
+    const uint32_t cube = bmsgen_mul_q16_u32(square, at->t);
     const uint32_t past_first = ((3u * ((at->t << 16) - square)) + cube) >> 16;
     const uint32_t past_second = ((3u * square) - (2u * cube)) >> 16;
     const uint32_t past_third = cube >> 16;
@@ -42,8 +42,8 @@ BMSGEN_INLINE void bmsgen_weigh(int32_t t, bmsgen_place_t *at)
     at->weight[2] = (int32_t)past_second - (int32_t)past_third;
     at->weight[3] = (int32_t)past_third + 1;
 #else
-    const int32_t square = bmsgen_round32(bmsgen_high_word(4 * t, 4 * t), 1u);
-    const int32_t cube = bmsgen_round32(bmsgen_high_word(4 * square, 4 * t), 1u);
+    const int32_t square = bmsgen_round32(bmsgen_mul_high(4 * t, 4 * t), 1u);
+    const int32_t cube = bmsgen_round32(bmsgen_mul_high(4 * square, 4 * t), 1u);
     at->weight[3] = cube;
     at->weight[2] = 3 * (square - cube);
     at->weight[1] = (3 * (t - square)) - at->weight[2];
@@ -52,40 +52,40 @@ BMSGEN_INLINE void bmsgen_weigh(int32_t t, bmsgen_place_t *at)
 }
 
 /** Any position (Q30). At most one iteration for each knot in a bin. */
-BMSGEN_WIDE void bmsgen_table_find(const bmsgen_table_t *table, int32_t position, bmsgen_place_t *at)
+BMSGEN_MUL64_INLINE void bmsgen_table_find(const bmsgen_table_t *table, int32_t position, bmsgen_lookup_t *at)
 {
-    const int32_t inside = bmsgen_keep_within(position, table->span.low, table->span.high);
-    uint32_t segment = table->first[((uint32_t)inside - (uint32_t)table->span.low) >> table->bin_shift];
-    while (BMSGEN_SELDOM(inside >= table->knots[segment + 1u])) {
+    const int32_t inside = bmsgen_clamp_unlikely(position, table->span.low, table->span.high);
+    uint32_t segment = table->bin_segment[((uint32_t)inside - (uint32_t)table->span.low) >> table->bin_shift];
+    while (BMSGEN_UNLIKELY(inside >= table->knots[segment + 1u])) {
         segment++;
     }
-    const uint32_t offset = ((uint32_t)inside - (uint32_t)table->knots[segment]) << table->widen[segment];
+    const uint32_t offset = ((uint32_t)inside - (uint32_t)table->knots[segment]) << table->width_shift[segment];
     at->segment = segment;
-    bmsgen_weigh(bmsgen_high_word((int32_t)offset, table->inverse[segment]), at);
+    bmsgen_bernstein_weights(bmsgen_mul_high((int32_t)offset, table->inverse_width[segment]), at);
 }
 
-BMSGEN_WIDE int32_t bmsgen_blend(const BMSGEN_ROM int32_t point[], const int32_t weight[])
+BMSGEN_MUL64_INLINE int32_t bmsgen_bezier(const BMSGEN_ROM int32_t point[], const int32_t weight[])
 {
-#if (BMSGEN_COARSE == 1) && (BMSGEN_SPLIT_MULTIPLY == 1)
+#if (BMSGEN_WEIGHTS16 == 1) && (BMSGEN_SPLIT_MULTIPLY == 1)
     /* Neither sum can overflow, as the weights are not negative. One term at a time fits the eight registers. */
     int32_t high = bmsgen_floor32(point[0], 16u) * weight[0];
     uint32_t low = bmsgen_low_half(point[0]) * (uint32_t)weight[0];
-    BMSGEN_SETTLE(low);
+    BMSGEN_VALUE_BARRIER(low);
     high += bmsgen_floor32(point[1], 16u) * weight[1];
     low += bmsgen_low_half(point[1]) * (uint32_t)weight[1];
-    BMSGEN_SETTLE(high);
-    BMSGEN_SETTLE(low);
+    BMSGEN_VALUE_BARRIER(high);
+    BMSGEN_VALUE_BARRIER(low);
     high += bmsgen_floor32(point[2], 16u) * weight[2];
     low += bmsgen_low_half(point[2]) * (uint32_t)weight[2];
-    BMSGEN_SETTLE(high);
-    BMSGEN_SETTLE(low);
+    BMSGEN_VALUE_BARRIER(high);
+    BMSGEN_VALUE_BARRIER(low);
     high += bmsgen_floor32(point[3], 16u) * weight[3];
     low = (low + (bmsgen_low_half(point[3]) * (uint32_t)weight[3])) >> 16;
     return high + (int32_t)low;
 #else
     const int64_t sum = bmsgen_product(point[0], weight[0]) + bmsgen_product(point[1], weight[1]) +
                         bmsgen_product(point[2], weight[2]) + bmsgen_product(point[3], weight[3]);
-    return (int32_t)((BMSGEN_COARSE == 1) ? bmsgen_floor64(sum, 16u) : bmsgen_round64(sum, 29u));
+    return (int32_t)((BMSGEN_WEIGHTS16 == 1) ? bmsgen_floor64(sum, 16u) : bmsgen_round64(sum, 29u));
 #endif
 }
 
@@ -94,40 +94,40 @@ BMSGEN_INLINE uint32_t bmsgen_column_start(const bmsgen_table_t *table, uint8_t 
     return (uint32_t)column * ((3u * table->segments) + 1u);
 }
 
-BMSGEN_INLINE int32_t bmsgen_table_value(const bmsgen_table_t *table, uint8_t column, const bmsgen_place_t *at)
+BMSGEN_INLINE int32_t bmsgen_table_value(const bmsgen_table_t *table, uint8_t column, const bmsgen_lookup_t *at)
 {
-    return bmsgen_blend(&table->points[bmsgen_column_start(table, column) + (3u * at->segment)], at->weight);
+    return bmsgen_bezier(&table->points[bmsgen_column_start(table, column) + (3u * at->segment)], at->weight);
 }
 
 /* The sum fits 32 bits, as coarse weights are not negative and add up to 2^16. */
-BMSGEN_WIDE int32_t bmsgen_narrow_blend(const BMSGEN_ROM uint16_t point[], const int32_t weight[])
+BMSGEN_MUL64_INLINE int32_t bmsgen_bezier16(const BMSGEN_ROM uint16_t point[], const int32_t weight[])
 {
     const uint32_t sum = (point[0] * (uint32_t)weight[0]) + (point[1] * (uint32_t)weight[1]) +
                          (point[2] * (uint32_t)weight[2]) + (point[3] * (uint32_t)weight[3]);
     int32_t value = (int32_t)(uint32_t)(sum >> 2);
-    BMSGEN_SETTLE(value); /* Or GCC multiplies it as unsigned, and mends the sign afterwards. */
+    BMSGEN_VALUE_BARRIER(value); /* Or GCC multiplies it as unsigned, and mends the sign afterwards. */
     return value;
 }
 
-BMSGEN_INLINE int32_t bmsgen_narrow_value(const bmsgen_table_t *table, uint8_t column, const bmsgen_place_t *at)
+BMSGEN_INLINE int32_t bmsgen_table_value16(const bmsgen_table_t *table, uint8_t column, const bmsgen_lookup_t *at)
 {
-    const BMSGEN_ROM uint16_t *segment = &table->narrow[3u * at->segment];
-    BMSGEN_SETTLE(segment); /* One address then serves every column. */
-    return bmsgen_narrow_blend(&segment[bmsgen_column_start(table, column)], at->weight);
+    const BMSGEN_ROM uint16_t *segment = &table->points16[3u * at->segment];
+    BMSGEN_VALUE_BARRIER(segment); /* One address then serves every column. */
+    return bmsgen_bezier16(&segment[bmsgen_column_start(table, column)], at->weight);
 }
 
 /** The first column's change per unit of position, as a factor that is not 0. Its points rise, by under 2^29. */
-BMSGEN_INLINE bmsgen_rough_t bmsgen_table_slope(const bmsgen_table_t *table, const bmsgen_place_t *at)
+BMSGEN_INLINE bmsgen_float16_t bmsgen_table_slope(const bmsgen_table_t *table, const bmsgen_lookup_t *at)
 {
     const BMSGEN_ROM int32_t *point = &table->points[3u * at->segment];
-    const int32_t first = point[1] - point[0];
-    const int32_t bend = (point[2] - point[1]) - first;
-    const int32_t twist = ((point[3] - point[2]) - first) - (2 * bend);
-    const int32_t step = first + bmsgen_signed_part((2 * bend) + bmsgen_signed_part(twist, at->t), at->t);
-    const bmsgen_rough_t rise = {(step > 0) ? (3u * (uint32_t)step) : 0u, (int)table->widen[at->segment] - 16};
-    const bmsgen_rough_t inverse = {(uint32_t)table->inverse[at->segment] >> 15, 0};
-    const bmsgen_rough_t slope = bmsgen_rough_times(rise, inverse);
-    return bmsgen_rough(slope.mantissa | 1u, slope.exponent);
+    const int32_t difference = point[1] - point[0];
+    const int32_t second_difference = (point[2] - point[1]) - difference;
+    const int32_t third_difference = ((point[3] - point[2]) - difference) - (2 * second_difference);
+    const int32_t step = difference + bmsgen_mul_q16_floor((2 * second_difference) + bmsgen_mul_q16_floor(third_difference, at->t), at->t);
+    const bmsgen_float16_t rise = {(step > 0) ? (3u * (uint32_t)step) : 0u, (int)table->width_shift[at->segment] - 16};
+    const bmsgen_float16_t inverse_width = {(uint32_t)table->inverse_width[at->segment] >> 15, 0};
+    const bmsgen_float16_t slope = bmsgen_float16_times(rise, inverse_width);
+    return bmsgen_float16_from(slope.mantissa | 1u, slope.exponent);
 }
 
 #endif

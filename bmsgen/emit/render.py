@@ -26,7 +26,7 @@ from bmsgen.quantise.estimator import quantise_tuning
 from bmsgen.quantise.model import FixedModel, quantise_model
 from bmsgen.quantise.soh import quantise_soh
 
-RUNTIME_VERSION = 2
+RUNTIME_VERSION = 3
 """The BMSGEN_RUNTIME_VERSION that these tables are laid out for."""
 _RUNTIME_HEADERS: dict[tuple[str, ...], list[str]] = {
     ("cell",): ["bmsgen_pack.h", "bmsgen_saved_estimator.h"],

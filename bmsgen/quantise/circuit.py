@@ -10,17 +10,17 @@ from bmsgen.arrays import Floats
 from bmsgen.errors import InputError
 from bmsgen.gauge.settings import Options
 from bmsgen.model.spline import Spline, factor_range, largest, smallest
+from bmsgen.quantise.error_bound import Parameter, PoleFormat
 from bmsgen.quantise.integers import MAX_SHIFT, ONE_Q30, Column, Gain, Precision, Table, Term, nearest, span_text
 from bmsgen.quantise.segments import MAX_SEGMENTS, Curve, choose_knots
-from bmsgen.quantise.sensitivity import Parameter, Word
-from bmsgen.quantise.tables import NARROW_STEP, column, finest_point, on_grid, soc_joints, table
+from bmsgen.quantise.tables import POINTS16_STEP, column, curve_frac_bits, on_grid, soc_joints, table
 
 _KELVIN_PER_UNIT = ONE_Q30 / (10 * 2**20)  # The C looks up tenths of a degree times 2^20, as if they were Q30.
 _TEMPERATURE_RANGE_C = (-70.0, 134.0)
 _HEADROOM = 1 + 1e-6  # Keeps the two ends of a signed factor under 2^31 apart.
 # The estimator's gain follows the expected error, so that column's relative tolerance follows the budget.
 _ERROR_TOLERANCE_PER_MV = 0.01
-_NARROW_ERROR_TOLERANCES = 4  # With its rounding to 16 bits, that column may be off by so many.
+_POINTS16_ERROR_TOLERANCES = 4  # With its rounding to 16 bits, that column may be off by so many.
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,10 @@ class Pole:
     """The fields of bmsgen_pole_t."""
 
     tau: Term
-    share: Gain
-    share_column: int
-    point: int
-    rest: int
+    gain: Gain
+    gain_column: int
+    frac_bits: int
+    fraction: int
     limit: int
 
 
@@ -46,33 +46,33 @@ class Circuit:
         allowance_V: float,
         precision: Precision,
     ) -> None:
-        self._precision, self._narrow = precision, precision is Precision.NARROW
+        self._precision, self._points16 = precision, precision is Precision.POINTS16
         self._period_s, self._parameters = options.period_s, {each.label: each for each in parameters}
         self._factors = _Factors([each.spline for each in parameters])
         tolerance = min(_ERROR_TOLERANCE_PER_MV * options.error_budget_mV, 0.1)
         expected = Curve(expected_V, lambda soc: 1 / (tolerance * expected_V(soc)))
         varying = [each for each in parameters if not each.spline.is_constant]
-        curves = [*map(_curve, varying), *(self._share_curve(each) for each in varying if _has_share_column(each))]
-        shares = [curve.per(allowance_V / len(curves)) for curve in curves]
-        knots = choose_knots([expected, *shares], soc_joints([expected_V, *(each.spline for each in varying)]))
+        curves = [*map(_curve, varying), *(self._gain_curve(each) for each in varying if _has_gain_column(each))]
+        normalised = [curve.per(allowance_V / len(curves)) for curve in curves]
+        knots = choose_knots([expected, *normalised], soc_joints([expected_V, *(each.spline for each in varying)]))
         if knots is None:
             raise InputError(
                 f"{MAX_SEGMENTS} segments cannot follow this model within {options.error_budget_mV:g} mV at "
                 f"{options.max_current_A:g} A. Raise --error-budget-mv, or lower --max-current."
             )
         self._knots = on_grid(knots)
-        self.error_point = min(finest_point(expected, self._knots, 1e6), 30) if self._narrow else 0
-        bit_V = math.ldexp(1e-6, -self.error_point)
-        unit = f"microvolts, times {2**self.error_point / NARROW_STEP:g}" if self._narrow else "microvolts"
+        self.error_frac_bits = min(curve_frac_bits(expected, self._knots, 1e6), 30) if self._points16 else 0
+        bit_V = math.ldexp(1e-6, -self.error_frac_bits)
+        unit = f"microvolts, times {2**self.error_frac_bits / POINTS16_STEP:g}" if self._points16 else "microvolts"
         errors, cost = column(expected, self._knots, bit_V, f"Expected voltage error ({unit})", precision)
-        if self._narrow and cost > _NARROW_ERROR_TOLERANCES:
+        if self._points16 and cost > _POINTS16_ERROR_TOLERANCES:
             raise InputError("the expected error spans too wide a range for 16 bits.")
         self._columns = [errors]
         self.error_V = 0.0
 
     def tables(self) -> tuple[Table, Table | None]:
         """By SOC and by temperature, once every term has been asked for."""
-        return table(self._knots, self._columns, narrow=self._narrow), self._factors.table
+        return table(self._knots, self._columns, points16=self._points16), self._factors.table
 
     def term(self, label: str) -> Term:
         if (parameter := self._parameters.get(label)) is None or not largest(parameter.spline):
@@ -80,36 +80,36 @@ class Circuit:
         spline, curve = parameter.spline, _curve(parameter)
         by_temperature, factor_error = self._factors.find(spline, parameter.relative)
         scale = parameter.scale * _norm(spline)
-        shift = min(finest_point(curve, self._knots, scale), MAX_SHIFT)
+        shift = min(curve_frac_bits(curve, self._knots, scale), MAX_SHIFT)
         description = f"{label} ({parameter.unit}): {_extent(spline)}"
         if shift < 0:
             raise InputError(f"{description} could overflow. Check the model's units.")
         bit = math.ldexp(1 / scale, -shift)
         # With no column but the first, GCC warns about reads of the others in code that never runs.
         if spline.is_constant and len(self._columns) > 1:
-            level, by_soc = nearest(spline.control_points[0] / bit), 0
-            self.error_V += curve.cost(0, 1, np.full(4, level * bit))
+            constant, by_soc = nearest(spline.control_points[0] / bit), 0
+            self.error_V += curve.cost(0, 1, np.full(4, constant * bit))
         else:
-            level, by_soc = 0, self._add(curve, bit, description)
-        if self._precision.coarse and not parameter.relative:
+            constant, by_soc = 0, self._add(curve, bit, description)
+        if self._precision.weights16 and not parameter.relative:
             self.error_V += 4 * bit * parameter.weight_V  # The low word of its product with a current is dropped.
         if parameter.relative:
             self.error_V += parameter.weight_V * factor_error
         elif by_temperature:
             self.error_V += parameter.weight_V * (largest(spline) * factor_error + 0.5 * bit * _norm(spline))
-        return Term(level, by_soc, by_temperature, shift, description)
+        return Term(constant, by_soc, by_temperature, shift, description)
 
-    def pole(self, label: str, word: Word) -> Pole:
+    def pole(self, label: str, form: PoleFormat) -> Pole:
         parameter, tau = self._parameters[label], self.term(label)
-        curve, share, share_column = self._share_curve(parameter), Gain(0, 0), 0
-        if _has_share_column(parameter):
+        curve, gain, gain_column = self._gain_curve(parameter), Gain(0, 0), 0
+        if _has_gain_column(parameter):
             # A share is at most 1, and the runtime needs at least 30 fraction bits of it.
-            point = min(max(finest_point(curve, self._knots), 30), MAX_SHIFT)
-            share = Gain(0, point - 30)
-            share_column = self._add(curve, 2.0**-point, f"1 - exp(-period / {label}), Q{point}")
+            frac_bits = min(max(curve_frac_bits(curve, self._knots), 30), MAX_SHIFT)
+            gain = Gain(0, frac_bits - 30)
+            gain_column = self._add(curve, 2.0**-frac_bits, f"1 - exp(-period / {label}), Q{frac_bits}")
         elif not parameter.spline.temperature_factor:
-            share = Gain.of(float(curve.function(np.zeros(()))) * ONE_Q30)
-        return Pole(tau, share, share_column, word.point, word.rest, word.limit)
+            gain = Gain.of(float(curve.function(np.zeros(()))) * ONE_Q30)
+        return Pole(tau, gain, gain_column, form.frac_bits, form.fraction, form.limit)
 
     def _add(self, curve: Curve, bit: float, description: str) -> int:
         points, cost_V = column(curve, self._knots, bit, description, self._precision)
@@ -117,11 +117,11 @@ class Circuit:
         self.error_V += cost_V
         return len(self._columns) - 1
 
-    def _share_curve(self, tau: Parameter) -> Curve:
-        def share(soc: Floats) -> Floats:
+    def _gain_curve(self, tau: Parameter) -> Curve:
+        def gain(soc: Floats) -> Floats:
             return np.asarray(-np.expm1(-self._period_s / tau.spline(soc)))
 
-        return Curve(share, lambda soc: tau.weight_V / share(soc))
+        return Curve(gain, lambda soc: tau.weight_V / gain(soc))
 
 
 class _Factors:
@@ -157,7 +157,7 @@ class _Factors:
         description = (
             f"Factor from {factor.control_points[0]:.3g} when cold to {factor.control_points[-1]:.3g} when warm"
         )
-        points, error = column(curve, knots, bit, description, Precision.FINE)
+        points, error = column(curve, knots, bit, description, Precision.FULL)
         # The last knot is read one bit short, and a cubic's slope is at most three times its steps.
         return points, error + 3 * bit * np.abs(np.diff(points.points)).max() / ONE_Q30 / (knots[-1] - knots[-2]) / 2
 
@@ -172,7 +172,7 @@ def _curve(parameter: Parameter) -> Curve:
     return Curve(spline, lambda soc: parameter.weight_V * (1 / spline(soc) if parameter.relative else _norm(spline)))
 
 
-def _has_share_column(parameter: Parameter) -> bool:
+def _has_gain_column(parameter: Parameter) -> bool:
     spline = parameter.spline
     return parameter.label.startswith("tau") and not spline.is_constant and not spline.temperature_factor
 

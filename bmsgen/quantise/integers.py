@@ -26,7 +26,7 @@ def span_text(values: Iterable[float]) -> str:
     return " to ".join(dict.fromkeys(f"{float(f'{end:.3g}'):g}" for end in (ordered[0], ordered[-1])))
 
 
-def binary_point(largest: float) -> int:
+def max_frac_bits(largest: float) -> int:
     """The most fraction bits that keep a value within 2^30."""
     mantissa, exponent = math.frexp(largest)
     return 30 - exponent + (mantissa == 0.5)
@@ -41,7 +41,7 @@ class Gain:
 
     @classmethod
     def of(cls, value: float) -> "Gain":
-        shift = min(binary_point(value), MAX_SHIFT)
+        shift = min(max_frac_bits(value), MAX_SHIFT)
         if shift < 0:
             raise InputError(f"a scale factor of {value:.3g} would overflow. Check the model's units.")
         return cls(nearest(math.ldexp(value, shift)), shift)
@@ -52,27 +52,27 @@ class Gain:
 
 
 @dataclass(frozen=True)
-class Scaled:
+class Float31:
     """mantissa 2^exponent, for a positive value of any size."""
 
     mantissa: int
     exponent: int
 
     @classmethod
-    def of(cls, value: float) -> "Scaled":
+    def of(cls, value: float) -> "Float31":
         fraction, exponent = math.frexp(value)
         return cls(min(nearest(math.ldexp(fraction, 31)), INT32_MAX), exponent - 31)
 
 
 @dataclass(frozen=True)
-class Rough:
+class Float16:
     """The same in 16 bits."""
 
     mantissa: int
     exponent: int
 
     @classmethod
-    def of(cls, value: float) -> "Rough":
+    def of(cls, value: float) -> "Float16":
         fraction, exponent = math.frexp(value)
         return cls(min(nearest(math.ldexp(fraction, 16)), 0xFFFF), exponent - 16)
 
@@ -81,7 +81,7 @@ class Rough:
 class Term:
     """The fields of bmsgen_term_t."""
 
-    level: int = 0
+    constant: int = 0
     by_soc: int = 0
     by_temperature: int = 0
     shift: int = 0
@@ -91,13 +91,13 @@ class Term:
 class Precision(Enum):
     """How the C reads a table, from the fastest and smallest way to the most exact."""
 
-    NARROW = "16-bit weights and points"
-    COARSE = "16-bit weights"
-    FINE = "29-bit weights"
+    POINTS16 = "16-bit weights and points"
+    WEIGHTS16 = "16-bit weights"
+    FULL = "29-bit weights"
 
     @property
-    def coarse(self) -> bool:
-        return self is not Precision.FINE
+    def weights16(self) -> bool:
+        return self is not Precision.FULL
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class Table:
 
     knots: tuple[int, ...]
     columns: tuple[Column, ...]
-    narrow: bool = False
+    points16: bool = False
 
     @property
     def segments(self) -> int:
@@ -128,22 +128,22 @@ class Table:
         return max((self.span[1] - self.span[0]).bit_length() - self.segments.bit_length() - 1, 0)
 
     @property
-    def first(self) -> tuple[int, ...]:
+    def bin_segment(self) -> tuple[int, ...]:
         starts = range(self.knots[0], self.knots[-1], 1 << self.bin_shift)
         return tuple(bisect_right(self.knots, start) - 1 for start in starts)
 
     @property
-    def widen(self) -> tuple[int, ...]:
+    def width_shift(self) -> tuple[int, ...]:
         return tuple(31 - (stop - start).bit_length() for start, stop in pairwise(self.knots))
 
     @property
-    def inverse(self) -> tuple[int, ...]:
+    def inverse_width(self) -> tuple[int, ...]:
         widths = (
-            (stop - start) << shift for (start, stop), shift in zip(pairwise(self.knots), self.widen, strict=True)
+            (stop - start) << shift for (start, stop), shift in zip(pairwise(self.knots), self.width_shift, strict=True)
         )
         return tuple(min(2**61 // width, INT32_MAX) for width in widths)
 
     @property
     def size_bytes(self) -> int:
         points = sum(len(column.points) for column in self.columns)
-        return 4 * len(self.knots) + len(self.first) + 5 * self.segments + (2 if self.narrow else 4) * points
+        return 4 * len(self.knots) + len(self.bin_segment) + 5 * self.segments + (2 if self.points16 else 4) * points

@@ -9,15 +9,20 @@ from bmsgen.gauge.settings import Options, Tuning
 from bmsgen.model.cell import CellModel, max_drop_V, max_voltage_V, temperature_range
 from bmsgen.model.spline import largest, smallest
 from bmsgen.quantise.circuit import Circuit, Pole
-from bmsgen.quantise.integers import Gain, Precision, Scaled, Table, Term, nearest
-from bmsgen.quantise.sensitivity import Sensitivity, reach_of
+from bmsgen.quantise.error_bound import ErrorBound, reach_of
+from bmsgen.quantise.integers import Float31, Gain, Precision, Table, Term, nearest
 from bmsgen.quantise.tables import ocv_table
 
 _MAX_TAU_PERIODS = 1e8
 _MAX_ASINH_ARGUMENT = 1e12
 _MAX_LEVEL_V = 100.0
 _MAX_DROPS_V = 2**28 * 1e-6
-_CHEAPER_WAYS = ((Precision.NARROW, 0.9), (Precision.NARROW, 0.6), (Precision.COARSE, 0.9), (Precision.COARSE, 0.5))
+_CHEAPER_WAYS = (
+    (Precision.POINTS16, 0.9),
+    (Precision.POINTS16, 0.6),
+    (Precision.WEIGHTS16, 0.9),
+    (Precision.WEIGHTS16, 0.5),
+)
 
 
 @dataclass(frozen=True)
@@ -35,8 +40,8 @@ class FixedModel:
     """The fields of bmsgen_model_t, and the header's constants."""
 
     ocv: Table
-    ocv_point: int
-    error_point: int
+    ocv_frac_bits: int
+    error_frac_bits: int
     circuit: Table
     temperature: Table | None
     capacity_uAh: int
@@ -47,23 +52,23 @@ class FixedModel:
     discharge: Gain
     ocv_shift: Term
     hysteresis: Term
-    hysteresis_rate: Scaled | None
+    hysteresis_rate: Float31 | None
     r0: Term
     r0_limit_uV: int
     lags: tuple[FixedBranch, ...]
     branches: tuple[FixedBranch, ...]
-    rests: int
+    fractions: int
     precision: Precision
     error_bound_mV: float
 
     @property
-    def words(self) -> int:
+    def states(self) -> int:
         return 1 + len(self.lags) + len(self.branches) + bool(self.hysteresis_rate)
 
     @property
     def saved_bytes(self) -> int:
         """The record of bmsgen_saved_estimator.h."""
-        return 10 + 4 * (20 + self.words + self.rests + 2 * bool(self.hysteresis_rate))
+        return 10 + 4 * (20 + self.states + self.fractions + 2 * bool(self.hysteresis_rate))
 
     @property
     def table_bytes(self) -> dict[str, int]:
@@ -80,7 +85,7 @@ def quantise_model(cell: CellModel, options: Options, tuning: Tuning) -> FixedMo
     for precision, share in () if temperature_range(cell) or tuning.secant else _CHEAPER_WAYS:
         with suppress(InputError):
             return _quantise(cell, options, tuning, precision, share)
-    return _quantise(cell, options, tuning, Precision.FINE, 0.9)
+    return _quantise(cell, options, tuning, Precision.FULL, 0.9)
 
 
 def _quantise(cell: CellModel, options: Options, tuning: Tuning, precision: Precision, share: float) -> FixedModel:
@@ -88,25 +93,25 @@ def _quantise(cell: CellModel, options: Options, tuning: Tuning, precision: Prec
     max_current_uA = nearest(1e6 * options.max_current_A)
     scale_bits = 31 - max_current_uA.bit_length()
     count_A = math.ldexp(1e-6, -scale_bits)
-    sensitivity = Sensitivity(cell, options, count_A)
-    r0_limit_uV = _ohmic_limit_uV(cell, options, sensitivity)
+    bound = ErrorBound(cell, options, count_A)
+    r0_limit_uV = _ohmic_limit_uV(cell, options, bound)
 
-    ocv, ocv_point, floor_V = ocv_table(cell.ocv_V, precision.coarse)
-    floor_V += sensitivity.rounding_V()
+    ocv, ocv_frac_bits, floor_V = ocv_table(cell.ocv_V, precision.weights16)
+    floor_V += bound.rounding_V()
     _require_within_budget(floor_V / 0.9, options)
     allowance_V = share * (1e-3 * options.error_budget_mV - floor_V)
-    circuit = Circuit(list(sensitivity.parameters()), tuning.error_V, options, allowance_V, precision)
+    circuit = Circuit(list(bound.parameters()), tuning.error_V, options, allowance_V, precision)
     term, pole = circuit.term, circuit.pole
     r0, hysteresis, ocv_shift = term("R0"), term("Hysteresis"), term("OCV shift")
     branches = tuple(
         FixedBranch(
             term(f"R{k}"),
-            pole(f"tau{k}", sensitivity.branches[k - 1]),
+            pole(f"tau{k}", bound.branches[k - 1]),
             tuple((term(f"alpha{k}{n}"), term(f"S{k}{n}")) for n, _ in enumerate(branch.asinh_inputs, 1)),
         )
         for k, branch in enumerate(cell.branches, 1)
     )
-    lags = tuple(FixedBranch(term(f"lead{j}"), pole(f"lag tau{j}", word)) for j, word in enumerate(sensitivity.lags, 1))
+    lags = tuple(FixedBranch(term(f"lead{j}"), pole(f"lag tau{j}", form)) for j, form in enumerate(bound.lags, 1))
     by_soc, by_temperature = circuit.tables()
     bound_V = floor_V + circuit.error_V
     _require_within_budget(bound_V, options)
@@ -114,8 +119,8 @@ def _quantise(cell: CellModel, options: Options, tuning: Tuning, precision: Prec
     discharge = Gain.of(math.ldexp(count_A * options.period_s / (3600 * cell.capacity_Ah), 61))
     return FixedModel(
         ocv=ocv,
-        ocv_point=ocv_point,
-        error_point=circuit.error_point,
+        ocv_frac_bits=ocv_frac_bits,
+        error_frac_bits=circuit.error_frac_bits,
         circuit=by_soc,
         temperature=by_temperature,
         capacity_uAh=nearest(1e6 * cell.capacity_Ah),
@@ -126,10 +131,10 @@ def _quantise(cell: CellModel, options: Options, tuning: Tuning, precision: Prec
         discharge=discharge,
         ocv_shift=ocv_shift,
         hysteresis=hysteresis,
-        hysteresis_rate=Scaled.of(cell.hysteresis.rate) if cell.hysteresis else None,
+        hysteresis_rate=Float31.of(cell.hysteresis.rate) if cell.hysteresis else None,
         r0=r0,
         r0_limit_uV=r0_limit_uV,
-        rests=sensitivity.rests,
+        fractions=bound.fractions,
         precision=precision,
         lags=lags,
         branches=branches,
@@ -137,9 +142,9 @@ def _quantise(cell: CellModel, options: Options, tuning: Tuning, precision: Prec
     )
 
 
-def _ohmic_limit_uV(cell: CellModel, options: Options, sensitivity: Sensitivity) -> int:
+def _ohmic_limit_uV(cell: CellModel, options: Options, bound: ErrorBound) -> int:
     """The C cuts the sum of the drops off where even a quarter of it is past the limit of an ordinary voltage."""
-    sizes_V = [largest(cell.r0_ohm) * options.max_current_A, *map(sensitivity.drop_V, cell.branches)]
+    sizes_V = [largest(cell.r0_ohm) * options.max_current_A, *map(bound.drop_V, cell.branches)]
     reaches = [reach_of(size_V, max_drop_V(cell)) for size_V in sizes_V]
     if (total_V := sum(reach_V for reach_V, _ in reaches)) > _MAX_DROPS_V and max_voltage_V(cell) > _MAX_DROPS_V / 8:
         raise InputError(

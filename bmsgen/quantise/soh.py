@@ -11,11 +11,11 @@ from bmsgen.errors import InputError
 from bmsgen.gauge.soh import CHARGING_SHARE
 from bmsgen.model.cell import CellModel
 from bmsgen.model.soh import EDGE_POINTS, SohModel
-from bmsgen.quantise.integers import ONE_Q30, Gain, binary_point, nearest
+from bmsgen.quantise.integers import ONE_Q30, Gain, max_frac_bits, nearest
 
 _THETA_PER_V = 32e6  # Microvolts, Q5.
-_RATIO_POINT = 26
-_EXCESS_POINT = 22
+_RATIO_FRAC_BITS = 26
+_EXCESS_FRAC_BITS = 22
 _FIXED_WORDS = 6
 _MIN_SHIFT = 4  # Leaves room to add up a row of products in 64 bits.
 _WINDOW_PERIODS = (8, 2_000_000)
@@ -69,12 +69,12 @@ def quantise_soh(model: SohModel, period_s: float, cell: CellModel | None) -> Fi
     orthonormal, triangle = orthonormal * signs, triangle * signs[:, None]
     kernel_slopes = window.width_Ah * model.basis.slopes(window.grid_Ah[EDGE_POINTS:-EDGE_POINTS])
     slopes = solve_triangular(triangle, kernel_slopes.T, trans="T").T
-    slope_shift = min(binary_point(np.abs(slopes).max()), 30)
+    slope_shift = min(max_frac_bits(np.abs(slopes).max()), 30)
 
     weights = np.zeros(len(triangle) + 1)
     if calibration:
         curve_weights = orthonormal.T @ calibration.curve_weights_per_V / _THETA_PER_V
-        weights = ONE_Q30 * np.append(curve_weights, calibration.peak_weight / 2**_RATIO_POINT)
+        weights = ONE_Q30 * np.append(curve_weights, calibration.peak_weight / 2**_RATIO_FRAC_BITS)
     offset = calibration.offset if calibration else 0.0
     reference_slope = nearest(_THETA_PER_V * window.width_Ah / model.reference_peak_Ah_per_V)
     largest = max(np.abs(weights).max(), np.abs(slopes).max(), abs(offset))
@@ -89,7 +89,7 @@ def quantise_soh(model: SohModel, period_s: float, cell: CellModel | None) -> Fi
         weights=tuple(Gain.of(weight) for weight in weights.tolist()),
         offset=nearest(offset * ONE_Q30),
         reference_slope=reference_slope,
-        plausible=(nearest(low_soh * 2**_RATIO_POINT), nearest(high_soh * 2**_RATIO_POINT)),
+        plausible=(nearest(low_soh * 2**_RATIO_FRAC_BITS), nearest(high_soh * 2**_RATIO_FRAC_BITS)),
         trigger_uV=nearest(1e6 * window.trigger_V),
         current_uA=nearest(current_uA),
         charging_uA=nearest(CHARGING_SHARE * current_uA),
@@ -101,17 +101,17 @@ def quantise_soh(model: SohModel, period_s: float, cell: CellModel | None) -> Fi
         lead=Gain.of(ONE_Q30 * step_Ah_per_uA / conditions.lead_Ah),
         advance=Gain.of(ONE_Q30 * step_Ah_per_uA * window.points / window.width_Ah),
         excess=Gain.of(ONE_Q30 / current_uA),
-        max_excess=nearest(conditions.mean_tolerance * window.points * 2**_EXCESS_POINT),
+        max_excess=nearest(conditions.mean_tolerance * window.points * 2**_EXCESS_FRAC_BITS),
         nominal_uAh=nearest(1e6 * model.nominal_Ah),
         inner_points=len(slopes),
         terms=len(triangle),
         slope_shift=slope_shift,
-        nominal_to_model=Gain.of(2 ** (15 - _RATIO_POINT) * (cell.capacity_Ah / model.nominal_Ah if cell else 1)),
+        nominal_to_model=Gain.of(2 ** (15 - _RATIO_FRAC_BITS) * (cell.capacity_Ah / model.nominal_Ah if cell else 1)),
     )
 
 
-def _rounded(matrix: Floats, point: int) -> tuple[int, ...]:
-    return tuple(nearest(math.ldexp(value, point)) for value in matrix.ravel().tolist())
+def _rounded(matrix: Floats, frac_bits: int) -> tuple[int, ...]:
+    return tuple(nearest(math.ldexp(value, frac_bits)) for value in matrix.ravel().tolist())
 
 
 def _require_workable(model: SohModel, period_s: float, cell: CellModel | None) -> None:

@@ -8,16 +8,16 @@ import numpy as np
 from bmsgen.arrays import Floats
 from bmsgen.errors import InputError
 from bmsgen.model.spline import Spline
-from bmsgen.quantise.integers import ONE_Q30, Column, Precision, Table, binary_point, nearest
+from bmsgen.quantise.integers import ONE_Q30, Column, Precision, Table, max_frac_bits, nearest
 from bmsgen.quantise.segments import MAX_SEGMENTS, Curve
 
 _KNOT_RANGE = (-0.5, 1.49)
 _MAX_OCV_V = 250.0
-NARROW_STEP = 1 << 14
-_NARROW_MAX = 0xFFFF
+POINTS16_STEP = 1 << 14
+_POINTS16_MAX = 0xFFFF
 
 
-def ocv_table(ocv_V: Spline, coarse: bool) -> tuple[Table, int, float]:
+def ocv_table(ocv_V: Spline, weights16: bool) -> tuple[Table, int, float]:
     """The model's own spline: dropping knots would save little and would blur the slope.
 
     Its binary point comes with it: on a flat curve, whole microvolts would give too coarse a slope.
@@ -27,37 +27,37 @@ def ocv_table(ocv_V: Spline, coarse: bool) -> tuple[Table, int, float]:
     knots = soc_joints([ocv_V])
     if len(knots) > MAX_SEGMENTS + 1:
         raise InputError(f"the OCV has {len(knots) - 1} segments, and a table holds {MAX_SEGMENTS}. Use fewer knots.")
-    point = binary_point(2e6 * ocv_V.control_points[-1])
-    description = f"OCV (microvolts, Q{point}): {ocv_V.control_points[0]:.4g} to {ocv_V.control_points[-1]:.4g} V"
-    precision = Precision.COARSE if coarse else Precision.FINE
-    points, error_V = column(Curve(ocv_V, lambda _: 1.0), knots, math.ldexp(1e-6, -point), description, precision)
-    return table(knots, [points]), point, error_V + 0.5e-6
+    frac_bits = max_frac_bits(2e6 * ocv_V.control_points[-1])
+    description = f"OCV (microvolts, Q{frac_bits}): {ocv_V.control_points[0]:.4g} to {ocv_V.control_points[-1]:.4g} V"
+    precision = Precision.WEIGHTS16 if weights16 else Precision.FULL
+    points, error_V = column(Curve(ocv_V, lambda _: 1.0), knots, math.ldexp(1e-6, -frac_bits), description, precision)
+    return table(knots, [points]), frac_bits, error_V + 0.5e-6
 
 
-def finest_point(curve: Curve, knots: Sequence[float], scale: float = 1.0) -> int:
+def curve_frac_bits(curve: Curve, knots: Sequence[float], scale: float = 1.0) -> int:
     """The most fraction bits for the curve times a scale."""
-    return binary_point(scale * np.abs(curve.control_points(knots)).max())
+    return max_frac_bits(scale * np.abs(curve.control_points(knots)).max())
 
 
 def column(
     curve: Curve, knots: Sequence[float], bit: float, description: str, precision: Precision
 ) -> tuple[Column, float]:
     """The curve in multiples of `bit`, or of 2^14 bits if narrow, and its worst cost with every rounding included."""
-    step = bit * (NARROW_STEP if precision is Precision.NARROW else 1)
+    step = bit * (POINTS16_STEP if precision is Precision.POINTS16 else 1)
     rounded = tuple(nearest(value / step) for value in curve.control_points(knots))
-    if precision is Precision.NARROW:
-        fits = min(rounded) >= 0 and max(rounded) <= _NARROW_MAX + 1
-        rounded = tuple(min(point, _NARROW_MAX) for point in rounded)
+    if precision is Precision.POINTS16:
+        fits = min(rounded) >= 0 and max(rounded) <= _POINTS16_MAX + 1
+        rounded = tuple(min(point, _POINTS16_MAX) for point in rounded)
     else:
         fits = max(map(abs, rounded)) <= 1.25 * ONE_Q30 and max(rounded) - min(rounded) < 2 * ONE_Q30
     if not fits:
         raise InputError(f"{description} could overflow. Check the model's units.")
     points = step * np.array(rounded, np.float64)
-    cost = curve.worst_cost(knots, points, evaluation_error(points, bit, precision.coarse))
+    cost = curve.worst_cost(knots, points, evaluation_error(points, bit, precision.weights16))
     return Column(description, rounded), cost
 
 
-def evaluation_error(points: Floats, bit: float, coarse: bool) -> Floats:
+def evaluation_error(points: Floats, bit: float, weights16: bool) -> Floats:
     """How far the C's value can be from the cubic, in each segment.
 
     The place is too low by up to a bit, where the slope is at most three times a step between control points. Each
@@ -67,11 +67,11 @@ def evaluation_error(points: Floats, bit: float, coarse: bool) -> Floats:
     fine = 2.0**-29 * (2 * 3 * np.abs(steps).max(1) + 3.5 * np.abs(steps).sum(1))
     rises, falls = np.maximum(steps, 0), np.maximum(-steps, 0)
     either_way = np.maximum(3 * rises.max(1) + falls.sum(1), 3 * falls.max(1) + rises.sum(1))
-    return np.asarray(fine + (bit + 2.0**-16 * either_way if coarse else bit / 2))
+    return np.asarray(fine + (bit + 2.0**-16 * either_way if weights16 else bit / 2))
 
 
-def table(knots: Sequence[float], columns: Sequence[Column], *, narrow: bool = False) -> Table:
-    return Table(tuple(nearest(knot * ONE_Q30) for knot in knots), tuple(columns), narrow)
+def table(knots: Sequence[float], columns: Sequence[Column], *, points16: bool = False) -> Table:
+    return Table(tuple(nearest(knot * ONE_Q30) for knot in knots), tuple(columns), points16)
 
 
 def on_grid(knots: Sequence[float]) -> list[float]:

@@ -27,21 +27,22 @@ SIGNS = st.sampled_from([-1, 1])
 SHIFTS = st.integers(0, 62)
 UNSIGNED = signed(33).map(abs).filter(lambda x: x < 2**32)
 EXPONENTS = st.integers(-150, 150)
-SCALED = st.tuples(st.integers(2**30, 2**31 - 1) | st.sampled_from([2**30, 2**31 - 1]), EXPONENTS)
+FLOAT31 = st.tuples(st.integers(2**30, 2**31 - 1) | st.sampled_from([2**30, 2**31 - 1]), EXPONENTS)
 PRODUCTS = st.tuples(st.integers(2**29, 2**32 - 1), EXPONENTS)
 PROCESSORS = {
     "long multiply": ["-DBMSGEN_SPLIT_MULTIPLY=0"],
     "Cortex-M0": ["-DBMSGEN_SPLIT_MULTIPLY=1", "-DBMSGEN_HAS_CLZ=0"],
 }
-PLAIN_MODEL = "FACTORS=0 LAGS=0 BRANCHES=2 ASINH_INPUTS=0 HYSTERESIS=0 OCV_SHIFT=0 RESTS=1 SECANT=0 COARSE=1 NARROW=1"
+PLAIN_MODEL = """FACTORS=0 LAGS=0 BRANCHES=2 ASINH_INPUTS=0 HYSTERESIS=0 OCV_SHIFT=0 FRACTIONS=1 SECANT=0 WEIGHTS16=1
+POINTS16=1"""
 
 
 def build(folder, flags):
     source, library = C_SOURCES / "primitives.c", folder / "primitives.so"
     run(*find_compiler(), "-O2", "-shared", "-fPIC", *flags, f"-I{ROOT / 'c_runtime'}", source, "-o", library)
     ffi = cffi.FFI()
-    ffi.cdef("typedef struct { uint32_t mantissa; int exponent; } bmsgen_rough_t;")
-    ffi.cdef("typedef struct { int32_t mantissa; int exponent; } bmsgen_scaled_t;")
+    ffi.cdef("typedef struct { uint32_t mantissa; int exponent; } bmsgen_float16_t;")
+    ffi.cdef("typedef struct { int32_t mantissa; int exponent; } bmsgen_float31_t;")
     ffi.cdef("typedef struct { int32_t mantissa; uint8_t shift; } bmsgen_gain_t;")
     ffi.cdef("".join(line.split("{")[0] + ";" for line in source.read_text().splitlines() if "{ return" in line))
     return ffi, ffi.dlopen(str(library))
@@ -49,7 +50,7 @@ def build(folder, flags):
 
 @pytest.fixture(scope="module", params=PROCESSORS)
 def builds(request, tmp_path_factory):
-    """For a model with every term, and for a plain one with coarse tables."""
+    """For a model with every term, and for a plain one with 16-bit tables."""
     flags = PROCESSORS[request.param]
     plain = [f"-DBMSGEN_{switch}" for switch in PLAIN_MODEL.split()]
     return [build(tmp_path_factory.mktemp("primitives"), each) for each in (flags, flags + plain)]
@@ -64,15 +65,15 @@ def rounded(value):
     return math.floor(value + HALF)
 
 
-def exact(scaled):
-    return scaled[0] * Fraction(2) ** scaled[1]
+def exact(float31):
+    return float31[0] * Fraction(2) ** float31[1]
 
 
 def value(result):
     return exact((result.mantissa, result.exponent))
 
 
-def assert_scaled(result, expected):
+def assert_float31(result, expected):
     assert 2**30 <= result.mantissa < 2**31
     assert abs(result.mantissa - expected / Fraction(2) ** result.exponent) <= 1
 
@@ -87,13 +88,13 @@ def test_shifts_round_to_nearest_with_ties_upward(c, x, shift, short_x, short_sh
 def test_any_product_is_exact_before_it_is_rounded(builds, a, b, shift):
     for _, c in builds:
         assert c.multiply(a, b, shift) == rounded(Fraction(a * b, 2**shift))
-        assert c.high_word(a, b) == a * b >> 32
+        assert c.mul_high(a, b) == a * b >> 32
 
 
 @given(UNSIGNED, signed(32), st.integers(0, 2**16 - 1))
-def test_so_is_a_product_with_16_bits(c, size, x, share):
-    assert c.part(size, share) == size * share >> 16
-    assert c.share_of(x, share) == rounded(Fraction(x * share, 2**16))
+def test_so_is_a_product_with_16_bits(c, size, x, factor):
+    assert c.mul_q16_u32(size, factor) == size * factor >> 16
+    assert c.mul_q16_round(x, factor) == rounded(Fraction(x * factor, 2**16))
 
 
 @given(signed(63), signed(63).map(abs).filter(bool))
@@ -112,38 +113,38 @@ def test_parts_per_million_come_back_unchanged(c, ppm):
 
 
 @given(UNSIGNED.filter(bool), EXPONENTS)
-def test_a_rough_number_keeps_the_leading_16_bits(c, x, exponent):
-    assert c.headroom(x) == 32 - x.bit_length()
-    factor = c.rough(x, exponent)
+def test_a_float16_number_keeps_the_leading_16_bits(c, x, exponent):
+    assert c.leading_zeros(x) == 32 - x.bit_length()
+    factor = c.float16_from(x, exponent)
     assert 2**15 <= factor.mantissa < 2**16
     assert factor.mantissa == math.floor(exact((x, exponent - factor.exponent)))
 
 
 @given(PRODUCTS, PRODUCTS, st.integers(-70, 70))
-def test_a_rough_sum_is_good_to_15_bits(c, a, b, gap):
+def test_a_float16_sum_is_good_to_15_bits(c, a, b, gap):
     b = (b[0], a[1] + gap)
-    assert abs(value(c.rough_sum(a, b)) / (exact(a) + exact(b)) - 1) < 2**-15 + 2**-27
+    assert abs(value(c.float16_sum(a, b)) / (exact(a) + exact(b)) - 1) < 2**-15 + 2**-27
 
 
-def test_every_rough_reciprocal_and_root_is_as_good_as_it_says(c):
+def test_every_float16_reciprocal_and_root_is_as_good_as_it_says(c):
     for mantissa in range(2**15, 2**16):
-        inverse = c.rough_reciprocal((mantissa, 0))
+        inverse = c.float16_reciprocal((mantissa, 0))
         assert inverse.mantissa < 2**16
         assert 1 - 2**-13 < math.ldexp(inverse.mantissa * mantissa, inverse.exponent) <= 1
         for exponent in (-1, 0):
-            root = c.rough_sqrt(mantissa, exponent)
+            root = c.float16_sqrt(mantissa, exponent)
             assert abs(math.ldexp(root.mantissa, root.exponent) / math.sqrt(mantissa * 2**exponent) - 1) < 2**-13
 
 
 @given(UNSIGNED, st.integers(-70, 40))
-def test_a_rough_number_is_rounded_and_saturated_on_the_way_back(c, mantissa, point):
-    assert c.rough_to((mantissa, 0), point) == min(rounded(exact((mantissa, point))), 2**30)
+def test_a_float16_number_is_rounded_and_saturated_on_the_way_back(c, mantissa, frac_bits):
+    assert c.float16_to((mantissa, 0), frac_bits) == min(rounded(exact((mantissa, frac_bits))), 2**30)
 
 
 @given(UNSIGNED.map(lambda x: x // 2), UNSIGNED)
-def test_a_word_that_shrinks_never_goes_below_zero(c, word, share):
-    assert abs(c.shrink(word, share) - word * (1 - share / 2**32)) <= 1 + word * 2**-15
-    assert c.shrink(word, share) <= word
+def test_a_word_that_shrinks_never_goes_below_zero(c, x, factor):
+    assert abs(c.float16_reduce(x, factor) - x * (1 - factor / 2**32)) <= 1 + x * 2**-15
+    assert c.float16_reduce(x, factor) <= x
 
 
 @given(st.binary(max_size=40))
@@ -152,38 +153,38 @@ def test_the_crc_is_zlibs(c, data):
 
 
 @given(signed(64), SHIFTS)
-def test_a_scaled_number_is_always_positive(c, x, point):
-    assert_scaled(c.scaled_from(x, point), Fraction(max(x, 1), 2**point))
+def test_a_float31_number_is_always_positive(c, x, frac_bits):
+    assert_float31(c.float31_from(x, frac_bits), Fraction(max(x, 1), 2**frac_bits))
 
 
-@given(SCALED, SHIFTS)
-def test_a_scaled_number_saturates_on_the_way_back(c, x, point):
-    assert c.scaled_to(x, point) == min(rounded(exact(x) * 2**point), 2**60)
+@given(FLOAT31, SHIFTS)
+def test_a_float31_number_saturates_on_the_way_back(c, x, frac_bits):
+    assert c.float31_to(x, frac_bits) == min(rounded(exact(x) * 2**frac_bits), 2**60)
 
 
-@given(SCALED, SCALED)
-def test_scaled_products_and_quotients_are_good_to_a_bit(c, a, b):
-    assert_scaled(c.scaled_multiply(a, b), exact(a) * exact(b))
-    assert_scaled(c.scaled_reciprocal(a), 1 / exact(a))
+@given(FLOAT31, FLOAT31)
+def test_float31_products_and_quotients_are_good_to_a_bit(c, a, b):
+    assert_float31(c.float31_multiply(a, b), exact(a) * exact(b))
+    assert_float31(c.float31_reciprocal(a), 1 / exact(a))
 
 
-@given(SCALED, SCALED, st.integers(-70, 70))
-def test_scaled_sums_are_good_to_a_bit(c, a, b, gap):
+@given(FLOAT31, FLOAT31, st.integers(-70, 70))
+def test_float31_sums_are_good_to_a_bit(c, a, b, gap):
     b = (b[0], a[1] + gap)
-    assert_scaled(c.scaled_add(a, b), exact(a) + exact(b))
+    assert_float31(c.float31_add(a, b), exact(a) + exact(b))
 
 
-@given(SCALED)
-def test_a_scaled_root_is_good_to_27_bits(c, x):
-    assert abs(value(c.scaled_sqrt(x)) ** 2 / exact(x) - 1) < 2**-26
+@given(FLOAT31)
+def test_a_float31_root_is_good_to_27_bits(c, x):
+    assert abs(value(c.float31_sqrt(x)) ** 2 / exact(x) - 1) < 2**-26
 
 
 @settings(max_examples=500)
 @given(st.integers(2**30, 2**31 - 1), st.integers(-85, 5) | st.integers(-38, -24))
-def test_the_hold_share_keeps_its_relative_precision_at_any_size(c, mantissa, exponent):
-    share = c.hold_share((mantissa, exponent))
+def test_the_zoh_gain_keeps_its_relative_precision_at_any_size(c, mantissa, exponent):
+    gain = c.zoh_gain((mantissa, exponent))
     expected = -math.expm1(-math.ldexp(mantissa, exponent))
-    assert math.ldexp(share.mantissa, -30 - share.shift) == pytest.approx(expected, rel=2**-26, abs=0)
+    assert math.ldexp(gain.mantissa, -30 - gain.shift) == pytest.approx(expected, rel=2**-26, abs=0)
 
 
 @settings(max_examples=500)
@@ -197,15 +198,15 @@ def test_asinh_is_good_to_a_bit(c, mantissa, exponent):
 def test_a_table_is_its_bernstein_polynomial_within_the_generators_bound(builds, points, soc):
     t = min(max(Fraction(soc, 2**30), 0), 1)
     expected = sum(math.comb(3, k) * t**k * (1 - t) ** (3 - k) * point for k, point in enumerate(points))
-    for coarse, (ffi, c) in enumerate(builds):
-        bound = evaluation_error(np.array(points, float), 1.0, coarse=bool(coarse))[0]
+    for weights16, (ffi, c) in enumerate(builds):
+        bound = evaluation_error(np.array(points, float), 1.0, weights16=bool(weights16))[0]
         assert abs(c.one_segment(points, soc, ffi.NULL) - expected) <= bound
 
 
 @given(st.lists(st.integers(2**20, 2**27), min_size=3, max_size=3), st.integers(0, 2**30))
 def test_a_rising_tables_slope_is_its_derivative(builds, steps, soc):
     ffi, c = builds[0]
-    slope, t = ffi.new("bmsgen_rough_t *"), soc / 2**30
+    slope, t = ffi.new("bmsgen_float16_t *"), soc / 2**30
     c.one_segment(np.cumsum([0, *steps]).tolist(), soc, slope)
     expected = 3 * (steps[0] * (1 - t) ** 2 + 2 * steps[1] * t * (1 - t) + steps[2] * t**2)
     assert float(value(slope)) == pytest.approx(expected, abs=3 * 2**-13 * max(steps))

@@ -13,10 +13,10 @@
 #define BMSGEN_ASINH_INPUTS 0
 #define BMSGEN_HYSTERESIS 0
 #define BMSGEN_OCV_SHIFT 0
-#define BMSGEN_RESTS 1
+#define BMSGEN_FRACTIONS 1
 #define BMSGEN_SECANT 0
-#define BMSGEN_COARSE 1
-#define BMSGEN_NARROW 1
+#define BMSGEN_WEIGHTS16 1
+#define BMSGEN_POINTS16 1
 
 #define BMSGEN_STATE_DECLARED
 typedef cell_model_t bmsgen_cell_t;
@@ -27,8 +27,8 @@ typedef cell_estimator_t bmsgen_estimator_t;
 #include "bmsgen_saved_estimator.h"
 #include "bmsgen_saved_soh.h"
 
-#if BMSGEN_RUNTIME_VERSION != 2
-#error "cell.c needs version 2 of the bmsgen runtime: run bmsgen generate again."
+#if BMSGEN_RUNTIME_VERSION != 3
+#error "cell.c needs version 3 of the bmsgen runtime: run bmsgen generate again."
 #endif
 
 /* ---- Open-circuit voltage ---- */
@@ -37,15 +37,15 @@ typedef cell_estimator_t bmsgen_estimator_t;
 static const BMSGEN_ROM int32_t ocv_knots[2] = {
              0, 1288490189,
 };
-static const BMSGEN_ROM uint8_t ocv_first[3] = {
+static const BMSGEN_ROM uint8_t ocv_bin_segment[3] = {
     0u, 0u, 0u,
 };
 
 /* The shift that brings each segment's width to 31 bits, and 2^61 over the result. */
-static const BMSGEN_ROM uint8_t ocv_widen[1] = {
+static const BMSGEN_ROM uint8_t ocv_width_shift[1] = {
     0u,
 };
-static const BMSGEN_ROM int32_t ocv_inverse[1] = {
+static const BMSGEN_ROM int32_t ocv_inverse_width[1] = {
     1789569706,
 };
 
@@ -56,7 +56,7 @@ static const BMSGEN_ROM int32_t ocv_points[1 * 4] = {
 };
 
 static const bmsgen_table_t ocv_table = {
-    ocv_knots, ocv_first, ocv_widen, ocv_inverse, ocv_points, NULL,
+    ocv_knots, ocv_bin_segment, ocv_width_shift, ocv_inverse_width, ocv_points, NULL,
     {0, 1288490188}, 1u, 29u
 };
 
@@ -66,15 +66,15 @@ static const bmsgen_table_t ocv_table = {
 static const BMSGEN_ROM int32_t circuit_knots[6] = {
              0,  257698038,  322122547,  629985803,  913989656, 1073741824,
 };
-static const BMSGEN_ROM uint8_t circuit_first[16] = {
+static const BMSGEN_ROM uint8_t circuit_bin_segment[16] = {
     0u, 0u, 0u, 0u, 1u, 2u, 2u, 2u, 2u, 2u, 3u, 3u, 3u, 3u, 4u, 4u,
 };
 
 /* The shift that brings each segment's width to 31 bits, and 2^61 over the result. */
-static const BMSGEN_ROM uint8_t circuit_widen[5] = {
+static const BMSGEN_ROM uint8_t circuit_width_shift[5] = {
     3u, 5u, 2u, 2u, 3u,
 };
-static const BMSGEN_ROM int32_t circuit_inverse[5] = {
+static const BMSGEN_ROM int32_t circuit_inverse_width[5] = {
     1118481065, 1118481074, 1872457141, 2029763843, 1804234520,
 };
 
@@ -98,17 +98,17 @@ static const BMSGEN_ROM uint16_t circuit_points[5 * 16] = {
 };
 
 static const bmsgen_table_t circuit_table = {
-    circuit_knots, circuit_first, circuit_widen, circuit_inverse, NULL, circuit_points,
+    circuit_knots, circuit_bin_segment, circuit_width_shift, circuit_inverse_width, NULL, circuit_points,
     {0, 1073741823}, 5u, 26u
 };
 
-/* A term is {level, column by SOC, factor by temperature, shift}.
- * A pole is {tau, share, its column, binary point, rest, limit}. */
+/* A term is {constant, column by SOC, factor by temperature, shift}.
+ * A pole is {tau, ZOH gain, the gain's column, fraction bits, index of its fraction word, limit}. */
 static const bmsgen_model_t parameters = {
     .ocv = &ocv_table,
-    .ocv_point = 6u,
+    .ocv_frac_bits = 6u,
     .circuit = &circuit_table,
-    .error_point = 18u,
+    .error_frac_bits = 18u,
     .period_us = CELL_PERIOD_US,
     .capacity_uAh = CELL_CAPACITY_UAH,
     .max_current_uA = CELL_MAX_CURRENT_UA,
@@ -137,29 +137,29 @@ static const bmsgen_model_t parameters = {
 
 static const bmsgen_tuning_t tuning = {
     .noise = {
-        .variance_point = 48u,
+        .variance_frac_bits = 48u,
         .walk = {78187u, 13117685u, 550195573u}, /* gain error 0.5 % */
         .blind_drift = 2310325,
         .offset_wander = 1775u,
-        .cross_shift = 17u,
-        .offset_point = 6u,
+        .covariance_shift = 17u,
+        .offset_frac_bits = 6u,
         .max_offset = 327680000, /* for an offset of 10 mA, 1 sigma */
-        .cross_to_variance = {34750, 3u},
-        .cross_to_offset = {58254u, -23},
-        .cross_squared = {34750u, -80},
+        .covariance_to_variance = {34750, 3u},
+        .covariance_to_offset = {58254u, -23},
+        .covariance_squared = {34750u, -80},
         .resistance_error = 1966u, /* 0.029999 */
         .first_correlation = 1u,
         .correlation = 600u,
-        .rough_correlation = {38400u, -6},
-        .max_share = 102180044u, /* all but 0.90484 */
-        .correction_point = 0u,
+        .correlation_float16 = {38400u, -6},
+        .max_reduction = 102180044u, /* all but 0.90484 */
+        .correction_frac_bits = 0u,
     },
     .plausible = {
         .voltage_uV = {1200000, 4600000},
         .temperature_ddegC = {-500, 1250},
         .motion_uV = 20000u,
         .gate_uV = 105000u,
-        .creep_uV = 167,
+        .gate_growth_uV = 167,
         .quiet_uA = 100000,
     },
     .soc = {0, 1288490189}, /* 0 to 1.2 */
@@ -169,11 +169,11 @@ static const bmsgen_tuning_t tuning = {
     .usual_temperature_ddegC = 250,
     .start_error_uV = 30017,
     .unknown_sigma = 322122547,
-    .display_creep = 178957u,
+    .display_slew = 178957u,
     .leak = {1667999862, -57},
 };
 
-static const bmsgen_identity_t identity = {0xa393cb62u, 0x90954851u};
+static const bmsgen_identity_t identity = {0x447c46f3u, 0x90954851u};
 
 /* ---- The estimator ---- */
 
@@ -188,7 +188,7 @@ void cell_estimator_init_from_soc(cell_estimator_t *estimator, int32_t soc_ppm, 
     bmsgen_estimator_init(&tuning, estimator, bmsgen_from_ppm(soc_ppm), bmsgen_from_ppm(sigma_ppm));
 }
 
-BMSGEN_WHOLE uint16_t step(cell_estimator_t *estimator, const cell_sample_t *sample, bmsgen_step_report_t *report)
+BMSGEN_STEP_NOINLINE uint16_t step(cell_estimator_t *estimator, const cell_sample_t *sample, bmsgen_step_report_t *report)
 {
     return bmsgen_estimator_step(&parameters, &tuning, estimator, sample->current_uA, sample->voltage_uV,
                                  sample->temperature_ddegC, report);
@@ -264,7 +264,7 @@ int32_t cell_model_step(cell_model_t *model, int32_t current_uA, int16_t tempera
 
 int32_t cell_model_soc_ppm(const cell_model_t *model)
 {
-    return bmsgen_to_ppm(model->word[0]);
+    return bmsgen_to_ppm(model->state[0]);
 }
 
 int32_t cell_ocv_uV(int32_t soc_ppm, int16_t temperature_ddegC)
@@ -428,7 +428,7 @@ static const bmsgen_soh_model_t soh_parameters = {
     .calibration = BMSGEN_SOH_RECIPROCAL,
 };
 
-static const bmsgen_identity_t soh_identity = {0x6f0d1d3fu, 0x90954851u};
+static const bmsgen_identity_t soh_identity = {0x6c3d9bfeu, 0x90954851u};
 
 #define SOH_STATE(soh) {&(soh)->area, (soh)->word, (soh)->byte}
 
@@ -557,7 +557,7 @@ void cell_pack_charge(const cell_estimator_t cells[], uint16_t count, cell_pack_
     bmsgen_pack_ends_t ends;
     charge->soc_ppm = bmsgen_pack_soc_ppm(&parameters, cells, count, &ends);
     charge->to_empty_uAh = ends.charge_uAh;
-    charge->to_full_uAh = ends.room_uAh;
+    charge->to_full_uAh = ends.to_full_uAh;
     charge->emptiest = ends.emptiest;
     charge->fullest = ends.fullest;
 }

@@ -58,8 +58,8 @@ typedef struct {
 
 /** The open-loop model's state. Its contents are private. */
 typedef struct {
-    int32_t word[4];
-    uint32_t rest[1];
+    int32_t state[4];
+    uint32_t fraction[1];
     uint16_t inverse_capacity;
     uint16_t resistance;
 } cell_model_t;
@@ -68,7 +68,7 @@ typedef struct {
 typedef struct {
     cell_model_t model;
     uint32_t variance;
-    uint32_t cross;
+    uint32_t covariance;
     uint32_t offset_variance;
     uint32_t bias;
     uint32_t correlation;
@@ -76,11 +76,11 @@ typedef struct {
     int32_t display;
     int32_t last_voltage_uV;
     int32_t last_innovation_uV;
-    uint16_t doublings;
+    uint16_t variance_exponent;
     uint16_t last_current;
     int16_t temperature_ddegC;
     uint8_t repeats;
-    uint8_t strikes;
+    uint8_t fault_count;
 } cell_estimator_t;
 
 /** Start from one sample, best taken at rest. */

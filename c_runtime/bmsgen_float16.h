@@ -4,8 +4,8 @@
  * them, but 13 bits of each are ample. With 16-bit mantissas a product is one instruction on any 32-bit processor.
  * Mantissas drop their guard bits; a result is rounded as it returns to fixed point.
  */
-#ifndef BMSGEN_ROUGH_H
-#define BMSGEN_ROUGH_H
+#ifndef BMSGEN_FLOAT16_H
+#define BMSGEN_FLOAT16_H
 
 #include "bmsgen_fixed.h"
 
@@ -13,65 +13,65 @@
 typedef struct {
     uint32_t mantissa;
     int exponent;
-} bmsgen_rough_t;
+} bmsgen_float16_t;
 
 /** The factor x 2^exponent. Any x. */
-BMSGEN_INLINE bmsgen_rough_t bmsgen_rough(uint32_t x, int exponent)
+BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_from(uint32_t x, int exponent)
 {
-    const unsigned room = bmsgen_headroom(x);
-    const bmsgen_rough_t factor = {(x << room) >> 16, (exponent + 16) - (int)room};
+    const unsigned zeros = bmsgen_leading_zeros(x);
+    const bmsgen_float16_t factor = {(x << zeros) >> 16, (exponent + 16) - (int)zeros};
     return factor;
 }
 
 /** The product of two factors. */
-BMSGEN_INLINE bmsgen_rough_t bmsgen_rough_product(bmsgen_rough_t a, bmsgen_rough_t b)
+BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_product(bmsgen_float16_t a, bmsgen_float16_t b)
 {
-    const bmsgen_rough_t product = {a.mantissa * b.mantissa, a.exponent + b.exponent};
+    const bmsgen_float16_t product = {a.mantissa * b.mantissa, a.exponent + b.exponent};
     return product;
 }
 
 /** A product times one more factor. It loses at most one of its leading bits. */
-BMSGEN_INLINE bmsgen_rough_t bmsgen_rough_times(bmsgen_rough_t x, bmsgen_rough_t factor)
+BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_times(bmsgen_float16_t x, bmsgen_float16_t factor)
 {
-    const bmsgen_rough_t product = {bmsgen_part(x.mantissa, factor.mantissa), x.exponent + factor.exponent + 16};
+    const bmsgen_float16_t product = {bmsgen_mul_q16_u32(x.mantissa, factor.mantissa), x.exponent + factor.exponent + 16};
     return product;
 }
 
 /** The sum of two products, as a factor. */
-BMSGEN_INLINE bmsgen_rough_t bmsgen_rough_sum(bmsgen_rough_t a, bmsgen_rough_t b)
+BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_sum(bmsgen_float16_t a, bmsgen_float16_t b)
 {
     const int gap = a.exponent - b.exponent;
     const uint32_t large = (gap > 0) ? a.mantissa : b.mantissa;
     const uint32_t small = (gap > 0) ? b.mantissa : a.mantissa;
-    const uint32_t addend = (small >> 1) >> bmsgen_least((uint32_t)bmsgen_size(gap), 31u);
-    return bmsgen_rough((large >> 1) + addend, ((gap > 0) ? a.exponent : b.exponent) + 1);
+    const uint32_t addend = (small >> 1) >> bmsgen_min_u32((uint32_t)bmsgen_abs(gap), 31u);
+    return bmsgen_float16_from((large >> 1) + addend, ((gap > 0) ? a.exponent : b.exponent) + 1);
 }
 
 /** 1 over a factor that is not 0, to 2^-13: a straight line, then two of Newton's steps, which never overshoot. */
-BMSGEN_INLINE bmsgen_rough_t bmsgen_rough_reciprocal(bmsgen_rough_t x)
+BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_reciprocal(bmsgen_float16_t x)
 {
     uint32_t y = UINT32_C(92521) - ((x.mantissa * 241u) >> 8);
     y = (y * (~(x.mantissa * y) >> 16)) >> 15;
     y = (y * (~(x.mantissa * y) >> 16)) >> 15;
-    const bmsgen_rough_t inverse = {y, -31 - x.exponent};
+    const bmsgen_float16_t inverse = {y, -31 - x.exponent};
     return inverse;
 }
 
 /** The square root of a factor, to 2^-13: a tangent, then five of Newton's steps with a fixed slope. */
-BMSGEN_INLINE bmsgen_rough_t bmsgen_rough_sqrt(bmsgen_rough_t x)
+BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_sqrt(bmsgen_float16_t x)
 {
     const bool is_odd = ((unsigned)x.exponent & 1u) != 0u;
-    uint32_t root = bmsgen_least(UINT32_C(28151) + ((x.mantissa * 149u) >> 8), 0xffffu); /* Not too low. */
+    uint32_t root = bmsgen_min_u32(UINT32_C(28151) + ((x.mantissa * 149u) >> 8), 0xffffu); /* Not too low. */
     for (int k = 0; k < 5; k++) {
         root -= (((root * root) - (x.mantissa << 16)) + UINT32_C(0x10000)) >> 17;
     }
-    const bmsgen_rough_t result = {is_odd ? ((root * UINT32_C(46342)) >> 16) : root, /* 2^15.5 */
+    const bmsgen_float16_t result = {is_odd ? ((root * UINT32_C(46342)) >> 16) : root, /* 2^15.5 */
                                    ((x.exponent + (is_odd ? 1 : 0)) / 2) - 8};
     return result;
 }
 
 /* mantissa 2^left, rounded, and at most 2^30. */
-BMSGEN_SHARED int32_t bmsgen_rough_shift(uint32_t mantissa, int left)
+BMSGEN_NOINLINE int32_t bmsgen_float16_shift(uint32_t mantissa, int left)
 {
     const int right = -1 - left;
     uint32_t result = mantissa;
@@ -83,16 +83,16 @@ BMSGEN_SHARED int32_t bmsgen_rough_shift(uint32_t mantissa, int left)
     } else {
         result <<= (unsigned)left;
     }
-    return (int32_t)bmsgen_least(result, (uint32_t)BMSGEN_ONE_Q30);
+    return (int32_t)bmsgen_min_u32(result, (uint32_t)BMSGEN_ONE_Q30);
 }
 
-/** x as Q`point`, rounded, and at most 2^30. */
-BMSGEN_INLINE int32_t bmsgen_rough_to(bmsgen_rough_t x, int point)
+/** x as Q`frac_bits`, rounded, and at most 2^30. */
+BMSGEN_INLINE int32_t bmsgen_float16_to(bmsgen_float16_t x, int frac_bits)
 {
-    const int right = -1 - (x.exponent + point);
+    const int right = -1 - (x.exponent + frac_bits);
     int32_t result = 0;
-    if ((BMSGEN_SPLIT_MULTIPLY == 1) || BMSGEN_SELDOM((right < 1) || (right > 31))) {
-        result = bmsgen_rough_shift(x.mantissa, x.exponent + point);
+    if ((BMSGEN_SPLIT_MULTIPLY == 1) || BMSGEN_UNLIKELY((right < 1) || (right > 31))) {
+        result = bmsgen_float16_shift(x.mantissa, x.exponent + frac_bits);
     } else {
         const uint32_t rounded = ((x.mantissa >> (unsigned)right) + 1u) >> 1;
         result = (int32_t)rounded;
@@ -100,11 +100,11 @@ BMSGEN_INLINE int32_t bmsgen_rough_to(bmsgen_rough_t x, int point)
     return result;
 }
 
-/** A word under 2^31, less a share (Q32) of it. `factor` is bmsgen_rough(word, 0). Never below 0. */
-BMSGEN_INLINE uint32_t bmsgen_rough_shrink(uint32_t word, bmsgen_rough_t factor, uint32_t share)
+/** A word under 2^31, less a share (Q32) of it. `factor` is bmsgen_float16_from(word, 0). Never below 0. */
+BMSGEN_INLINE uint32_t bmsgen_float16_reduce(uint32_t x, bmsgen_float16_t factor, uint32_t fraction)
 {
     const int right = 15 - factor.exponent;
-    return word - (((bmsgen_part(share, factor.mantissa) >> (unsigned)right) + 1u) >> 1);
+    return x - (((bmsgen_mul_q16_u32(fraction, factor.mantissa) >> (unsigned)right) + 1u) >> 1);
 }
 
 #endif

@@ -1,6 +1,6 @@
 /* bmsgen runtime: telling a sensor's fault from a cell's behaviour. Yours to use without conditions. */
-#ifndef BMSGEN_WATCH_H
-#define BMSGEN_WATCH_H
+#ifndef BMSGEN_PLAUSIBILITY_H
+#define BMSGEN_PLAUSIBILITY_H
 
 #include "bmsgen_filter.h"
 
@@ -13,31 +13,31 @@
 #define BMSGEN_VOLTAGE_FAULTS (BMSGEN_VOLTAGE_IMPLAUSIBLE | BMSGEN_VOLTAGE_STUCK)
 #define BMSGEN_CURRENT_FAULTS (BMSGEN_CURRENT_CLAMPED | BMSGEN_CURRENT_STUCK)
 
-#define BMSGEN_NOTHING_YET INT32_MIN
+#define BMSGEN_NO_SAMPLE INT32_MIN
 #define BMSGEN_MIN_REPEATS 3u
-#define BMSGEN_STRIKE 64u /* A strike is forgotten in so many calm steps. Over two make a stuck current. */
+#define BMSGEN_FAULT_STEP 64u /* A strike is forgotten in so many calm steps. Over two make a stuck current. */
 
 typedef struct {
     bmsgen_range_t voltage_uV;        /**< What a cell can give; within 0 to 2^29. */
     bmsgen_range_t temperature_ddegC; /**< What a sensor that works can read. */
     uint32_t motion_uV;               /**< A change that any voltage sensor shows. */
     uint32_t gate_uV;                 /**< A change in the innovation that only a fault explains; over motion_uV. */
-    int32_t creep_uV;                 /**< How far the gate follows each voltage that it refuses. */
+    int32_t gate_growth_uV;                 /**< How far the gate follows each voltage that it refuses. */
     int32_t quiet_uA;                 /**< Under this, the sensor's offset may be all that flows. */
 } bmsgen_plausible_t;
 
 /** After a start or a sleep there is nothing to compare a sample with. */
-static inline void bmsgen_watch_reset(bmsgen_estimator_t *estimator)
+static inline void bmsgen_plausibility_reset(bmsgen_estimator_t *estimator)
 {
-    estimator->last_voltage_uV = BMSGEN_NOTHING_YET;
-    estimator->last_innovation_uV = BMSGEN_NOTHING_YET;
+    estimator->last_voltage_uV = BMSGEN_NO_SAMPLE;
+    estimator->last_innovation_uV = BMSGEN_NO_SAMPLE;
     estimator->last_current = 0u;
     estimator->repeats = 0u;
-    estimator->strikes = 0u;
+    estimator->fault_count = 0u;
 }
 
 /** Leaves the temperature to use in the estimator. Returns the fault, if there is one. */
-BMSGEN_INLINE uint32_t bmsgen_watch_temperature(const bmsgen_plausible_t *plausible, bmsgen_estimator_t *estimator,
+BMSGEN_INLINE uint32_t bmsgen_check_temperature(const bmsgen_plausible_t *plausible, bmsgen_estimator_t *estimator,
                                                 int16_t ddegC)
 {
     const bool is_fault = bmsgen_is_outside(ddegC, &plausible->temperature_ddegC);
@@ -48,20 +48,20 @@ BMSGEN_INLINE uint32_t bmsgen_watch_temperature(const bmsgen_plausible_t *plausi
 }
 
 /* The current repeats while the voltage jumps about. */
-BMSGEN_INLINE uint32_t bmsgen_watch_current(bmsgen_estimator_t *estimator, int32_t current_uA, bool jumped)
+BMSGEN_INLINE uint32_t bmsgen_check_current(bmsgen_estimator_t *estimator, int32_t current_uA, bool jumped)
 {
     const uint16_t hash = (uint16_t)((uint32_t)current_uA + ((uint32_t)current_uA >> 16));
-    uint32_t strikes = 0u;
+    uint32_t fault_count = 0u;
     uint32_t fault = 0u;
-    if (BMSGEN_SELDOM(hash == estimator->last_current)) {
-        strikes = estimator->strikes;
-        strikes = jumped ? bmsgen_least(strikes + BMSGEN_STRIKE, 255u) : (strikes - bmsgen_least(strikes, 1u));
-        if (strikes > (2u * BMSGEN_STRIKE)) {
+    if (BMSGEN_UNLIKELY(hash == estimator->last_current)) {
+        fault_count = estimator->fault_count;
+        fault_count = jumped ? bmsgen_min_u32(fault_count + BMSGEN_FAULT_STEP, 255u) : (fault_count - bmsgen_min_u32(fault_count, 1u));
+        if (fault_count > (2u * BMSGEN_FAULT_STEP)) {
             fault = BMSGEN_CURRENT_STUCK;
         }
     }
     estimator->last_current = hash;
-    estimator->strikes = (uint8_t)strikes;
+    estimator->fault_count = (uint8_t)fault_count;
     return fault;
 }
 
@@ -70,24 +70,24 @@ BMSGEN_INLINE uint32_t bmsgen_watch_current(bmsgen_estimator_t *estimator, int32
 BMSGEN_COLD uint32_t bmsgen_excess_uV(const bmsgen_noise_t *noise, const bmsgen_estimator_t *estimator,
                                       uint32_t slope_mantissa, int slope_exponent, int32_t innovation_uV)
 {
-    const bmsgen_rough_t sigma = bmsgen_rough_sqrt(bmsgen_variance(noise, estimator));
-    const bmsgen_rough_t slack = {(3u * sigma.mantissa) * (slope_mantissa >> 2), sigma.exponent};
-    const uint32_t slack_uV = (uint32_t)bmsgen_rough_to(slack, slope_exponent + 2);
+    const bmsgen_float16_t sigma = bmsgen_float16_sqrt(bmsgen_variance(noise, estimator));
+    const bmsgen_float16_t slack = {(3u * sigma.mantissa) * (slope_mantissa >> 2), sigma.exponent};
+    const uint32_t slack_uV = (uint32_t)bmsgen_float16_to(slack, slope_exponent + 2);
     const int32_t last_uV = estimator->last_innovation_uV;
     const int32_t nearest_uV = bmsgen_clamp32(innovation_uV, (last_uV < 0) ? last_uV : 0, (last_uV > 0) ? last_uV : 0);
-    const uint32_t far_uV = bmsgen_distance(innovation_uV, nearest_uV);
-    return far_uV - bmsgen_least(slack_uV, far_uV);
+    const uint32_t far_uV = bmsgen_abs_diff(innovation_uV, nearest_uV);
+    return far_uV - bmsgen_min_u32(slack_uV, far_uV);
 }
 
-/* Whether a and b are at most `most` apart, which is under 2^30. */
-BMSGEN_INLINE bool bmsgen_is_near(int32_t a, int32_t b, uint32_t most)
+/* Whether a and b are at most `limit` apart, which is under 2^30. */
+BMSGEN_INLINE bool bmsgen_is_near(int32_t a, int32_t b, uint32_t limit)
 {
-    return (((uint32_t)a - (uint32_t)b) + most) <= (2u * most);
+    return (((uint32_t)a - (uint32_t)b) + limit) <= (2u * limit);
 }
 
 /* After a voltage that repeats or is refused. Under load, a repeated one is compared with the first: the model moves
  * it. Otherwise the gate creeps toward it, so that a filter that is itself wrong cannot shut the truth out. */
-BMSGEN_COLD uint32_t bmsgen_creep(const bmsgen_plausible_t *plausible, bmsgen_estimator_t *estimator, uint32_t found,
+BMSGEN_COLD uint32_t bmsgen_grow_gate(const bmsgen_plausible_t *plausible, bmsgen_estimator_t *estimator, uint32_t found,
                                   int32_t current_uA, int32_t innovation_uV)
 {
     const bool is_quiet = bmsgen_is_within(current_uA, -plausible->quiet_uA, plausible->quiet_uA);
@@ -95,9 +95,9 @@ BMSGEN_COLD uint32_t bmsgen_creep(const bmsgen_plausible_t *plausible, bmsgen_es
     faults |= (estimator->repeats > BMSGEN_MIN_REPEATS) ? BMSGEN_VOLTAGE_STUCK : 0u;
     if ((faults == 0u) && !is_quiet) {
         /* It is held. */
-    } else if (!bmsgen_is_near(innovation_uV, estimator->last_innovation_uV, (uint32_t)plausible->creep_uV)) {
+    } else if (!bmsgen_is_near(innovation_uV, estimator->last_innovation_uV, (uint32_t)plausible->gate_growth_uV)) {
         estimator->last_innovation_uV +=
-            (innovation_uV < estimator->last_innovation_uV) ? -plausible->creep_uV : plausible->creep_uV;
+            (innovation_uV < estimator->last_innovation_uV) ? -plausible->gate_growth_uV : plausible->gate_growth_uV;
     } else {
         estimator->last_innovation_uV = innovation_uV;
         if (is_quiet) {
@@ -108,27 +108,27 @@ BMSGEN_COLD uint32_t bmsgen_creep(const bmsgen_plausible_t *plausible, bmsgen_es
 }
 
 /** Judge a sample against the model's prediction for it. Any sample; returns the faults. */
-BMSGEN_INLINE uint32_t bmsgen_watch_sample(const bmsgen_plausible_t *plausible, const bmsgen_noise_t *noise,
-                                           bmsgen_estimator_t *estimator, const bmsgen_output_t *predicted,
+BMSGEN_INLINE uint32_t bmsgen_check_sample(const bmsgen_plausible_t *plausible, const bmsgen_noise_t *noise,
+                                           bmsgen_estimator_t *estimator, const bmsgen_prediction_t *predicted,
                                            int32_t current_uA, int32_t voltage_uV)
 {
     uint32_t faults = BMSGEN_VOLTAGE_IMPLAUSIBLE;
     bool jumped = false;
-    if (!BMSGEN_SELDOM(voltage_uV == estimator->last_voltage_uV)) {
+    if (!BMSGEN_UNLIKELY(voltage_uV == estimator->last_voltage_uV)) {
         estimator->repeats = 0u;
     } else if (estimator->repeats < BMSGEN_MIN_REPEATS) {
         estimator->repeats++;
     } else {
         /* Enough to judge by. */
     }
-    BMSGEN_FORGET();
-    if (!BMSGEN_SELDOM(bmsgen_is_outside(voltage_uV, &plausible->voltage_uV))) {
+    BMSGEN_COMPILER_BARRIER();
+    if (!BMSGEN_UNLIKELY(bmsgen_is_outside(voltage_uV, &plausible->voltage_uV))) {
         const int32_t innovation_uV = voltage_uV - predicted->voltage_uV;
         const uint32_t motion_uV = plausible->motion_uV + (3u * (uint32_t)predicted->error_uV);
         faults = 0u;
-        if (!BMSGEN_SELDOM(!bmsgen_is_near(innovation_uV, estimator->last_innovation_uV, motion_uV))) {
+        if (!BMSGEN_UNLIKELY(!bmsgen_is_near(innovation_uV, estimator->last_innovation_uV, motion_uV))) {
             /* As usual. */
-        } else if (estimator->last_innovation_uV == BMSGEN_NOTHING_YET) {
+        } else if (estimator->last_innovation_uV == BMSGEN_NO_SAMPLE) {
             estimator->last_innovation_uV = innovation_uV;
         } else {
             const uint32_t excess_uV = bmsgen_excess_uV(noise, estimator, predicted->slope_uV.mantissa,
@@ -143,15 +143,15 @@ BMSGEN_INLINE uint32_t bmsgen_watch_sample(const bmsgen_plausible_t *plausible, 
             jumped = !bmsgen_is_outside(estimator->last_voltage_uV, &plausible->voltage_uV) &&
                      !bmsgen_is_near(voltage_uV, estimator->last_voltage_uV, motion_uV);
         }
-        BMSGEN_FORGET();
-        if (BMSGEN_SELDOM((faults | estimator->repeats) != 0u)) {
-            faults = bmsgen_creep(plausible, estimator, faults, current_uA, innovation_uV);
+        BMSGEN_COMPILER_BARRIER();
+        if (BMSGEN_UNLIKELY((faults | estimator->repeats) != 0u)) {
+            faults = bmsgen_grow_gate(plausible, estimator, faults, current_uA, innovation_uV);
         } else {
             estimator->last_innovation_uV = innovation_uV;
         }
     }
     estimator->last_voltage_uV = voltage_uV;
-    return faults | bmsgen_watch_current(estimator, current_uA, jumped);
+    return faults | bmsgen_check_current(estimator, current_uA, jumped);
 }
 
 #endif
