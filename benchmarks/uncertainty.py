@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 import bmsgen
 from benchmarks import data
 from benchmarks.report import figure, heading, skipped
-from bmsgen.report.sensitivity import OCV
+from bmsgen.report.linearisation import OCV
 from bmsgen.report.uncertainty import PULSE, Band, Uncertainty
 
 _QUANTITIES = (OCV, "R0", PULSE)  # Every model has these, however many branches its fit chooses.

@@ -1,7 +1,6 @@
 """`compare`: several methods on the same logs, by error, time and size."""
 
 import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean
@@ -9,11 +8,11 @@ from statistics import fmean
 from pydantic import TypeAdapter, ValidationError
 
 from bmsgen.emit.render import generate
-from bmsgen.errors import BmsgenWarning, InputError, require_positive, warn
+from bmsgen.errors import InputError, collected_warnings, require_positive, warn
 from bmsgen.identify.common.problem import names
 from bmsgen.identify.methods import METHODS, load_method
 from bmsgen.identify.pipeline import fit
-from bmsgen.logs.log import Log, as_logs, fingerprint, measured_voltage, start_socs
+from bmsgen.logs.log import Log, as_logs, repeated_logs, start_socs
 from bmsgen.logs.ocv import OcvCurve
 from bmsgen.logs.sign import require_voltage_and_sign
 from bmsgen.model.cell import CellModel, Setting
@@ -83,12 +82,9 @@ def compare(
 
     results, raised_by = [], dict[str, list[str]]()
     for label in choices:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", BmsgenWarning)
+        with collected_warnings() as messages:
             results.append(attempt(label))
-        for each in (each for each in caught if each.category is not BmsgenWarning):
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-        for message in dict.fromkeys(str(each.message) for each in caught if each.category is BmsgenWarning):
+        for message in dict.fromkeys(messages):
             raised_by.setdefault(message, []).append(label)
     fitted = {result.method for result in results if result.cell}
     for message, sources in raised_by.items():
@@ -126,18 +122,10 @@ def _check_starts(
     logs: Sequence[Log], check: Sequence[Log], soc0: float | Sequence[float | None] | None
 ) -> list[float | None]:
     """Whatever is wrong with the check logs is found before any fit has spent its time."""
-
-    def identity(log: Log) -> str:
-        return fingerprint(log.time_s, log.current_A, measured_voltage(log))
-
     if soc0 is not None and not check:
         raise InputError("--check-soc0 is for check logs, and there are none. Give --check, or leave it out.")
     for log in check:
         require_voltage_and_sign(log)
-    seen = set(map(identity, logs))
-    for log in (log for log in check if identity(log) in seen):
+    for log in repeated_logs(check, logs):
         raise InputError(f"{log.name}: this check log is also a fit log. Give --check one that the fits do not see.")
-    try:
-        return start_socs(soc0, len(check))
-    except InputError as error:
-        raise InputError(str(error).replace("--soc0", "--check-soc0")) from None
+    return start_socs(soc0, len(check), "--check-soc0")

@@ -22,6 +22,19 @@ def warn(message: str) -> None:
 
 
 @contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """bmsgen's own warnings go into the list, and are not shown."""
+    messages: list[str] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+        warnings.simplefilter("always", BmsgenWarning)
+        warnings.showwarning = lambda message, *rest: (
+            messages.append(str(message)) if isinstance(message, BmsgenWarning) else show(message, *rest)
+        )
+        yield messages
+
+
+@contextmanager
 def naming(subject: object) -> Iterator[None]:
     """Put a file's name in front of any InputError raised inside."""
     try:

@@ -72,7 +72,7 @@ def wide_encoding(data: bytes) -> str | None:
 
 
 def is_utf8(data: bytes) -> bool:
-    """But for a few damaged bytes, if more characters than those show that it is."""
+    """Invalid bytes are tolerated as damage, as long as they do not outnumber the valid non-ASCII characters."""
     text = data.decode(errors="ignore")
     return len(data) - len(text.encode()) <= len(text) - len(text.encode("ascii", errors="ignore"))
 
@@ -82,12 +82,21 @@ def decode(data: bytes) -> str:
     return data.decode(wide_encoding(data) or ("utf-8-sig" if is_utf8(data) else "cp1252"), errors="replace")
 
 
+def read_text(path: Path) -> str:
+    return decode(read_bytes(path))
+
+
+def require_folder(path: Path, remedy: str) -> None:
+    """A folder that does not exist yet will do."""
+    if path.exists() and not path.is_dir():
+        raise InputError(f"{path}: this is a file. {remedy}")
+
+
 def require_replaceable(directory: Path, names: Iterable[str], mark: re.Pattern[str]) -> None:
     """Each of these files is absent from the folder, or starts with bmsgen's mark."""
-    if directory.exists() and not directory.is_dir():
-        raise InputError(f"{directory}: this is a file. Give a folder to write into.")
+    require_folder(directory, "Give a folder to write into.")
     for path in (directory / name for name in names):
-        if path.is_file() and not mark.search(decode(read_bytes(path))[:200]):
+        if path.is_file() and not mark.search(read_text(path)[:200]):
             raise InputError(f"{path}: bmsgen did not write this file, and will not replace it. Choose another folder.")
 
 

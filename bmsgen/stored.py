@@ -56,19 +56,19 @@ def _parts(value: Any) -> Iterable[tuple[Any, Any]]:
     return value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list | tuple) else ()
 
 
-def _truth_for_number(given: Any, parsed: Any) -> list[Any] | None:
-    """The place of a true or false that validation took for 1 or 0."""
+def _boolean_for_number(given: Any, parsed: Any) -> list[Any] | None:
+    """The keys that lead to the first true or false which pydantic took for the number 1 or 0."""
     if isinstance(given, bool):
         return None if isinstance(parsed, bool) else []
     fields = dict(parsed if isinstance(parsed, BaseModel) else _parts(parsed))
     for key, part in _parts(given):
-        if (place := _truth_for_number(part, fields.get(key, part))) is not None:
+        if (place := _boolean_for_number(part, fields.get(key, part))) is not None:
             return [key, *place]
     return None
 
 
-def open_document(document: Any, schema: type[S], *, format_name: str, version: int, remedy: str) -> S:
-    """Check the format's name and version, then its fields."""
+def versioned_fields(document: Any, format_name: str, version: int, remedy: str) -> dict[str, Any]:
+    """Check the format's name and version, and return the other fields."""
     if not isinstance(document, dict) or document.get("format") != format_name:
         raise InputError(f'not a "{format_name}" file. {remedy}')
     found = document.get("version")
@@ -76,12 +76,16 @@ def open_document(document: Any, schema: type[S], *, format_name: str, version: 
         raise InputError(f'its "version" is missing or not a whole number from 1. {remedy}')
     if found > version:
         raise InputError(f"it has format version {found}, and this bmsgen reads up to {version}. Upgrade bmsgen.")
+    return {key: value for key, value in document.items() if key not in ("format", "version")}
+
+
+def open_document(document: Any, schema: type[S], *, format_name: str, version: int, remedy: str) -> S:
     try:
-        parsed = schema.model_validate({k: v for k, v in document.items() if k not in ("format", "version")})
+        parsed = schema.model_validate(versioned_fields(document, format_name, version, remedy))
     except ValidationError as error:
         first = error.errors()[0]
         raise InputError(f"{_place(first['loc'])}: {first['msg'].lower()}. {remedy}") from None
-    if place := _truth_for_number(document, parsed):
+    if place := _boolean_for_number(document, parsed):
         raise InputError(f"{_place(place)}: input should be a number. {remedy}")
     return parsed
 

@@ -7,11 +7,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import quote
 
-from bmsgen._version import __version__
 from bmsgen.batch.results import BatchCell
-from bmsgen.errors import InputError
-from bmsgen.files import decode, read_bytes, write_files
-from bmsgen.logs.log import Log, fingerprint
+from bmsgen.errors import InputError, naming
+from bmsgen.files import read_text, require_folder, write_files
+from bmsgen.logs.log import Log, log_sha256
 from bmsgen.model.cell import CellModel
 from bmsgen.model.store import load_model, model_text
 from bmsgen.stored import Schema, dump_json, open_document, parse_json
@@ -50,11 +49,7 @@ def digest(*parts: object) -> str:
 
 
 def logs_digest(logs: Sequence[Log]) -> str:
-    return digest(*(fingerprint(log.time_s, log.current_A, log.voltage_V, log.temperature_C) for log in logs))
-
-
-def inputs_digest(logs: Sequence[Log], *settings: object) -> str:
-    return digest(__version__, logs_digest(logs), *settings)
+    return digest(*map(log_sha256, logs))
 
 
 def model_file(name: str) -> str:
@@ -64,23 +59,20 @@ def model_file(name: str) -> str:
 class Folder:
     def __init__(self, path: Path, inputs: Sequence[Path]) -> None:
         self.path = path
-        if path.exists() and not path.is_dir():
-            raise InputError(f"{path}: this is a file. Give a folder for the batch's results.")
+        require_folder(path, "Give a folder for the batch's results.")
         ours = [path / name for name in (STATE, REFERENCE, TABLE, HEADER, PLOT, _MODELS, _RECORDS)]
         taken = {each.resolve() for each in ours}
         for lost in (each for each in inputs if taken & {each.resolve(), each.resolve().parent}):
             raise InputError(f"{lost}: this is also an input, and would be lost. Give -o another folder.")
         self.state = State()
         if (path / STATE).is_file():
-            try:
+            with naming(path / STATE):
                 self.state = _open(path / STATE, State, _STATE_FORMAT)
-            except InputError as error:
-                raise InputError(f"{path / STATE}: {error}") from None
         elif found := [each for each in ours if each.exists()]:
             raise InputError(f"{found[0]}: bmsgen did not write this, and will not replace it. Choose another folder.")
 
     def earlier_reference(self) -> CellModel | None:
-        return _intact(self.path / REFERENCE, self.state.model_sha256)
+        return _unedited_model(self.path / REFERENCE, self.state.model_sha256)
 
     def save_reference(self, cell: CellModel, state: State) -> None:
         text = model_text(cell)
@@ -93,7 +85,7 @@ class Folder:
             fields = dict(_open(self.path / _RECORDS / _file_name(name), _Record, _RECORD_FORMAT))
             model_sha256 = fields.pop("model_sha256")
             if fields.pop("inputs_sha256") == inputs_sha256:
-                model = _intact(self.path / model_file(name), model_sha256)
+                model = _unedited_model(self.path / model_file(name), model_sha256)
                 if model or not model_sha256:
                     return BatchCell(name=name, model=model, **fields)
         return None
@@ -117,12 +109,12 @@ def _text(format_name: str, fields: dict[str, Any]) -> str:
 
 def _open(path: Path, schema: type[S], format_name: str) -> S:
     remedy = "Choose another folder."
-    document = parse_json(decode(read_bytes(path)), remedy)
+    document = parse_json(read_text(path), remedy)
     return open_document(document, schema, format_name=format_name, version=VERSION, remedy=remedy)
 
 
-def _intact(path: Path, sha256: str | None) -> CellModel | None:
+def _unedited_model(path: Path, sha256: str | None) -> CellModel | None:
     with suppress(InputError):
-        if sha256 and digest(decode(read_bytes(path)).replace("\r\n", "\n")) == sha256:
+        if sha256 and digest(read_text(path).replace("\r\n", "\n")) == sha256:
             return load_model(path)
     return None

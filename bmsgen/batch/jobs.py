@@ -2,17 +2,16 @@
 
 import logging
 import threading
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bmsgen.batch.matching import Match, match
+from bmsgen.batch.matching import match
 from bmsgen.batch.results import BatchCell
-from bmsgen.errors import BmsgenWarning, InputError
+from bmsgen.errors import InputError, collected_warnings
 from bmsgen.identify.pipeline import fit
 from bmsgen.logs.log import Log
 from bmsgen.model.cell import CellModel, temperature_range, usual_temperature_C
@@ -32,16 +31,11 @@ class Settings:
 
 
 @contextmanager
-def noting() -> Iterator[list[str]]:
+def quietly() -> Iterator[list[str]]:
     """Collect bmsgen's warnings, and hide its progress: for hundreds of cells, both belong in the table."""
-    notes: list[str] = []
     progress = logging.getLogger("bmsgen.identify")
-    with _ONE_AT_A_TIME, warnings.catch_warnings():
-        level, show = progress.level, warnings.showwarning
-        warnings.simplefilter("always", BmsgenWarning)
-        warnings.showwarning = lambda message, *rest: (
-            notes.append(str(message)) if isinstance(message, BmsgenWarning) else show(message, *rest)
-        )
+    with _ONE_AT_A_TIME, collected_warnings() as notes:
+        level = progress.level
         progress.setLevel(logging.WARNING)
         try:
             yield notes
@@ -50,15 +44,15 @@ def noting() -> Iterator[list[str]]:
 
 
 def fit_candidate(
-    logs: Sequence[Log], sample: Sequence[Sequence[Log]], settings: Settings
-) -> tuple[CellModel, list[Match | None]]:
+    logs: Sequence[Log], sample: Mapping[str, Sequence[Log]], settings: Settings
+) -> tuple[CellModel, list[BatchCell | None]]:
     """One cell's model, and how each cell of a sample matches it."""
-    with noting(), threadpool_limits(1):
+    with quietly(), threadpool_limits(1):
         cell = fit(logs, capacity_Ah=settings.capacity_Ah, soc0=settings.soc0, method=settings.method)
-        matches: list[Match | None] = []
-        for other in sample:
+        matches: list[BatchCell | None] = []
+        for name, other in sample.items():
             try:
-                matches.append(match(cell, other, settings.soc0))
+                matches.append(match(name, other, cell, settings.soc0)[0])
             except InputError:
                 matches.append(None)
     return cell, matches
@@ -66,31 +60,21 @@ def fit_candidate(
 
 def fit_cell(name: str, logs: Sequence[Log], reference: CellModel, settings: Settings) -> BatchCell:
     """Match the reference, which puts the cell on the lot's SOC axis; then fit the cell's own model on that axis."""
-    with noting() as notes, threadpool_limits(1):
-        found = match(reference, logs, settings.soc0)
-        temperatures_C = [log.temperature_C for log in logs if log.temperature_C is not None]
-        result = BatchCell(
-            name=name,
-            capacity_Ah=found.capacity_Ah,
-            resistance_ratio=found.resistance_ratio,
-            capacity_sigma_pct=found.capacity_sigma_pct,
-            resistance_sigma_pct=found.resistance_sigma_pct,
-            rmse_mV=found.rmse_mV,
-            temperature_C=float(np.concatenate(temperatures_C).mean()) if temperatures_C else None,
-        )
-        notes += _doubts(result, reference)
+    with quietly() as notes, threadpool_limits(1):
+        result, starts = match(name, logs, reference, settings.soc0)
+        notes += _cautions(result, reference)
         if settings.models:
             try:
-                soc0 = np.clip(found.soc0, 0, 1).tolist()
-                model = fit(logs, capacity_Ah=found.capacity_Ah, soc0=soc0, method=settings.method)
+                soc0 = np.clip(starts, 0, 1).tolist()
+                model = fit(logs, capacity_Ah=result.capacity_Ah, soc0=soc0, method=settings.method)
                 result = replace(result, model=model)
             except InputError as error:
                 notes.append(f"it has no model of its own: {error}")
     return replace(result, notes=tuple(notes))
 
 
-def _doubts(cell: BatchCell, reference: CellModel) -> list[str]:
-    doubts = [
+def _cautions(cell: BatchCell, reference: CellModel) -> list[str]:
+    cautions = [
         f"its logs say little about its {what}."
         for what, limit_pct in _UNCERTAIN_PCT.items()
         if getattr(cell, f"{what}_sigma_pct") > limit_pct
@@ -98,9 +82,9 @@ def _doubts(cell: BatchCell, reference: CellModel) -> list[str]:
     low_C, high_C = accepted_ranges(reference)["temperature"]
     if cell.temperature_C is None:
         if temperature_range(reference):
-            doubts.append(f"assumed {usual_temperature_C(reference):.3g} C, as none was logged. Give --temperature.")
+            cautions.append(f"assumed {usual_temperature_C(reference):.3g} C, as none was logged. Give --temperature.")
     elif not low_C <= cell.temperature_C <= high_C:
-        doubts.append(
+        cautions.append(
             "it was logged at a temperature that the reference was not fitted at, which moves its resistance."
         )
-    return doubts
+    return cautions

@@ -1,12 +1,13 @@
 """A cell as the reference model with another capacity, and all its resistances scaled by one ratio."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from bmsgen.arrays import Floats, rms
+from bmsgen.batch.results import BatchCell
 from bmsgen.errors import InputError
 from bmsgen.identify.common.noise import long_run_variance
 from bmsgen.identify.common.problem import names
@@ -17,25 +18,18 @@ from bmsgen.simulation.open_loop import Load, soc_steps, terminal_voltage
 
 _CAPACITY_RANGE, _RESISTANCE_RANGE = (0.25, 2.0), (0.1, 10.0)
 _START_RANGE = (-0.05, 1.05)  # A cell may be a little fuller than the reference ever was.
-_PRIOR_SIGMA = 0.3  # Of each logarithm. It decides only where the logs do not.
+_PRIOR_SIGMA = 0.3  # Of the logarithm of each ratio. It matters only where the logs say little.
 _TYPICAL_ERROR_V = 0.01  # Larger errors count for less, so that the knee does not decide alone.
 _MAX_ERROR = 0.05  # Of the voltage.
 _MIN_C_RATE = 0.01
-_SKETCH_SAMPLES = 400
+_GRID_SEARCH_SAMPLES = 400
 
 
-@dataclass(frozen=True, kw_only=True)
-class Match:
-    capacity_Ah: float
-    resistance_ratio: float
-    soc0: tuple[float, ...]
-    capacity_sigma_pct: float
-    resistance_sigma_pct: float
-    rmse_mV: float
+def match(name: str, logs: Sequence[Log], reference: CellModel, soc0: float | None) -> tuple[BatchCell, list[float]]:
+    """The cell's figures, and the start SOC of each log.
 
-
-def match(reference: CellModel, logs: Sequence[Log], soc0: float | None) -> Match:
-    """Least squares on the open-loop voltage, over the two ratios' logarithms and any unknown start SOCs."""
+    Least squares on the open-loop voltage, over the logarithms of the two ratios and any unknown start SOCs.
+    """
     for log in logs:
         require_voltage_and_sign(log)
     if max(np.abs(log.current_A).max() for log in logs) < _MIN_C_RATE * reference.capacity_Ah:
@@ -74,14 +68,16 @@ def match(reference: CellModel, logs: Sequence[Log], soc0: float | None) -> Matc
     # The error is correlated over time, so the samples say less than their number suggests.
     information = found.jac[:-2].T @ found.jac[:-2] / (long_run_variance(left_V) + 1e-12)
     sigma = np.sqrt(np.diag(np.linalg.inv(information + np.eye(len(first)) / _PRIOR_SIGMA**2)))
-    return Match(
+    temperatures_C = [log.temperature_C for log in logs if log.temperature_C is not None]
+    return BatchCell(
+        name=name,
         capacity_Ah=reference.capacity_Ah * capacity,
         resistance_ratio=resistance,
-        soc0=tuple(starts(found.x)),
         capacity_sigma_pct=float(100 * sigma[0]),
         resistance_sigma_pct=float(100 * sigma[1]),
         rmse_mV=1e3 * rms(left_V),
-    )
+        temperature_C=float(np.concatenate(temperatures_C).mean()) if temperatures_C else None,
+    ), starts(found.x)
 
 
 def _first_guess(reference: CellModel, logs: Sequence[Log], moved: Sequence[Floats], soc0: float | None) -> Floats:
@@ -91,7 +87,7 @@ def _first_guess(reference: CellModel, logs: Sequence[Log], moved: Sequence[Floa
     grid = np.linspace(-0.1, 1.1, 241)
     ocv_V, costs = reference.ocv_V(grid), []
     for log, dz in zip(logs, moved, strict=True):
-        rows = np.linspace(0, len(log) - 1, min(len(log), _SKETCH_SAMPLES)).astype(int)
+        rows = np.linspace(0, len(log) - 1, min(len(log), _GRID_SEARCH_SAMPLES)).astype(int)
         soc = starts[:, None] + dz[rows] / capacities[:, None, None]
         drop_V, current_A = measured_voltage(log)[rows] - np.interp(soc, grid, ocv_V), log.current_A[rows]
         r_ohm = np.maximum(drop_V @ current_A / (current_A @ current_A + 1e-30), 0)

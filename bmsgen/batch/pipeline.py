@@ -6,9 +6,10 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from bmsgen._version import __version__
 from bmsgen.batch import outputs
-from bmsgen.batch.folder import HEADER, TABLE, Folder, State, digest, inputs_digest, logs_digest
-from bmsgen.batch.jobs import Settings, fit_cell, noting
+from bmsgen.batch.folder import HEADER, TABLE, Folder, State, digest, logs_digest
+from bmsgen.batch.jobs import Settings, fit_cell, quietly
 from bmsgen.batch.pools import Pool, open_pool
 from bmsgen.batch.reference import choose_reference
 from bmsgen.batch.results import Batch, BatchCell, with_outliers
@@ -86,7 +87,7 @@ def _check(settings: Settings, reference: CellModel | None, workers: int | None,
 def _settle_reference(
     given: CellModel | None, members: Sequence[Member], read: Reader, settings: Settings, pool: Pool, folder: Folder
 ) -> CellModel:
-    """An earlier run's stays while cells come and go, so that their figures stay comparable."""
+    """The given reference, else an earlier run's, so that figures stay comparable between runs, else a new fit."""
     model, state = given, State()
     settings_sha256 = digest(settings.capacity_Ah, settings.soc0, settings.method)
     if not model and folder.state.settings_sha256 == settings_sha256 and not _changed(folder.state, members, read):
@@ -107,7 +108,7 @@ def _settle_reference(
 def _changed(state: State, members: Sequence[Member], read: Reader) -> bool:
     """The cell behind the reference now has other logs."""
     try:
-        with noting():
+        with quietly():
             return any(logs_digest(each.logs(read)) != state.logs_sha256 for each in members if each.name == state.cell)
     except Exception:  # That cell's own turn will report it.
         return False
@@ -127,12 +128,12 @@ def _fit_cells(
     def jobs() -> Iterator[tuple[tuple[str, str, list[str]], Callable[[], BatchCell]]]:
         for member in members:
             try:
-                with noting() as notes:
+                with quietly() as notes:
                     logs = member.logs(read)
             except Exception as error:
                 finish(_failed(member.name, error))
                 continue
-            key = inputs_digest(logs, folder.state.model_sha256, settings)
+            key = digest(__version__, logs_digest(logs), folder.state.model_sha256, settings)
             if earlier := folder.earlier(member.name, key):
                 done[member.name] = earlier
                 resumed.append(member.name)

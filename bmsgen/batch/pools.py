@@ -24,7 +24,7 @@ _DIED = (
 
 
 class Pool:
-    """No workers but the caller."""
+    """Runs each job in the calling process."""
 
     def run(self, jobs: Iterable[tuple[K, Callable[[], R]]]) -> Iterator[tuple[K, R | Exception]]:
         """Each job's key with its result or its exception, as they finish. Jobs are drawn as they are needed."""

@@ -8,9 +8,9 @@ from itertools import islice
 import numpy as np
 
 from bmsgen.arrays import Floats
-from bmsgen.batch.jobs import Settings, fit_candidate, noting
-from bmsgen.batch.matching import Match
+from bmsgen.batch.jobs import Settings, fit_candidate, quietly
 from bmsgen.batch.pools import Pool
+from bmsgen.batch.results import BatchCell, column
 from bmsgen.batch.sources import Member, Reader
 from bmsgen.errors import InputError
 from bmsgen.logs.log import Log
@@ -20,7 +20,7 @@ _log = logging.getLogger(__name__)
 
 _SAMPLE = 5
 _MAX_ROUNDS = 3
-_AS_GOOD = 1.25  # Times the least voltage error.
+_MAX_ERROR_RATIO = 1.25  # A candidate may have this many times the least voltage error.
 
 
 def choose_reference(
@@ -31,7 +31,7 @@ def choose_reference(
 
     def readable(member: Member) -> list[Log]:
         try:
-            with noting():
+            with quietly():
                 return member.logs(read)
         except Exception as error:
             failures.append(error)
@@ -44,7 +44,7 @@ def choose_reference(
         if not (sample := dict(islice(usable, _SAMPLE))):
             break
         _log.info("choosing a reference among %s", ", ".join(sample))
-        jobs = [(name, partial(fit_candidate, logs, list(sample.values()), settings)) for name, logs in sample.items()]
+        jobs = [(name, partial(fit_candidate, logs, sample, settings)) for name, logs in sample.items()]
         outcomes = dict(pool.run(jobs))
         failures += [each for name in sample if isinstance(each := outcomes[name], Exception)]
         fits = {name: each for name in sample if not isinstance(each := outcomes[name], Exception)}
@@ -56,12 +56,14 @@ def choose_reference(
     )
 
 
-def _most_typical(candidates: dict[str, tuple[float, list[Match | None]]]) -> str:
-    def figures(capacity_Ah: float, matches: list[Match | None]) -> Floats:
+def _most_typical(candidates: dict[str, tuple[float, list[BatchCell | None]]]) -> str:
+    def figures(capacity_Ah: float, matches: list[BatchCell | None]) -> Floats:
         """The sample's median voltage error, and how far its median cell is from this one."""
-        found = [(np.log(m.capacity_Ah / capacity_Ah), np.log(m.resistance_ratio)) for m in matches if m]
-        distance = np.abs(np.median(found, axis=0)) @ [3, 1] if found else np.inf  # Resistances spread more.
-        return np.array([np.median([m.rmse_mV if m else 1e9 for m in matches]), distance])
+        found = [each for each in matches if each]
+        ratios = [column(found, "capacity_Ah") / capacity_Ah, column(found, "resistance_ratio")]
+        # Capacity counts threefold, as resistances spread more.
+        distance = np.abs(np.median(np.log(ratios), axis=1)) @ [3, 1] if found else np.inf
+        return np.array([np.median([*column(found, "rmse_mV"), *[1e9] * (len(matches) - len(found))]), distance])
 
     error_mV, distance = np.transpose([figures(*each) for each in candidates.values()])
-    return list(candidates)[int(np.argmin(np.where(error_mV <= _AS_GOOD * error_mV.min(), distance, np.inf)))]
+    return list(candidates)[int(np.argmin(np.where(error_mV <= _MAX_ERROR_RATIO * error_mV.min(), distance, np.inf)))]

@@ -52,16 +52,16 @@ class Batch:
     """The cell that the reference model was fitted to, unless it was given."""
     cells: tuple[BatchCell, ...] = field(repr=False)
     resumed: int
-    """So many cells were taken from an earlier run."""
+    """How many cells were taken from an earlier run."""
 
 
 def column(cells: Sequence[BatchCell], key: str) -> Floats:
-    """Of the cells that were matched."""
+    """One figure of each cell that was matched."""
     return np.array([getattr(cell, key) for cell in cells if not cell.error], dtype=np.float64)
 
 
 def usual_range(values: Floats) -> tuple[float, float]:
-    """By the median and the median deviation from it, which the outliers themselves do not move."""
+    """The limits for an outlier, from the median and the MAD, which the outliers themselves do not move."""
     middle = float(np.median(values))
     sigma = max(_MAD_TO_SIGMA * float(np.median(np.abs(values - middle))), _MIN_SPREAD * middle)
     return middle - OUTLIER_SIGMAS * sigma, middle + OUTLIER_SIGMAS * sigma

@@ -1,16 +1,15 @@
 """The command that fits a whole lot."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+import bmsgen
 from bmsgen.cli.reading import LogReader, log_options
 from bmsgen.cli.shared import FAILED_CHECK, PATH, number_option, output_option, print_table
 from bmsgen.errors import warn
-
-if TYPE_CHECKING:
-    from bmsgen.batch.results import Batch
+from bmsgen.files import write_files
 
 _MAX_LISTED = 20
 
@@ -35,13 +34,10 @@ def batch(
     The exit status is 1 if any cell failed.
     """
     from bmsgen.batch import folder
-    from bmsgen.batch.pipeline import fit_batch
-    from bmsgen.files import write_files
-    from bmsgen.model.store import load_model
     from bmsgen.plots.batch import batch_png
 
-    model = load_model(reference) if reference else None
-    result = fit_batch(paths, output, reference=model, models=not no_models, read=reader.log, **options)
+    model = bmsgen.load_model(reference) if reference else None
+    result = bmsgen.fit_batch(paths, output, reference=model, models=not no_models, read=reader.log, **options)
     write_files({output / folder.PLOT: batch_png(result)})
     if noted := [cell for cell in result.cells if cell.notes]:
         first = f"The first, {noted[0].name}: {noted[0].notes[0]}"
@@ -52,7 +48,7 @@ def batch(
         raise SystemExit(FAILED_CHECK)
 
 
-def _print_summary(result: "Batch") -> None:
+def _print_summary(result: "bmsgen.Batch") -> None:
     import numpy as np
 
     from bmsgen.batch.outputs import reference_resistance_mohm

@@ -3,7 +3,7 @@
 import re
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -14,15 +14,14 @@ from bmsgen.cli.shared import (
     PATH,
     json_option,
     list_option,
+    number_option,
+    optional,
     print_json,
     print_table,
     protect_inputs,
     soc0_list_option,
 )
-from bmsgen.errors import InputError
-
-if TYPE_CHECKING:
-    from bmsgen.comparison import Comparison
+from bmsgen.files import require_folder, write_files
 
 _COLUMNS = {
     "rmse_mV": ("fit, mV", ".2f"),
@@ -43,7 +42,7 @@ _COLUMNS = {
     metavar="NAME[,NAME...]",
     help="Each may carry options, as in neural-lpv:network=wavelet:circuit=1rc. [default: all]",
 )
-@click.option("--capacity", type=float, metavar="AH", help="Charge from empty to full. Inferred if absent.")
+@number_option("--capacity", "capacity_Ah", "AH", "Charge from empty to full. Inferred if absent.")
 @soc0_list_option("Inferred if absent.")
 @click.option("--ocv", type=PATH, metavar="CSV", help="A measured curve (soc, ocv_V) to use as it is.")
 @click.option("--ocv-temperature", type=float, metavar="C", help="Where a curve with a docv_dT_V_per_K column holds.")
@@ -56,7 +55,6 @@ _COLUMNS = {
 def compare(
     paths: tuple[Path, ...],
     methods: tuple[str, ...],
-    capacity: float | None,
     ocv: Path | None,
     ocv_temperature: float | None,
     check: tuple[Path, ...],
@@ -69,22 +67,18 @@ def compare(
 
     The exit status is 1 if a method that you named gave no result.
     """
-    from bmsgen.comparison import compare as compare_methods
-    from bmsgen.files import write_files
     from bmsgen.identify.methods import METHODS
     from bmsgen.model.store import model_text
 
     labels = [label.strip() for text in methods for label in text.split(",")] or list(METHODS)
     files = {label: output / (re.sub(r"[^\w.-]", "_", label) + ".json") for label in labels} if output else {}
-    if output and output.exists() and not output.is_dir():
-        raise InputError(f"{output}: this is a file. Give -o a folder for the models.")
+    if output:
+        require_folder(output, "Give -o a folder for the models.")
     for file in files.values():
         protect_inputs(file, [*paths, *check, ocv])
     logs = reader.logs([*paths, *check])
     curve = bmsgen.read_ocv(ocv, temperature_C=ocv_temperature) if ocv else None
-    results = compare_methods(
-        logs[: len(paths)], labels, capacity_Ah=capacity, ocv=curve, check=logs[len(paths) :], **options
-    )
+    results = bmsgen.compare(logs[: len(paths)], labels, ocv=curve, check=logs[len(paths) :], **options)
     if files:
         write_files({files[each.method]: model_text(each.cell) for each in results if each.cell})
     if as_json:
@@ -98,15 +92,11 @@ def compare(
         raise SystemExit(FAILED_CHECK)
 
 
-def _print_comparison(results: "list[Comparison]") -> None:
+def _print_comparison(results: "list[bmsgen.Comparison]") -> None:
     checked = any(each.checks for each in results)
     keys = [key for key in _COLUMNS if checked or key != "check_rmse_mV"]
-
-    def row(result: "Comparison") -> list[str]:
-        values = ((getattr(result, key), _COLUMNS[key][1]) for key in keys)
-        return [result.method, *("-" if value is None else format(value, spec) for value, spec in values)]
-
-    print_table(["method", *(_COLUMNS[key][0] for key in keys)], map(row, results))
+    rows = ([each.method, *(optional(getattr(each, key), _COLUMNS[key][1]) for key in keys)] for each in results)
+    print_table(["method", *(_COLUMNS[key][0] for key in keys)], rows)
     for each in (each for each in results if each.error):
         click.echo(f"{each.method} gave no {'C' if each.cell else 'model'}: {each.error}")
     if not checked:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import tempfile
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ import bmsgen
 from bmsgen.cli import firmware_summaries, summaries
 from bmsgen.cli.shared import FAILED_CHECK, PATH
 from bmsgen.errors import InputError, warn
+from bmsgen.files import require_folder, write_files
 
 if TYPE_CHECKING:
     from bmsgen.report.review import Review
@@ -53,7 +55,6 @@ _RESULTS = "bmsgen.toml cell.json soh.json cell report.html build.json soc.csv d
 @click.option("-o", "--output", type=PATH, default="bmsgen-demo", metavar="DIR", help="The folder to write.")
 def demo(logs_only: bool, output: Path) -> None:
     """Run the whole pipeline on a simulated cell."""
-    from bmsgen.files import write_files
     from bmsgen.logs.writer import ageing_texts, log_text
 
     _require_free(output, ["README.txt", "fit.csv", "check.csv", "ageing", *([] if logs_only else _RESULTS)])
@@ -99,7 +100,6 @@ def _installed_targets() -> list[str]:
 def _build(files: dict[str, str | bytes], targets: list[str]) -> Review:
     """Adds the project and what it builds to `files`. It works elsewhere, so that a failure leaves nothing behind."""
     from bmsgen.emit.resources import render
-    from bmsgen.files import write_files
     from bmsgen.project.build import build
     from bmsgen.project.file import FILE_NAME, open_project
 
@@ -143,8 +143,6 @@ def _print_steps(review: Review) -> None:
 
 
 def _illustrations(review: Review) -> dict[str, str | bytes]:
-    from dataclasses import replace
-
     from bmsgen.hil.replay import columns_of
     from bmsgen.logs.writer import csv_text
     from bmsgen.plots.demo import demo_png
@@ -163,8 +161,7 @@ def _illustrations(review: Review) -> dict[str, str | bytes]:
 
 def _require_free(output: Path, names: list[str]) -> None:
     """What an earlier demo lists may be replaced, but not a user's own files of the same names."""
-    if output.exists() and not output.is_dir():
-        raise InputError(f"{output}: this is a file. Give -o a folder.")
+    require_folder(output, "Give -o a folder.")
     readme = output / "README.txt"
     listed = readme.read_text(errors="replace") if readme.is_file() else ""
     for name in names:

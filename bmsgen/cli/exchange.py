@@ -4,7 +4,8 @@ from pathlib import Path
 
 import click
 
-from bmsgen.cli.shared import PATH, output_option, print_table, protect_inputs, write_outputs
+import bmsgen
+from bmsgen.cli.shared import PATH, number_option, optional, output_option, print_table, protect_inputs, write_outputs
 
 
 @click.command()
@@ -18,29 +19,21 @@ from bmsgen.cli.shared import PATH, output_option, print_table, protect_inputs, 
     help="pybamm, thevenin, zephyr, linux, foxbms or csv.",
 )
 @click.option("--name", default="cell", help="Starts each file's name, and labels a devicetree node.")
-@click.option(
-    "--temperature",
-    type=float,
-    metavar="C",
-    help="Where a single OCV curve holds. [default: 25, or the nearest fitted]",
-)
+@number_option("--temperature", "at_C", "C", "Where a single OCV curve holds. [default: 25, or the nearest fitted]")
 @output_option("DIR", "The folder to write.")
-def export(model: Path, formats: tuple[str, ...], name: str, temperature: float | None, output: Path) -> None:
+def export(model: Path, formats: tuple[str, ...], name: str, at_C: float | None, output: Path) -> None:
     """Write a cell model for PyBaMM, thevenin, Zephyr, Linux or foxBMS, or as CSV tables."""
     from bmsgen.export.formats import export_formats, staged_files
-    from bmsgen.model.store import load_model
 
     names = list(dict.fromkeys(each.strip().lower() for listed in formats for each in listed.split(",")))
-    exports = export_formats(load_model(model), names, name=name, temperature_C=temperature)
-    files: dict[Path, str | bytes] = {
-        path: text for each in exports for path, text in staged_files(each, output).items()
-    }
+    exports = export_formats(bmsgen.load_model(model), names, name=name, temperature_C=at_C)
+    files = {path: text for each in exports for path, text in staged_files(each, output).items()}
     rows = [
         (
             f"{each.format}: {loss.term}, {loss.treatment}",
             f"{loss.rms_mV:.1f}",
             f"{loss.max_mV:.1f}",
-            "" if loss.max_soc_error_pct is None else f"{loss.max_soc_error_pct:.1f}",
+            optional(loss.max_soc_error_pct, ".1f", ""),
         )
         for each in exports
         for loss in each.losses
@@ -60,13 +53,12 @@ def export(model: Path, formats: tuple[str, ...], name: str, temperature: float 
 @output_option("cell.json", "The model file to write.")
 def import_(paths: tuple[Path, ...], capacity: float | None, output: Path) -> None:
     """Make a cell model from another tool's tables: soc, ocv_V, r0_ohm, r1_ohm, tau1_s or c1_F, and so on."""
-    from bmsgen.export.importing import import_tables
     from bmsgen.model.cell import temperature_range, usual_temperature_C
     from bmsgen.model.store import model_text
     from bmsgen.simulation.pulse import pulse_resistance_ohm
 
     protect_inputs(output, paths)
-    cell = import_tables(paths, capacity_Ah=capacity)
+    cell = bmsgen.import_tables(paths, capacity_Ah=capacity)
     span_C = temperature_range(cell)
     click.echo(
         f"{cell.capacity_Ah:.5g} Ah, {cell.ocv_V(0):.3f} to {cell.ocv_V(1):.3f} V at rest, {len(cell.branches)} RC, "

@@ -1,13 +1,14 @@
 """The command that shows how a log was read."""
 
 from collections import Counter
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from bmsgen.cli.reading import LogReader, log_options
-from bmsgen.cli.shared import PATH, json_option, print_json, print_table
+from bmsgen.cli.shared import PATH, json_option, optional, print_json, print_table
 
 if TYPE_CHECKING:
     from bmsgen.logs.log import Log
@@ -38,7 +39,7 @@ def inspect(path: Path, reader: LogReader, as_json: bool) -> None:
 
 
 def facts_of(reading: "Reading") -> dict[str, Any]:
-    return _ranges(reading) | _understanding(reading) | _course(reading.log)
+    return _ranges(reading) | _interpretation(reading) | _segments_and_soc(reading.log)
 
 
 def _ranges(reading: "Reading") -> dict[str, Any]:
@@ -57,9 +58,7 @@ def _ranges(reading: "Reading") -> dict[str, Any]:
     return facts | {"net_charge_Ah": float(reading.log.charge_Ah[-1]), "samples": len(reading.log)}
 
 
-def _understanding(reading: "Reading") -> dict[str, Any]:
-    from dataclasses import asdict
-
+def _interpretation(reading: "Reading") -> dict[str, Any]:
     import numpy as np
 
     from bmsgen.logs.repair.selection import spans_of
@@ -80,7 +79,7 @@ def _understanding(reading: "Reading") -> dict[str, Any]:
     }
 
 
-def _course(log: "Log") -> dict[str, Any]:
+def _segments_and_soc(log: "Log") -> dict[str, Any]:
     from bmsgen.identify.anchors import capacity_between, consistent_part, find_anchors
     from bmsgen.identify.common.initial_guess import step_resistance_ohm
     from bmsgen.logs.segments import find_segments, full_charges
@@ -115,9 +114,6 @@ def _print(facts: dict[str, Any]) -> None:
     def line(label: str, text: object) -> None:
         click.echo(f"{label:<18} {''.join(mark if mark.isprintable() else '?' for mark in str(text))}")
 
-    def shown(value: float | None, layout: str) -> str:
-        return "" if value is None else format(value, layout)
-
     line("format", ", ".join(filter(None, [facts["cycler"], facts["format"], *facts["sheets"]])))
     for key, source in facts["columns"].items():
         unit = f" in {source['unit']} ({source['basis']})" if source["unit"] else f": {facts[f'{key}s']}"
@@ -125,7 +121,7 @@ def _print(facts: dict[str, Any]) -> None:
     line("sign", facts["sign"])
     click.echo()
     for key in list(facts)[: list(facts).index("format")]:
-        line(key, shown(facts[key], ".8g") or "not logged")
+        line(key, optional(facts[key], ".8g", "not logged"))
     if facts["capacity_Ah"]:
         line("capacity_Ah", f"{facts['capacity_Ah']:.4g}, as {facts['capacity_basis']}")
         line("soc0", f"{facts['soc0']:.4f}")
@@ -139,7 +135,7 @@ def _print(facts: dict[str, Any]) -> None:
         (
             [
                 "charge to full" if round(each["start_s"] + each["duration_s"], 3) in ends_s else each["kind"],
-                *(shown(each[key], layouts[key]) for key in keys),
+                *(optional(each[key], layouts[key], "") for key in keys),
             ]
             for each in segments[:_SEGMENTS_SHOWN]
         ),

@@ -25,7 +25,7 @@ from bmsgen.errors import require_positive
 
 @click.command()
 @click.argument("paths", metavar="LOG...", nargs=-1, required=True, type=PATH)
-@click.option("--capacity", type=float, metavar="AH", help="Charge from empty to full. Inferred if absent.")
+@number_option("--capacity", "capacity_Ah", "AH", "Charge from empty to full. Inferred if absent.")
 @soc0_list_option("Inferred if absent.")
 @click.option(
     "--method",
@@ -74,9 +74,6 @@ from bmsgen.errors import require_positive
 @output_option("cell.json", "The model file to write.")
 def fit(
     paths: tuple[Path, ...],
-    capacity: float | None,
-    soc0: list[float] | None,
-    method: str,
     ocv: Path | None,
     ocv_temperature: float | None,
     reader: LogReader,
@@ -90,7 +87,7 @@ def fit(
     if no_refine:
         options["refine"] = False
     curve = bmsgen.read_ocv(ocv, temperature_C=ocv_temperature) if ocv else None
-    cell = bmsgen.fit(logs, capacity_Ah=capacity, soc0=soc0, ocv=curve, method=method, **given(options))
+    cell = bmsgen.fit(logs, ocv=curve, **given(options))
     bmsgen.save_model(cell, output)
     summaries.print_model(cell)
     click.echo(f"Wrote {output}")

@@ -44,10 +44,7 @@ def init(
     for path in (path for path in (*paths, *check_paths) if not path.is_file()):
         raise InputError(f"{path}: no such file. Check the path.")
     logs = list(zip(paths, start_socs(soc0, len(paths)), strict=True))
-    try:
-        check_logs = list(zip(check_paths, start_socs(check_soc0, len(check_paths)), strict=True))
-    except InputError as error:
-        raise InputError(str(error).replace("--soc0", "--check-soc0")) from None
+    check_logs = list(zip(check_paths, start_socs(check_soc0, len(check_paths), "--check-soc0"), strict=True))
     files: dict[Path, str | bytes] = {output.with_name(CMAKE_NAME): cmake_text()} if cmake else {}
     if logs or check_logs or capacity or not (cmake and output.exists()):
         files = {output: project_text(output.parent, logs, check_logs, capacity), **files}

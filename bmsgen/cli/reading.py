@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 import bmsgen
-from bmsgen.cli.shared import given, list_option
+from bmsgen.cli.shared import F, given, list_option
 from bmsgen.errors import InputError
 
 _MAX_SELECTED = 100_000
@@ -74,33 +74,21 @@ def _span(ctx: click.Context, param: click.Parameter, text: str | None) -> tuple
     return start_s, stop_s
 
 
-_FILE_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
-    "columns": (
-        "--column",
-        {
-            "metavar": "QUANTITY=NAME",
-            "multiple": True,
-            "callback": _pairs,
-            "help": "The heading or number of time, current, voltage, temperature, charge, step or cycle.",
-        },
-    ),
-    "units": (
-        "--unit",
-        {"metavar": "QUANTITY=UNIT", "multiple": True, "callback": _pairs, "help": "Such as current=mA or time=0.1s."},
-    ),
-    "sign": ("--sign", {"type": click.Choice(["charge", "discharge"]), "help": "What the file counts as positive."}),
-    "sheet": ("--sheet", {"metavar": "NAME", "help": "The worksheet or MATLAB struct to read."}),
-    "run": ("--run", {"type": int, "metavar": "N", "help": "Of several runs in one file. [default: the last]"}),
-    "steps": (
-        "--step",
-        {"metavar": "N[,N-M]", "multiple": True, "callback": _numbers, "help": "Keep only these steps."},
-    ),
-    "cycles": (
-        "--cycle",
-        {"metavar": "N[,N-M]", "multiple": True, "callback": _numbers, "help": "Keep only these cycles."},
-    ),
-    "time_range_s": ("--time-range", {"metavar": "FROM:TO", "callback": _span, "help": "Keep only these seconds."}),
-}
+def _repeatable(flag: str, key: str, metavar: str, parse: Callable[..., object], what: str) -> Callable[[F], F]:
+    return click.option(flag, key, metavar=metavar, multiple=True, callback=parse, help=what)
+
+
+_COLUMN_HELP = "The heading or number of time, current, voltage, temperature, charge, step or cycle."
+_FILE_OPTIONS: list[Callable[[Any], Any]] = [
+    _repeatable("--column", "columns", "QUANTITY=NAME", _pairs, _COLUMN_HELP),
+    _repeatable("--unit", "units", "QUANTITY=UNIT", _pairs, "Such as current=mA or time=0.1s."),
+    click.option("--sign", type=click.Choice(["charge", "discharge"]), help="What the file counts as positive."),
+    click.option("--sheet", metavar="NAME", help="The worksheet or MATLAB struct to read."),
+    click.option("--run", type=int, metavar="N", help="Of several runs in one file. [default: the last]"),
+    _repeatable("--step", "steps", "N[,N-M]", _numbers, "Keep only these steps."),
+    _repeatable("--cycle", "cycles", "N[,N-M]", _numbers, "Keep only these cycles."),
+    click.option("--time-range", "time_range_s", metavar="FROM:TO", callback=_span, help="Keep only these seconds."),
+]
 
 
 def file_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -108,17 +96,17 @@ def file_options(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def with_reader(temperatures_C: list[float] | None = None, **options: Any) -> None:
-        chosen = given({key: options.pop(key) for key in _FILE_OPTIONS})
+        from bmsgen.logs.columns.options import ReadOptions
+
+        chosen = given({key: options.pop(key) for key in ReadOptions.__annotations__})
         command(reader=LogReader(temperatures_C, chosen), **options)
 
-    decorated: Callable[..., None] = with_reader
-    for key, (flag, settings) in reversed(_FILE_OPTIONS.items()):
-        decorated = click.option(flag, key, **settings)(decorated)
-    return decorated
+    for option in reversed(_FILE_OPTIONS):
+        option(with_reader)
+    return with_reader
 
 
 def log_options(command: Callable[..., None]) -> Callable[..., None]:
     """Adds the options, and hands them to the command as one `reader`."""
-    return list_option(
-        "--temperature", "temperatures_C", "C[,C...]", "For logs with no temperature column: one for all, or one each."
-    )(file_options(command))
+    what = "For logs with no temperature column: one for all, or one each."
+    return list_option("--temperature", "temperatures_C", "C[,C...]", what)(file_options(command))

@@ -1,13 +1,14 @@
 """Arguments and output that several commands have in common."""
 
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
 from bmsgen.errors import InputError
+from bmsgen.files import write_files
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -52,15 +53,17 @@ def protect_inputs(output: Path, inputs: Iterable[Path | None]) -> None:
         raise InputError(f"{output}: this is also an input, and would be lost. Give -o another path.")
 
 
-def write_outputs(outputs: dict[Path, str | bytes]) -> None:
-    from bmsgen.files import write_files
-
+def write_outputs(outputs: Mapping[Path, str | bytes]) -> None:
     write_files(outputs)
     click.echo(f"Wrote {', '.join(map(str, outputs))}")
 
 
 def print_json(document: Any) -> None:
     click.echo(json.dumps(document, indent=2))
+
+
+def optional(value: float | None, spec: str, absent: str = "-") -> str:
+    return absent if value is None else format(value, spec)
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

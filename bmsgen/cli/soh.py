@@ -19,6 +19,7 @@ from bmsgen.cli.shared import (
     write_outputs,
 )
 from bmsgen.errors import InputError
+from bmsgen.files import write_files
 
 
 @click.command("fit-soh")
@@ -95,8 +96,6 @@ def invariance(
     source: Path, paths: tuple[Path, ...], samples: int, plot: Path | None, reader: LogReader, as_json: bool
 ) -> None:
     """Test whether an SOH model's support vectors move."""
-    from bmsgen.files import write_files
-
     if plot:
         protect_inputs(plot, [source, *paths])
     result = bmsgen.check_invariance(bmsgen.load_soh_model(source), _read(list(paths), reader), samples=samples)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from bmsgen.cli.shared import print_table
+from bmsgen.cli.shared import optional, print_table
 
 if TYPE_CHECKING:
     from bmsgen import CellModel, Invariance, SohModel, Validation
@@ -117,9 +117,6 @@ def _print_estimates(quantities: Sequence[Quantity]) -> None:
 
 
 def print_validations(results: Sequence[Validation]) -> None:
-    def optional(value: float | None, spec: str) -> str:
-        return "-" if value is None else format(value, spec)
-
     print_table(
         ["log", "start SOC", "RMSE, mV", "max, mV", "VAF, %", "R2"],
         (

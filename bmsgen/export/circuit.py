@@ -51,13 +51,13 @@ class Circuit:
             ocv_V=Parameter.of(cell.ocv_V, TOLERANCE_V),
             ocv_shift_V=Parameter.of(cell.ocv_shift_V) if cell.ocv_shift_V else None,
             r0_ohm=Parameter.of(cell.r0_ohm),
-            pairs=(*pairs, *(_stand_in(cell, lag) for lag in cell.surface_lags)),
+            pairs=(*pairs, *(_equivalent_pair(cell, lag) for lag in cell.surface_lags)),
             hysteresis_V=Parameter.of(cell.hysteresis.magnitude_V) if cell.hysteresis else None,
             hysteresis_rate=cell.hysteresis.rate if cell.hysteresis else 0.0,
         )
 
     def linear_over(self, current_A: Floats) -> "Circuit":
-        """With each asinh input as the resistance that follows it best over these currents."""
+        """The circuit with each asinh input as the resistance that follows it best over these currents."""
         pairs = [
             Pair(pair.tau_s, (*pair.resistances_ohm, *(_secant(*each, current_A) for each in pair.asinh_inputs)))
             for pair in self.pairs
@@ -65,7 +65,7 @@ class Circuit:
         return replace(self, pairs=tuple(pairs))
 
     def voltage_V(self, load: Load, soc0: float, hysteresis0: float = 0.0) -> Floats:
-        """As the targets define it. thevenin's hysteresis state is a voltage, which heads for the magnitude."""
+        """As the simulators compute it. thevenin's hysteresis state is a voltage, which heads for the magnitude."""
         current_A, at_C = load.current_A, load.temperature_C
         moved = np.where(current_A > 0, self.coulombic_efficiency, 1) * current_A * load.step_s / 3600
         soc = soc0 + np.cumsum(moved) / self.capacity_Ah
@@ -83,7 +83,7 @@ class Circuit:
         return voltage_V
 
 
-def _stand_in(cell: CellModel, lag: SurfaceLag) -> Pair:
+def _equivalent_pair(cell: CellModel, lag: SurfaceLag) -> Pair:
     """To first order, a surface lag is an RC branch whose resistance is its lead times the OCV's slope."""
     lead_per_A = lag.lead_s.control_points[0] / (3600 * cell.capacity_Ah)
 

@@ -13,21 +13,21 @@ from bmsgen.export.csv_tables import VERSION
 from bmsgen.files import PathLike, read_bytes
 from bmsgen.logs.columns.extraction import candidates, listed
 from bmsgen.logs.columns.short_table import read_table
-from bmsgen.logs.formats.headings import Quantity, Query, Unit, plain, spellings
+from bmsgen.logs.formats.headings import Quantity, Query, Unit, spellings, words_of
 from bmsgen.logs.formats.limits import MAX_FILE_BYTES
 from bmsgen.logs.formats.opening import open_bytes
-from bmsgen.logs.formats.vocabulary import CHARGE_UNITS, TEMPERATURE_UNITS, VOLTAGE_UNITS
+from bmsgen.logs.formats.vocabulary import CHARGE_UNITS, FRACTION_UNITS, TEMPERATURE_UNITS, VOLTAGE_UNITS
+from bmsgen.logs.ocv import soc_as_fraction
 from bmsgen.model.cell import MAX_BRANCHES, CellModel
 from bmsgen.model.terms import Name, possible
 
 BRANCHES = range(1, MAX_BRANCHES + 1)
-# An omega is no part of a heading's plain words, so "m" is what remains of its milliohms.
+# `words_of` drops an omega from a heading, which leaves "m" of milliohms and "u" of microohms.
 _OHMS = spellings((Unit("ohm"), "ohms"), (Unit("mohm", 1e-3), "m mohms milliohm milliohms"), (Unit("uohm", 1e-6), "u"))
 _SECONDS = spellings((Unit("s"), "sec seconds"), (Unit("ms", 1e-3), ""), (Unit("min", 60), ""))
 _FARADS = spellings((Unit("F"), "farad farads"), (Unit("kF", 1e3), ""))
-_SHARES = spellings((Unit("%", 0.01), "pct percent"), (Unit("1"), "fraction"))
 _AXES = [
-    Quantity("soc", ("soc|stateofcharge",), _SHARES),
+    Quantity("soc", ("soc|stateofcharge",), FRACTION_UNITS),
     Quantity("temperature_C", ("(cell)?(temperature|temp|t)",), TEMPERATURE_UNITS),
 ]
 
@@ -45,7 +45,7 @@ _VALUES = [
     *map(_quantity, possible(CellModel)),
     *(Quantity(f"c{k}_F", (f"c{k}",), _FARADS) for k in BRANCHES),
     Quantity("capacity_Ah", ("capacity",), CHARGE_UNITS),
-    Quantity("coulombic_efficiency", ("coulombicefficiency",), _SHARES),
+    Quantity("coulombic_efficiency", ("coulombicefficiency",), FRACTION_UNITS),
     Quantity("format_version", ("formatversion",)),
 ]
 _QUERY = Query([*_AXES, *_VALUES], [[quantity.key for quantity in _VALUES]])
@@ -87,12 +87,9 @@ def read_points(paths: Sequence[PathLike]) -> dict[str, Points]:
 def _read(path: PathLike) -> list[Points]:
     data = read_bytes(Path(path), MAX_FILE_BYTES)
     columns = read_table(path, _QUERY, data)
-    _mind_other_columns(path, data)
+    _check_unknown_columns(path, data)
     absent = np.zeros(len(next(iter(columns.values()))))
-    soc, temperature_C = columns.pop("soc", absent), columns.pop("temperature_C", absent)
-    if 5 < soc.max() <= 120:
-        warn(f"{path}: SOC runs up to {soc.max():g}, so it was read as a percentage.")
-        soc = soc / 100
+    soc, temperature_C = soc_as_fraction(columns.pop("soc", absent), path), columns.pop("temperature_C", absent)
     if soc.min() < -0.2 or soc.max() > 1.2:
         raise InputError(f"{path}: SOC runs from {soc.min():g} to {soc.max():g}. Give fractions from 0 to 1.")
     for extreme_C in (temperature_C.min(), temperature_C.max()):
@@ -104,15 +101,15 @@ def _read(path: PathLike) -> list[Points]:
             tau_s = c_F * columns[f"r{k}_ohm"]
             if not np.allclose(columns.setdefault(f"tau{k}_s", tau_s), tau_s, rtol=0.02):
                 raise InputError(f"{path}: tau{k}_s is not r{k}_ohm times c{k}_F. Check their units, or keep one.")
-    return [_once_each(Points(key, path, soc, temperature_C, values)) for key, values in columns.items()]
+    return [_deduplicated(Points(key, path, soc, temperature_C, values)) for key, values in columns.items()]
 
 
-def _mind_other_columns(path: PathLike, data: bytes) -> None:
-    """A term that is dropped in silence gives a wrong model."""
+def _check_unknown_columns(path: PathLike, data: bytes) -> None:
+    """Refuse one that looks like part of the circuit, as dropping it would give a wrong model. Warn of the others."""
     table = candidates(open_bytes(data, _QUERY, None), _QUERY)[0]
     used = {column.position for columns in _QUERY.find(table.headings, table.units).values() for column in columns}
     others = [heading for k, heading in enumerate(table.headings) if k not in used and heading.strip()]
-    for heading in (each for each in others if re.match(r"(r|c|tau)\d", "".join(plain(each)))):
+    for heading in (each for each in others if re.match(r"(r|c|tau)\d", "".join(words_of(each)))):
         raise InputError(
             f"{path}: {listed([heading])} looks like part of the circuit, but is not known. A model has up to "
             f"{MAX_BRANCHES} branches, with headings such as r1_ohm, r1_mohm, tau1_s and c1_F. Rename or remove it."
@@ -121,8 +118,8 @@ def _mind_other_columns(path: PathLike, data: bytes) -> None:
         warn(f"{path}: no model has {listed(others)}, so that was left out.")
 
 
-def _once_each(points: Points) -> Points:
-    """By temperature, then by SOC."""
+def _deduplicated(points: Points) -> Points:
+    """One row for each temperature and SOC, sorted in that order. Repeated rows have to agree."""
     places = np.column_stack([points.temperature_C, points.soc])
     _, first, group = np.unique(places, axis=0, return_index=True, return_inverse=True)
     if (differing := np.flatnonzero(~np.isclose(points.values, points.values[first][group.ravel()], atol=0))).size:

@@ -15,7 +15,7 @@ from bmsgen.model.spline import Spline, following, largest
 
 VERSION = 1
 _TOLERANCE_V = 1e-4
-_TOLERANCE_SHARE = 2e-3
+_RELATIVE_TOLERANCE = 2e-3
 _MAX_SOCS, _MAX_TEMPERATURES = 80, 30
 
 
@@ -41,9 +41,9 @@ def write_tables(request: Request) -> Draft:
         "circuit": grid | {name: spline(grid["soc"], grid.get("temperature_C")) for name, spline in splines.items()},
     }
 
-    straight = {name: _straight(spline, soc, at_C) for name, spline in splines.items()}
+    straight = {name: _piecewise_linear(spline, soc, at_C) for name, spline in splines.items()}
     circuit = terms.assemble(CellModel, {**constants, **straight})
-    tabled = replace(cell, ocv_V=_straight(cell.ocv_V, ocv_soc[kept], None), ocv_shift_V=None, **circuit)
+    tabled = replace(cell, ocv_V=_piecewise_linear(cell.ocv_V, ocv_soc[kept], None), ocv_shift_V=None, **circuit)
     error_V = request.drive.voltage_V(replace(cell, ocv_shift_V=None)) - request.drive.voltage_V(tabled)
     return Draft(
         {f"{request.name}-table-{kind}.csv": csv_text(columns) for kind, columns in tables.items()},
@@ -58,7 +58,7 @@ def _axis(splines: list[Spline | None], limit: int) -> Floats | None:
     x = fine_grid((knot for spline in present for knot in spline.knots), decimals=5)
     curves = np.array([spline(x) for spline in present])
     sizes = np.maximum(np.abs(curves), 1e-3 * np.abs(curves).max(axis=1, keepdims=True))
-    return x[needed_points(x, curves, _TOLERANCE_SHARE * sizes, limit=limit)]
+    return x[needed_points(x, curves, _RELATIVE_TOLERANCE * sizes, limit=limit)]
 
 
 def _grid(soc: Floats, at_C: Floats | None) -> dict[str, Floats]:
@@ -67,9 +67,9 @@ def _grid(soc: Floats, at_C: Floats | None) -> dict[str, Floats]:
     return {"temperature_C": np.repeat(at_C, len(soc)), "soc": np.tile(soc, len(at_C))}
 
 
-def _straight(spline: Spline, x: Floats | None, at_C: Floats | None) -> Spline:
+def _piecewise_linear(spline: Spline, x: Floats | None, at_C: Floats | None) -> Spline:
     """The spline as a reader of the tables sees it."""
-    factor = spline.temperature_factor and _straight(spline.temperature_factor, at_C, None)
+    factor = spline.temperature_factor and _piecewise_linear(spline.temperature_factor, at_C, None)
     if x is not None and spline.knots:
         values = spline(x)
         spline = following(lambda at: np.interp(at, x, values), x)

@@ -14,7 +14,7 @@ from bmsgen.logs.ocv import OcvCurve
 from bmsgen.model.cell import keeps_ocv_rising
 from bmsgen.model.spline import Spline, following
 
-_TOLERANCE_SHARE = 2e-3
+_RELATIVE_TOLERANCE = 2e-3
 _TOLERANCE_V = 4e-4
 _MAX_POINTS, _MAX_OCV_POINTS = 32, 64
 _SHIFT_POINTS = (12, 6, 3, 2)
@@ -37,7 +37,7 @@ class _Grid:
         curves = [(points.soc[rows], points.values[rows]) for rows in points.temperature_C == temperature_C[:, None]]
         if len(soc) > 1 and min(len(own) for own, _ in curves) < 2:
             raise points.refuse("has a temperature with only one SOC. Round the temperatures to the test's set points.")
-        values = np.array([_smoothly(soc, *curve) for curve in curves])
+        values = np.array([_pchip(soc, *curve) for curve in curves])
         return cls(soc, temperature_C, values, np.array([(own[0] <= soc) & (soc <= own[-1]) for own, _ in curves]))
 
     @property
@@ -46,7 +46,7 @@ class _Grid:
 
 
 def positive_spline(points: Points) -> Spline:
-    """The product nearest to the table in ratio, whose factor is 1 at the temperature nearest to the room's."""
+    """Alternating least squares on the logarithms. The factor is 1 at the temperature nearest to 25 C."""
     if points.values.min() <= 0:
         row = int(points.values.argmin())
         raise points.refuse(f"is {points.values[row]:g}{points.place(row)}. Give positive values, or remove that row.")
@@ -55,8 +55,8 @@ def positive_spline(points: Points) -> Spline:
     for _ in range(_SWEEPS):
         by_soc = np.average(logarithms - by_temperature[:, None], axis=0, weights=grid.known)
         by_temperature = np.average(logarithms - by_soc, axis=1, weights=grid.known)
-    curve = _through(grid.soc, np.exp(by_soc + by_temperature[grid.room]))
-    factor = _through(grid.temperature_C, np.exp(by_temperature - by_temperature[grid.room]))
+    curve = _interpolating_spline(grid.soc, np.exp(by_soc + by_temperature[grid.room]))
+    factor = _interpolating_spline(grid.temperature_C, np.exp(by_temperature - by_temperature[grid.room]))
     return Spline(curve.knots, curve.control_points, None if factor.is_constant else factor)
 
 
@@ -76,10 +76,10 @@ def ocv_splines(points: Points) -> tuple[Spline, Spline | None]:
     for _ in range(_SWEEPS):
         slope = kelvin @ moved_V / (kelvin**2 @ known + 1e-12)
         kelvin = moved_V @ slope / (known @ slope**2 + 1e-30)
-    if (factor := _through(grid.temperature_C, kelvin)).is_constant:
+    if (factor := _interpolating_spline(grid.temperature_C, kelvin)).is_constant:
         return ocv_V, None
     soc, slope = grid.soc[grid.known[grid.room]], slope[grid.known[grid.room]]
-    curves = [*(_through(soc, slope, limit) for limit in _SHIFT_POINTS), Spline.constant(slope.mean())]
+    curves = [*(_interpolating_spline(soc, slope, limit) for limit in _SHIFT_POINTS), Spline.constant(slope.mean())]
     shifts_V = (Spline(curve.knots, curve.control_points, factor) for curve in curves)
     return ocv_V, next(shift_V for shift_V in shifts_V if keeps_ocv_rising(ocv_V, shift_V))
 
@@ -87,20 +87,20 @@ def ocv_splines(points: Points) -> tuple[Spline, Spline | None]:
 def _rising(soc: Floats, table_V: Floats, name: str) -> Spline:
     """A least-squares spline, which suits noisy points; or cubics through the points, where those come closer."""
     filled = np.union1d(soc, np.linspace(soc[0], soc[-1], 5))
-    curves = [fit_measured_ocv(OcvCurve(filled, _smoothly(filled, soc, table_V), name=name))]
+    curves = [fit_measured_ocv(OcvCurve(filled, _pchip(filled, soc, table_V), name=name))]
     if np.diff(table_V).min() > 0 and np.abs(curves[0](soc) - table_V).max() > _TOLERANCE_V:
         curve = _cubics(soc, table_V, _TOLERANCE_V / 2, _MAX_OCV_POINTS, rising=True)
         curves.append(extend_ocv(Spline(curve.knots, np.maximum.accumulate(curve.control_points))))
     return min(curves, key=lambda curve: np.abs(curve(soc) - table_V).max())
 
 
-def _through(x: Floats, y: Floats, limit: int = _MAX_POINTS) -> Spline:
-    tolerance = _TOLERANCE_SHARE * (y if y.min() > 0 else np.abs(y).max() + 1e-30)
+def _interpolating_spline(x: Floats, y: Floats, limit: int = _MAX_POINTS) -> Spline:
+    tolerance = _RELATIVE_TOLERANCE * (y if y.min() > 0 else np.abs(y).max() + 1e-30)
     return Spline.constant(y.mean()) if np.ptp(y) <= np.min(tolerance) / 100 else _cubics(x, y, tolerance, limit)
 
 
 def _cubics(x: Floats, y: Floats, tolerance: Floats | float, limit: int, *, rising: bool = False) -> Spline:
-    """Through as few of the points as follow them all, with the slopes of an interpolant that overshoots none."""
+    """Hermite cubics through as few of the points as meet the tolerance, with PCHIP slopes against overshoot."""
     slopes = PchipInterpolator(x, y)(x, nu=1)
 
     def pieces(at: Floats, own_x: Floats, own_y: Floats) -> Floats:
@@ -115,5 +115,5 @@ def _cubics(x: Floats, y: Floats, tolerance: Floats | float, limit: int, *, risi
     return following(lambda at: pieces(at, x[kept], y[kept]), x[kept])
 
 
-def _smoothly(at: Floats, x: Floats, y: Floats) -> Floats:
+def _pchip(at: Floats, x: Floats, y: Floats) -> Floats:
     return np.full(len(at), y[0]) if len(x) == 1 else np.asarray(PchipInterpolator(x, y)(np.clip(at, x[0], x[-1])))

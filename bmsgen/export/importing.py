@@ -16,7 +16,7 @@ from bmsgen.simulation.open_loop import open_circuit_V
 
 _NEEDS = {name.column: [other.column for other in others] for name, others in possible(CellModel).items()}
 _CONSTANTS = ("capacity_Ah", "coulombic_efficiency", *(name.column for name in possible(CellModel) if not name.unit))
-_NOTABLE_V, _NOTABLE_SHARE = 1e-3, 0.01
+_NOTABLE_V, _NOTABLE_FRACTION = 1e-3, 0.01
 _IDLE_BRANCH = 1e-3  # Of R0.
 
 
@@ -100,7 +100,7 @@ def _warn_where_far(cell: CellModel, ocv: Points, tables: Mapping[str, Points], 
     for key, points in tables.items():
         error = np.abs(splines[key](points.soc, points.temperature_C) - points.values)
         row = int(np.argmax(error / np.maximum(points.values, 1e-30)))
-        if error[row] > _NOTABLE_SHARE * points.values[row]:
+        if error[row] > _NOTABLE_FRACTION * points.values[row]:
             at_1c = f", or {1e3 * error[row] * cell.capacity_Ah:.1f} mV at 1C" * key.endswith("_ohm")
             warn(
                 f"{points.file}: the model's {key} is {100 * error[row] / points.values[row]:.1f} % from the table"

@@ -95,7 +95,7 @@ def _losses(request: Request, lookup_at: Callable[[float], Lookup], by_temperatu
         loss("the OCV between its points", "as straight lines", spanned, open_circuit_V(cell, spanned, at_C), lookup)
     ]
 
-    # Each further term by itself: added to the true curve, and looked up on that.
+    # To isolate each further term, it is added to the exact OCV curve, and the SOC is looked up on that curve.
     curve = _SOC, open_circuit_V(cell, _SOC, at_C)
     soc = drive.each(lambda _: drive.soc)
     rested_V, plain = np.interp(soc, *curve), replace(cell, hysteresis=None)
@@ -131,7 +131,7 @@ def _micro(value: float, what: str) -> int:
 
 
 def _rising_uV(voltage_V: Floats) -> Ints:
-    """Strictly, because the look-ups divide by each rise."""
+    """Whole microvolts that rise strictly, because the look-ups divide by each rise."""
     steps = np.arange(len(voltage_V))
     return np.maximum.accumulate(np.round(1e6 * voltage_V).astype(np.int64) - steps) + steps
 

@@ -26,7 +26,7 @@ class Request:
     drive: Drive
 
     def caution(self) -> str | None:
-        """The targets want a whole curve, from empty to full."""
+        """A warning if the model was not fitted from empty to full, as every format holds the whole curve."""
         low, high = self.cell.coverage.soc if self.cell.coverage else (0, 1)
         if low <= _NEAR_END and high >= 1 - _NEAR_END:
             return None

@@ -10,7 +10,7 @@ from bmsgen.arrays import Floats, Ints
 from bmsgen.model.spline import Spline
 
 TOLERANCE_V = 5e-5
-TOLERANCE_SHARE = 3e-4
+RELATIVE_TOLERANCE = 3e-4
 _STEPS_PER_SEGMENT = 64
 
 
@@ -28,7 +28,7 @@ def needed_points(
     limit: int | None = None,
     between: Callable[[Floats, Floats, Floats], Floats] = np.interp,
 ) -> Ints:
-    """The ends of `x`, and then its worst point in turn, until all curves are within tolerance."""
+    """Indices of `x`: its ends, and then the point of largest error in turn, until all curves are within tolerance."""
     curves, kept = np.atleast_2d(curves), np.unique([0, len(x) - 1])
     while len(kept) < min(limit or len(x), len(x)):
         error = (np.abs([between(x, x[kept], curve[kept]) - curve for curve in curves]) / tolerance).max(axis=0)
@@ -56,7 +56,9 @@ class Table:
             return cls.constant(float(function(np.zeros(1))[0]))
         x = fine_grid(knots)
         y = function(x)
-        kept = needed_points(x, y, tolerance or TOLERANCE_SHARE * np.maximum(np.abs(y), 1e-3 * np.abs(y).max() + 1e-30))
+        kept = needed_points(
+            x, y, tolerance or RELATIVE_TOLERANCE * np.maximum(np.abs(y), 1e-3 * np.abs(y).max() + 1e-30)
+        )
         return cls(x[kept], y[kept])
 
     def __call__(self, at: ArrayLike) -> Floats:

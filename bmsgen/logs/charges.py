@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,7 @@ from bmsgen.files import PathLike
 from bmsgen.logs.columns.options import ReadOptions
 from bmsgen.logs.formats.headings import Quantity, Query
 from bmsgen.logs.formats.vocabulary import CHARGE_UNITS, CYCLE
-from bmsgen.logs.log import Log, measured_voltage
+from bmsgen.logs.log import Log, columns_by_name, measured_voltage
 
 Capacities = dict[tuple[str, int], float]
 """Measured capacity in Ah, by cell name and cycle."""
@@ -28,8 +28,8 @@ _CAPACITY_TABLE = Query(
     ],
     [("cell",), ("cycle",), ("capacity",)],
 )
-_IDLE_SHARE = 0.02  # Of the peak current.
-_STEADY_SHARE = 0.05
+_IDLE_FRACTION = 0.02  # Of the peak current.
+_STEADY_FRACTION = 0.05
 _MIN_STEADY_S = 120.0
 
 
@@ -94,13 +94,10 @@ def read_pieces(path: PathLike, **options: Unpack[ReadOptions]) -> list[tuple[in
     for start, stop in pairwise([0, *(np.flatnonzero(cuts) + 1), len(whole)]):
         if written_s[stop - 1] > written_s[start]:
             # Each piece keeps the file's own times, unless a repair has changed their spacing.
-            own_s, joined_s = written_s[start:stop], whole.time_s[start:stop]
-            is_intact = np.allclose(np.diff(own_s), np.diff(joined_s), rtol=0, atol=1e-5)
-            columns = (whole.current_A, whole.voltage_V, whole.temperature_C)
-            current_A, *rest = (None if values is None else values[start:stop] for values in columns)
-            assert current_A is not None
-            log = Log(own_s if is_intact else joined_s, current_A, *rest, name=whole.name)
-            pieces.append((None if cycles is None else int(cycles[start]), log))
+            columns: dict[str, Any] = {name: values[start:stop] for name, values in columns_by_name(whole).items()}
+            if np.allclose(np.diff(written_s[start:stop]), np.diff(columns["time_s"]), rtol=0, atol=1e-5):
+                columns["time_s"] = written_s[start:stop]
+            pieces.append((None if cycles is None else int(cycles[start]), Log(**columns, name=whole.name)))
     return pieces
 
 
@@ -133,16 +130,13 @@ def runs_of(mask: NDArray[np.bool_]) -> Iterator[slice]:
 
 
 def cut(log: Log, rows: slice) -> Log:
-    columns = (log.time_s, log.current_A, log.voltage_V, log.temperature_C)
-    time_s, current_A, *rest = (None if values is None else values[rows] for values in columns)
-    assert time_s is not None
-    assert current_A is not None
-    return Log(time_s, current_A, *rest, name=log.name)
+    columns: dict[str, Any] = {name: values[rows] for name, values in columns_by_name(log).items()}
+    return Log(**columns, name=log.name)
 
 
 def _charging_stretches(log: Log) -> list[Log]:
     """Between discharges, from the first charging sample to the last, where the current is steady for long."""
-    idle_A = _IDLE_SHARE * np.abs(log.current_A).max()
+    idle_A = _IDLE_FRACTION * np.abs(log.current_A).max()
     stretches = []
     for between in runs_of(log.current_A > -idle_A):
         charging = between.start + np.flatnonzero(log.current_A[between] > idle_A)
@@ -152,7 +146,7 @@ def _charging_stretches(log: Log) -> list[Log]:
 
 
 def _steady_s(log: Log) -> float:
-    steady = np.abs(log.current_A / steady_current_A([log]) - 1) < _STEADY_SHARE
+    steady = np.abs(log.current_A / steady_current_A([log]) - 1) < _STEADY_FRACTION
     return float(log.step_s[steady].sum())
 
 

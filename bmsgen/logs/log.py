@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from bmsgen.arrays import Floats, frozen
 from bmsgen.errors import InputError, require_soc
 
+COLUMNS = ("time_s", "current_A", "voltage_V", "temperature_C")
+
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Log:
@@ -36,15 +38,8 @@ class Log:
         name: str = "log",
         below_full_Ah: float | None = None,
     ) -> None:
-        object.__setattr__(self, "name", name)
-        object.__setattr__(self, "below_full_Ah", below_full_Ah)
-        given = {
-            "time_s": time_s,
-            "current_A": current_A,
-            "voltage_V": voltage_V,
-            "temperature_C": temperature_C,
-        }
-        for column, values in given.items():
+        vars(self).update(name=name, below_full_Ah=below_full_Ah)
+        for column, values in zip(COLUMNS, (time_s, current_A, voltage_V, temperature_C), strict=True):
             array = None if values is None else frozen(values)
             if array is not None and (array.ndim != 1 or array.shape != np.shape(time_s)):
                 raise InputError(f"{name}: {column} has shape {array.shape}. Give one value for each time.")
@@ -82,23 +77,19 @@ class Log:
         return np.cumsum(self.current_A * self.step_s) / 3600
 
 
-def adopt(
-    time_s: Floats,
-    current_A: Floats,
-    voltage_V: Floats | None,
-    temperature_C: Floats | None,
-    *,
-    name: str,
-    below_full_Ah: float | None,
-) -> Log:
-    """A log of arrays that the caller has checked and gives up, so that a long one is not copied."""
+def log_without_copy(columns: Sequence[Floats | None], name: str, below_full_Ah: float | None) -> Log:
+    """For long logs. The caller has checked the arrays, which are in the order of `COLUMNS` and become read-only."""
     log = object.__new__(Log)
-    columns = {"time_s": time_s, "current_A": current_A, "voltage_V": voltage_V, "temperature_C": temperature_C}
-    for values in columns.values():
+    for values in columns:
         if values is not None:
             values.setflags(write=False)
-    vars(log).update(columns, name=name, below_full_Ah=below_full_Ah)
+    vars(log).update(zip(COLUMNS, columns, strict=True), name=name, below_full_Ah=below_full_Ah)
     return log
+
+
+def columns_by_name(log: Log) -> dict[str, Floats]:
+    """Only those that were measured."""
+    return {name: values for name in COLUMNS if (values := getattr(log, name)) is not None}
 
 
 def measured_voltage(log: Log) -> Floats:
@@ -128,6 +119,16 @@ def fingerprint(*columns: Floats | None) -> str:
     return digest.hexdigest()
 
 
+def log_sha256(log: Log) -> str:
+    return fingerprint(*columns_by_name(log).values())
+
+
+def repeated_logs(logs: Sequence[Log], others: Sequence[Log]) -> list[Log]:
+    """Those with the samples of one of `others`. Temperature is ignored, as an option may have supplied it."""
+    seen = {fingerprint(log.time_s, log.current_A, log.voltage_V) for log in others}
+    return [log for log in logs if fingerprint(log.time_s, log.current_A, log.voltage_V) in seen]
+
+
 def as_logs(logs: Log | Sequence[Log]) -> list[Log]:
     found = [logs] if isinstance(logs, Log) else list(logs)
     if not all(isinstance(log, Log) for log in found):
@@ -135,12 +136,12 @@ def as_logs(logs: Log | Sequence[Log]) -> list[Log]:
     return found
 
 
-def start_socs(soc0: float | Sequence[float | None] | None, count: int) -> list[float | None]:
+def start_socs(soc0: float | Sequence[float | None] | None, count: int, option: str = "--soc0") -> list[float | None]:
     """One start SOC for each log, from none, one for all, or one each."""
     values = [None if value is None else float(value) for value in np.atleast_1d(np.array(soc0, dtype=object))]
     if len(values) not in (1, count):
-        raise InputError(f"--soc0 has {len(values)} values for {count} log(s). Give one for all, or one each.")
+        raise InputError(f"{option} has {len(values)} values for {count} log(s). Give one for all, or one each.")
     for value in values:
         if value is not None:
-            require_soc(value)
+            require_soc(value, f"the start SOC ({option})")
     return values * count if len(values) == 1 else values

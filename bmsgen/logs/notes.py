@@ -20,7 +20,7 @@ class Notes:
 
 
 def in_all(count: int) -> str:
-    """To follow the first case of several."""
+    """The total, to append to a message about the first of several cases."""
     return f" ({count:,} in all)" if count > 1 else ""
 
 

@@ -14,14 +14,12 @@ from bmsgen.files import PathLike, read_content
 from bmsgen.logs.columns.options import ReadOptions
 from bmsgen.logs.formats.headings import NoSuchColumn, Quantity, Query, Unit, spellings
 from bmsgen.logs.formats.limits import MAX_FILE_BYTES
-from bmsgen.logs.formats.vocabulary import VOLTAGE_UNITS
+from bmsgen.logs.formats.vocabulary import FRACTION_UNITS, VOLTAGE_UNITS
 from bmsgen.logs.ocv_from_log import ocv_points
 
 _TABLE = Query(
     [
-        Quantity(
-            "soc", ("soc|stateofcharge", "z"), spellings((Unit("%", 0.01), "pct percent"), (Unit("1"), "fraction"))
-        ),
+        Quantity("soc", ("soc|stateofcharge", "z"), FRACTION_UNITS),
         Quantity("ocv", ("ocv|emf|opencircuitvoltage|[uv]oc|ocp", "voltage|u"), VOLTAGE_UNITS, "|v", label="ocv_V"),
         Quantity(
             "slope",
@@ -78,11 +76,9 @@ class OcvCurve:
                 )
             slope_V_per_K = frozen(np.bincount(group, slope) / np.bincount(group))
         require_celsius(temperature_C, f"{name}: its temperature (--ocv-temperature)")
-        object.__setattr__(self, "slope_V_per_K", slope_V_per_K)
-        object.__setattr__(self, "temperature_C", float(temperature_C))
-        object.__setattr__(self, "soc", frozen(z))
-        object.__setattr__(self, "ocv_V", frozen(v))
-        object.__setattr__(self, "name", name)
+        vars(self).update(
+            soc=frozen(z), ocv_V=frozen(v), slope_V_per_K=slope_V_per_K, temperature_C=float(temperature_C), name=name
+        )
 
 
 def read_ocv(path: PathLike, *, temperature_C: float | None = None, **options: Unpack[ReadOptions]) -> OcvCurve:
@@ -104,13 +100,18 @@ def read_ocv(path: PathLike, *, temperature_C: float | None = None, **options: U
             raise InputError(f"{not_a_table} The log of a slow discharge will do too.") from None
         reading.notes.announce(str(path))
         return OcvCurve(*ocv_points(reading.log), temperature_C=at_C, name=str(path))
-    soc, ocv_V = columns["soc"], columns["ocv"]
-    if 5 < soc.max() <= 120:
-        warn(f"{path}: SOC runs up to {soc.max():g}, so it was read as a percentage.")
-        soc = soc / 100
+    soc, ocv_V = soc_as_fraction(columns["soc"], path), columns["ocv"]
     if 1000 < ocv_V.max() < 5500:
         warn(f"{path}: the voltage runs up to {ocv_V.max():g}, so it was read in mV.")
         ocv_V = ocv_V / 1000
     if temperature_C is None and "slope" in columns:
         warn(f"{path}: assumed that this curve holds at {ROOM_C:g} C. Give --ocv-temperature if it does not.")
     return OcvCurve(soc, ocv_V, columns.get("slope"), temperature_C=at_C, name=str(path))
+
+
+def soc_as_fraction(soc: Floats, path: PathLike) -> Floats:
+    """For a table's SOC column, which may be a percentage that its heading does not declare."""
+    if not 5 < soc.max() <= 120:
+        return soc
+    warn(f"{path}: SOC runs up to {soc.max():g}, so it was read as a percentage.")
+    return soc / 100

@@ -63,7 +63,7 @@ def _from_sweeps(log: Log, sweeps: list[Segment]) -> tuple[Floats, Floats, str]:
     curves = []
     for sweep in sweeps:
         rows = np.arange(sweep.start, sweep.stop)[:: 1 if sweep.kind == "charge" else -1]
-        share = (log.charge_Ah[rows] - log.charge_Ah[max(sweep.start - 1, 0)]) / abs(sweep.charge_Ah)
-        curves.append(np.interp(soc, share + (sweep.kind == "discharge"), (voltage_V - r_ohm * log.current_A)[rows]))
+        fraction = (log.charge_Ah[rows] - log.charge_Ah[max(sweep.start - 1, 0)]) / abs(sweep.charge_Ah)
+        curves.append(np.interp(soc, fraction + (sweep.kind == "discharge"), (voltage_V - r_ohm * log.current_A)[rows]))
     how = " and ".join(f"its slow {sweep.kind} of {abs(sweep.charge_Ah):.4g} Ah" for sweep in sweeps)
     return soc, np.mean(curves, axis=0), how

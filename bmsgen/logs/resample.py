@@ -1,10 +1,12 @@
 """A log as firmware with a fixed sample period would have measured it."""
 
+from typing import Any
+
 import numpy as np
 
 from bmsgen.arrays import Floats
 from bmsgen.errors import InputError
-from bmsgen.logs.log import Log
+from bmsgen.logs.log import Log, columns_by_name
 
 _MAX_STEPS = 20_000_000
 
@@ -28,10 +30,5 @@ def resample(log: Log, period_s: float) -> Log:
         at_ticks = np.interp(elapsed_s, log.time_s - log.time_s[0], integral)
         return np.asarray(values[0] + np.diff(at_ticks, prepend=0.0) / period_s)
 
-    return Log(
-        log.time_s[0] + elapsed_s,
-        period_means(log.current_A),
-        None if log.voltage_V is None else period_means(log.voltage_V),
-        None if log.temperature_C is None else period_means(log.temperature_C),
-        name=log.name,
-    )
+    means: dict[str, Any] = {key: period_means(each) for key, each in columns_by_name(log).items() if key != "time_s"}
+    return Log(log.time_s[0] + elapsed_s, **means, name=log.name)

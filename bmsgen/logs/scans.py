@@ -1,4 +1,4 @@
-"""Passes over a whole column that make no copy of it. On a long log they, not the parsing, would take the time."""
+"""Passes over a whole column that make no copy of it. On a long log, copies would cost more than the parsing."""
 
 import weakref
 from collections.abc import Callable, Iterable, Iterator
@@ -9,7 +9,7 @@ import numpy as np
 
 from bmsgen.arrays import Floats, Ints
 
-CHUNK_ROWS = 1 << 15  # Stays in the cache.
+CHUNK_ROWS = 1 << 15  # Small enough for the CPU cache.
 
 
 class Extremes(NamedTuple):
@@ -24,12 +24,12 @@ class Extremes(NamedTuple):
         return max(self.high, -self.low)
 
 
-def _remembered(scan: Callable[[Floats], Extremes]) -> Callable[[Floats], Extremes]:
-    """For as long as a read-only array lives."""
+def _cached_per_array(scan: Callable[[Floats], Extremes]) -> Callable[[Floats], Extremes]:
+    """Cache the result for a read-only array, for as long as that array lives."""
     known: dict[int, Extremes] = {}
 
     @wraps(scan)
-    def remembering(values: Floats) -> Extremes:
+    def cached(values: Floats) -> Extremes:
         if values.flags.writeable:
             return scan(values)
         if id(values) not in known:
@@ -37,7 +37,7 @@ def _remembered(scan: Callable[[Floats], Extremes]) -> Callable[[Floats], Extrem
             weakref.finalize(values, known.pop, id(values), None)
         return known[id(values)]
 
-    return remembering
+    return cached
 
 
 def _of_chunks(chunks: Iterable[Floats]) -> Extremes:
@@ -54,12 +54,12 @@ def _changes(values: Floats) -> Iterator[Floats]:
     return (np.diff(values[start : start + CHUNK_ROWS + 1]) for start in range(0, len(values) - 1, CHUNK_ROWS))
 
 
-@_remembered
+@_cached_per_array
 def extremes(values: Floats) -> Extremes:
     return _of_chunks(values[start : start + CHUNK_ROWS] for start in range(0, len(values), CHUNK_ROWS))
 
 
-@_remembered
+@_cached_per_array
 def _step_extremes(values: Floats) -> Extremes:
     return _of_chunks(_changes(values))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bmsgen.arrays import Floats
 from bmsgen.logs.log import Log
-from bmsgen.logs.sign import rough_resistance_ohm
+from bmsgen.logs.sign import median_resistance_ohm
 
 _IDLE = 0.002  # Of the peak current.
 _MIN_SEGMENT_S = 120.0
@@ -16,7 +16,7 @@ _MAX_SWINGS = 5
 _TAPER = 0.25  # Of the current at which the voltage reached its limit.
 _HELD_V = 0.01
 _MIN_HOLD_S = 120.0
-_FULL_V = ((3.5, 3.7), (4.05, 4.5))  # Iron phosphate, and layered oxides.
+_LFP_FULL_V, _OXIDE_FULL_V = (3.5, 3.7), (4.05, 4.5)
 
 
 @dataclass(frozen=True)
@@ -59,32 +59,27 @@ def full_charges(log: Log, segments: list[Segment]) -> list[int]:
     """The last sample of each charge that was held at a full cell's voltage until its current had tapered."""
     if log.voltage_V is None:
         return []
-    found, r_ohm = [], rough_resistance_ohm(log.current_A, log.voltage_V)
+    found, r_ohm = [], median_resistance_ohm(log.current_A, log.voltage_V)
     for segment in (segment for segment in segments if segment.kind == "charge"):
         rows = slice(segment.start, segment.stop)
         time_s, current_A, voltage_V = log.time_s[rows], log.current_A[rows], log.voltage_V[rows]
         top_V = float(np.median(voltage_V[-5:]))
         reached = int(np.argmax(voltage_V >= top_V - _HELD_V))
-        is_held = (
-            time_s[-1] - time_s[reached] >= _MIN_HOLD_S
-            and np.quantile(np.abs(voltage_V[reached:] - top_V), 0.9) <= _HELD_V
-        )
-        is_phosphate = _FULL_V[0][0] <= top_V <= _FULL_V[0][1] and _has_plateau(log, segment, r_ohm)
-        if (
-            is_held
-            and current_A[-1] <= _TAPER * current_A[reached]
-            and (is_phosphate or _FULL_V[1][0] <= top_V <= _FULL_V[1][1])
-        ):
+        spread_V = np.quantile(np.abs(voltage_V[reached:] - top_V), 0.9)
+        is_held = time_s[-1] - time_s[reached] >= _MIN_HOLD_S and spread_V <= _HELD_V
+        is_phosphate = _LFP_FULL_V[0] <= top_V <= _LFP_FULL_V[1] and _has_plateau(log, segment, r_ohm)
+        is_oxide = _OXIDE_FULL_V[0] <= top_V <= _OXIDE_FULL_V[1]
+        if is_held and current_A[-1] <= _TAPER * current_A[reached] and (is_phosphate or is_oxide):
             found.append(segment.stop - 1)
     return found
 
 
 def _has_plateau(log: Log, segment: Segment, r_ohm: float) -> bool:
-    """It leaves a flat voltage steeply, where an oxide cell that is held at 3.6 V for storage slopes all the way."""
+    """Tells a full LFP cell, flat and then steep, from an oxide cell charged to 3.6 V for storage, which slopes."""
     assert log.voltage_V is not None
     rows = slice(segment.start, segment.stop)
-    share = np.cumsum(log.current_A[rows] * np.diff(log.time_s[rows], prepend=segment.start_s))
+    fraction = np.cumsum(log.current_A[rows] * np.diff(log.time_s[rows], prepend=segment.start_s))
     early_V, late_V, end_V = np.interp(
-        np.array([0.3, 0.6, 1]) * share[-1], share, log.voltage_V[rows] - r_ohm * log.current_A[rows]
+        np.array([0.3, 0.6, 1]) * fraction[-1], fraction, log.voltage_V[rows] - r_ohm * log.current_A[rows]
     )
-    return bool(end_V - late_V > 3 * (late_V - early_V) and log.voltage_V.max() < _FULL_V[1][0])
+    return bool(end_V - late_V > 3 * (late_V - early_V) and log.voltage_V.max() < _OXIDE_FULL_V[0])

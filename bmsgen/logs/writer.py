@@ -6,21 +6,21 @@ from pathlib import Path
 from bmsgen.arrays import Floats, Ints
 from bmsgen.files import write_files
 from bmsgen.logs.charges import Capacities, Charge
-from bmsgen.logs.log import Log
+from bmsgen.logs.log import Log, columns_by_name
 
 
 def records_text(records: Sequence[Mapping[str, float | str | None]]) -> str:
     """Rows with the same keys. None is an empty field."""
 
     def field(value: float | str | None) -> str:
-        return "" if value is None else _inert(value) if isinstance(value, str) else f"{value:.9g}"
+        return "" if value is None else _escaped(value) if isinstance(value, str) else f"{value:.9g}"
 
     return "\n".join(
-        [",".join(map(_inert, records[0])), *(",".join(map(field, record.values())) for record in records), ""]
+        [",".join(map(_escaped, records[0])), *(",".join(map(field, record.values())) for record in records), ""]
     )
 
 
-def _inert(text: str) -> str:
+def _escaped(text: str) -> str:
     """One field, which a spreadsheet shows as text and never runs as a formula."""
     if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")):
         text = f"'{text}"
@@ -32,12 +32,12 @@ def csv_text(columns: Mapping[str, Floats | Ints | None]) -> str:
     present = {name: values.tolist() for name, values in columns.items() if values is not None}
     row = ",".join("%.15g" if name == "time_s" else "%.9g" for name in present)
     return "\n".join(
-        [",".join(map(_inert, present)), *(row % values for values in zip(*present.values(), strict=True)), ""]
+        [",".join(map(_escaped, present)), *(row % values for values in zip(*present.values(), strict=True)), ""]
     )
 
 
 def log_text(log: Log) -> str:
-    return csv_text({name: getattr(log, name) for name in ("time_s", "current_A", "voltage_V", "temperature_C")})
+    return csv_text(columns_by_name(log))
 
 
 def ageing_texts(charges: Sequence[Charge], capacities: Capacities) -> dict[str, str]:

@@ -12,7 +12,7 @@ from typing import Any
 from bmsgen.emit.firmware import staged_files
 from bmsgen.emit.manifest import digest, require_name
 from bmsgen.errors import BmsgenWarning, InputError, naming, warn
-from bmsgen.files import decode, read_bytes
+from bmsgen.files import read_text, require_folder
 from bmsgen.hil.compiler import find_compiler
 from bmsgen.hil.targets.toolchains import find_target
 from bmsgen.model.cell import CellModel
@@ -21,8 +21,8 @@ from bmsgen.model.store import model_text
 from bmsgen.project import record as records
 from bmsgen.project.checks import run_checks
 from bmsgen.project.file import ProjectFile
-from bmsgen.project.folder import REPORT, differing, left_over, require_free
-from bmsgen.project.mistakes import in_project_terms
+from bmsgen.project.folder import REPORT, differing, require_free
+from bmsgen.project.messages import in_project_terms
 from bmsgen.project.models import CellOrigin, Origin, SohOrigin, open_log
 from bmsgen.project.products import c_files, export_files, make_exports, make_firmware
 from bmsgen.project.record import Fitted, Record, read_record, record_text
@@ -68,9 +68,8 @@ def build(project: ProjectFile, folder: Path, *, refit: bool = False, report: bo
 
         _log.info("drawing the report")
         files[REPORT] = report_html(review)
-    if unused := left_over(
-        folder, earlier, [*files, *(each.file_name for each in origins if each.ready == folder / each.file_name)]
-    ):
+    in_use = {*files, *(each.file_name for each in origins if each.ready == folder / each.file_name)}
+    if unused := [name for name in sorted(set(earlier.files) - in_use) if (folder / name).is_file()]:
         warn(f"{folder}: an earlier build left {', '.join(unused)}, now out of date. Delete what you no longer use.")
     record = Record(passed=review.passed, models=fits, files=sorted({*files, *unused}))
     return Build(review, files | {records.FILE_NAME: record_text(record)})
@@ -94,8 +93,7 @@ def find_stale(project: ProjectFile, folder: Path) -> list[str]:
 
 def _prepare(project: ProjectFile, folder: Path, report: bool) -> Record:
     """Refuse now what would otherwise be refused after a long fit."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder}: this is a file. Give a folder for the output.")
+    require_folder(folder, "Give a folder for the output.")
     with naming(project.path):
         require_name(project.settings.firmware.name)
         for target in project.settings.firmware.targets:
@@ -133,7 +131,7 @@ def _fitted(origin: Origin[Any], folders: list[Path], notes: list[str]) -> tuple
         _log.info("%s is up to date", path)
         for note in kept.warnings:
             warn(note)
-        return origin.load(path), decode(read_bytes(path)), kept
+        return origin.load(path), read_text(path), kept
     _log.info("fitting %s%s", origin.file_name, f": {reasons[0]}" if reasons else " again")
     before, model = len(notes), origin.fit()
     text = model_text(model)

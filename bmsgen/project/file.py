@@ -7,23 +7,17 @@ from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
 
-from pydantic import ConfigDict, ValidationError
+from pydantic import ValidationError
 
 from bmsgen.errors import InputError, naming
-from bmsgen.files import decode, read_bytes
+from bmsgen.files import read_text
 from bmsgen.project import record
-from bmsgen.project.mistakes import describe, syntax_advice
+from bmsgen.project.messages import describe, syntax_advice
 from bmsgen.project.schema import FORMAT, VERSION, Project
-from bmsgen.stored import Schema, open_document
+from bmsgen.stored import versioned_fields
 
 FILE_NAME = "bmsgen.toml"
 _REMEDY = f'Begin it with format = "{FORMAT}" and version = {VERSION}, as `bmsgen init` does.'
-
-
-class _Unchecked(Schema):
-    """The keys are checked afterwards, with messages that suit a file written by hand."""
-
-    model_config = ConfigDict(extra="allow")
 
 
 @dataclass(frozen=True)
@@ -41,7 +35,7 @@ class ProjectFile:
         return self.locate(self.settings.output.folder)
 
     def charge_files(self) -> list[str]:
-        """With wildcards filled in. One over a folder of ageing data takes in its capacity table, which is no cell."""
+        """With wildcards expanded, and without the capacity table, which a wildcard over its folder also matches."""
         if not (soh := self.settings.soh):
             return []
         names = []
@@ -75,7 +69,7 @@ def open_project(path: Path) -> ProjectFile:
     path = path / FILE_NAME if path.is_dir() else path
     if not path.exists():
         raise InputError(f"{path}: no such file. Run `bmsgen init` to write one, or give its path.")
-    text = re.sub("\r\n?", "\n", decode(read_bytes(path)))
+    text = re.sub("\r\n?", "\n", read_text(path))
     with naming(path):
         try:
             document = tomllib.loads(text)
@@ -83,9 +77,8 @@ def open_project(path: Path) -> ProjectFile:
             raise InputError(f"not valid TOML: {error}. {syntax_advice(str(error), text)}") from None
         except (RecursionError, ValueError):
             raise InputError(f"not valid TOML. {_REMEDY}") from None
-        fields = open_document(document, _Unchecked, format_name=FORMAT, version=VERSION, remedy=_REMEDY).model_extra
         try:
-            return ProjectFile(path, Project.model_validate(fields))
+            return ProjectFile(path, Project.model_validate(versioned_fields(document, FORMAT, VERSION, _REMEDY)))
         except ValidationError as error:
             raise InputError(describe(error, text)) from None
 
@@ -102,9 +95,7 @@ def describe_build(project: ProjectFile) -> dict[str, list[str]]:
     kept = [path for path in (project.output / record.FILE_NAME,) if path.is_file()]
     return {
         "inputs": [path.absolute().as_posix() for path in [*inputs, *kept]],
-        "watch": [
-            path.absolute().as_posix() for path in [project.path, *(project.path.parent / each for each in folders)]
-        ],
+        "watch": [path.absolute().as_posix() for path in [project.path, *map(project.path.parent.joinpath, folders)]],
         "sources": [f"{name}/{stem}.c" for stem in stems],
         "headers": [f"{name}/{stem}.h" for stem in stems],
     }

@@ -1,11 +1,11 @@
 """The output folder: what in it is a build's to replace, and what has changed."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 from bmsgen.errors import InputError
-from bmsgen.files import decode, read_bytes, write_files
+from bmsgen.files import read_text, write_files
 from bmsgen.project.file import ProjectFile
 from bmsgen.project.record import Record
 from bmsgen.report import MARK
@@ -22,7 +22,7 @@ def require_free(project: ProjectFile, folder: Path, record: Record, files: Mapp
             raise InputError(f"{path}: this is also an input, and would be lost. Move it, or choose another folder.")
         if not path.is_file():
             continue
-        found = decode(read_bytes(path))
+        found = read_text(path)
         if not (MARK in found[:400] if name == REPORT else name in record.files or same(name, found, text)):
             raise InputError(
                 f"{path}: no build wrote this file, so it is not replaced. Move it, or choose another folder."
@@ -30,7 +30,7 @@ def require_free(project: ProjectFile, folder: Path, record: Record, files: Mapp
 
 
 def same(name: str, found: str, wanted: str | None) -> bool:
-    """Whichever line endings version control gave it, and whatever another machine makes of a float's last digits."""
+    """Equal but for line endings, which git may change, and the last digits of floats, which vary by machine."""
     if wanted is None:
         return False
     if found.replace("\r\n", "\n") == wanted.replace("\r\n", "\n"):
@@ -45,7 +45,7 @@ def differing(folder: Path, files: Mapping[str, str]) -> list[str]:
     return [
         name
         for name, text in files.items()
-        if not ((folder / name).is_file() and same(name, decode(read_bytes(folder / name)), text))
+        if not ((folder / name).is_file() and same(name, read_text(folder / name), text))
     ]
 
 
@@ -54,10 +54,6 @@ def write_changed(folder: Path, files: Mapping[str, str]) -> list[str]:
     names = differing(folder, files)
     write_files({folder / name: files[name] for name in names})
     return names
-
-
-def left_over(folder: Path, record: Record, names: Iterable[str]) -> list[str]:
-    return [name for name in sorted(set(record.files) - set(names)) if (folder / name).is_file()]
 
 
 def _rounded(text: str) -> object:

@@ -2,7 +2,7 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path, PurePath
@@ -13,18 +13,18 @@ from pydantic import TypeAdapter, ValidationError
 
 from bmsgen.emit.manifest import digest
 from bmsgen.errors import InputError, naming
-from bmsgen.files import decode, read_bytes
+from bmsgen.files import read_text
 from bmsgen.identify.methods import METHODS
 from bmsgen.identify.pipeline import fit
 from bmsgen.logs.charges import Charge, read_capacities, read_charges
-from bmsgen.logs.log import Log, fingerprint
+from bmsgen.logs.log import Log, fingerprint, log_sha256
 from bmsgen.logs.ocv import read_ocv
 from bmsgen.logs.reader import read_log
 from bmsgen.model.cell import CellModel
 from bmsgen.model.soh import SohModel
 from bmsgen.model.store import load_model, load_soh_model
 from bmsgen.project.file import ProjectFile
-from bmsgen.project.record import Recipe, changes, read_record
+from bmsgen.project.record import Recipe, read_record
 from bmsgen.project.schema import LogTable, ReadingKeys, SohTable, Table
 from bmsgen.project.spelling import advice
 from bmsgen.soh.pipeline import fit_soh
@@ -43,24 +43,18 @@ def open_log(project: ProjectFile, entry: LogTable) -> Log:
     return replace(log, name=entry.file)
 
 
-def values_sha256(log: Log) -> str:
-    return fingerprint(log.time_s, log.current_A, log.voltage_V, log.temperature_C)
-
-
 class Origin(ABC, Generic[M]):
     """Where one of the project's models comes from: a `ready` file, or a fit that is kept as `file_name`."""
 
     file_name: str
     ready: Path | None
+    load: Callable[[Path], M]
 
     @abstractmethod
     def recipe(self) -> Recipe: ...
 
     @abstractmethod
     def fit(self) -> M: ...
-
-    @abstractmethod
-    def load(self, path: Path) -> M: ...
 
     def why_stale(self, folder: Path) -> str | None:
         """None if the folder holds the fit of the present inputs."""
@@ -69,17 +63,19 @@ class Origin(ABC, Generic[M]):
             return "it has not been fitted yet"
         if self.is_foreign(folder):
             return "it was edited after the fit"
-        changed = changes(earlier.recipe, self.recipe())
+        now = self.recipe()
+        changed = [key for key in now | earlier.recipe if earlier.recipe.get(key) != now.get(key)]
         return f"{', '.join(changed)} changed since the fit" if changed else None
 
     def is_foreign(self, folder: Path) -> bool:
         """The file is there, and is not what a build left."""
         path, earlier = folder / self.file_name, read_record(folder).models.get(self.file_name)
-        return path.exists() and (not earlier or digest(decode(read_bytes(path))) != earlier.sha256)
+        return path.exists() and (not earlier or digest(read_text(path)) != earlier.sha256)
 
 
 class CellOrigin(Origin[CellModel]):
     file_name = "cell.json"
+    load = staticmethod(load_model)
 
     def __init__(self, project: ProjectFile) -> None:
         self._project, self._settings, table = project, project.settings, project.settings.fit
@@ -92,7 +88,7 @@ class CellOrigin(Origin[CellModel]):
         recipe: dict[str, Any] = {"capacity_Ah": self._settings.cell.capacity_Ah, "method": table.method}
         recipe |= {f"option {key}": value for key, value in sorted(table.options.items())}
         for number, (entry, log) in enumerate(zip(self._settings.logs, self.logs, strict=True), 1):
-            recipe[f"log {number} ({PurePath(entry.file).name})"] = values_sha256(log)
+            recipe[f"log {number} ({PurePath(entry.file).name})"] = log_sha256(log)
             recipe[f"soc0 of log {number}"] = entry.soc0
             if entry.soc0 is None and log.below_full_Ah is not None:
                 recipe[f"Ah below full of log {number}"] = round(log.below_full_Ah, 9)
@@ -108,14 +104,11 @@ class CellOrigin(Origin[CellModel]):
         capacity_Ah = self._settings.cell.capacity_Ah
         return fit(self.logs, capacity_Ah=capacity_Ah, soc0=soc0, ocv=self._ocv, method=table.method, **table.options)
 
-    def load(self, path: Path) -> CellModel:
-        return load_model(path)
-
     def start_socs(self, cell: CellModel) -> Sequence[float | None]:
         """As the project gives them, or else as the fit inferred them."""
         inferred = {source.sha256: source.soc0 for source in cell.provenance.sources} if cell.provenance else {}
         starts = [
-            inferred.get(values_sha256(log)) if entry.soc0 is None else entry.soc0
+            inferred.get(log_sha256(log)) if entry.soc0 is None else entry.soc0
             for entry, log in zip(self._settings.logs, self.logs, strict=True)
         ]
         return [None if start is None else min(max(start, 0.0), 1.0) for start in starts]
@@ -123,6 +116,7 @@ class CellOrigin(Origin[CellModel]):
 
 class SohOrigin(Origin[SohModel]):
     file_name = "soh.json"
+    load = staticmethod(load_soh_model)
 
     def __init__(self, project: ProjectFile, table: SohTable) -> None:
         self.ready = project.locate(table.model) if table.model else None
@@ -140,7 +134,7 @@ class SohOrigin(Origin[SohModel]):
     def recipe(self) -> Recipe:
         recipe: dict[str, Any] = dict(self._options)
         for number, (cell, charges) in enumerate(self._files.items(), 1):
-            hashes = [(charge.cycle, values_sha256(charge.log)) for charge in charges]
+            hashes = [(charge.cycle, log_sha256(charge.log)) for charge in charges]
             recipe[f"charges {number} ({cell})"] = digest(repr(hashes))
         if self.capacities:
             keys = sorted(self.capacities)
@@ -150,12 +144,9 @@ class SohOrigin(Origin[SohModel]):
     def fit(self) -> SohModel:
         return fit_soh(self.charges, capacities=self.capacities, **self._options)
 
-    def load(self, path: Path) -> SohModel:
-        return load_soh_model(path)
-
 
 def _require_options(method: str, options: dict[str, Any]) -> None:
-    """The command line checks these for itself; here they are whatever was typed."""
+    """Check the names and types of a method's options, as click does on the command line."""
     _, *parameters = inspect.signature(import_module(METHODS[method]).identify, eval_str=True).parameters.values()
     types = {parameter.name: parameter.annotation for parameter in parameters}
     for key, value in options.items():

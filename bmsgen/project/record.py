@@ -1,13 +1,12 @@
 """build.json: what each model was fitted from, and which files the build wrote."""
 
-from collections.abc import Mapping
 from pathlib import Path
 
 from pydantic import Field
 
 from bmsgen._version import __version__
 from bmsgen.errors import naming
-from bmsgen.files import decode, read_bytes
+from bmsgen.files import read_text
 from bmsgen.stored import Schema, dump_json, open_document, parse_json
 
 FILE_NAME = "build.json"
@@ -38,14 +37,10 @@ def read_record(folder: Path) -> Record:
     """An empty one, where nothing has been built."""
     if not (path := folder / FILE_NAME).exists():
         return Record()
-    text = decode(read_bytes(path))
+    text = read_text(path)
     with naming(path):
         return open_document(parse_json(text, _REMEDY), Record, format_name=FORMAT, version=VERSION, remedy=_REMEDY)
 
 
 def record_text(record: Record) -> str:
     return dump_json({"format": FORMAT, "version": VERSION, **record.model_dump()})
-
-
-def changes(earlier: Mapping[str, object], now: Mapping[str, object]) -> list[str]:
-    return [key for key in {**now, **earlier} if earlier.get(key) != now.get(key)]

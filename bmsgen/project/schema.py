@@ -120,9 +120,8 @@ class SohTable(ReadingKeys):
     def _fits_or_not(self) -> Self:
         if not (self.charges or self.model):
             raise ValueError("give charges to fit, or a ready model")
-        if self.model and (
-            others := sorted(self.model_fields_set - {"model", "charges", "capacities", *ReadingKeys.model_fields})
-        ):
+        others = sorted(self.model_fields_set - {"model", "charges", "capacities", *ReadingKeys.model_fields})
+        if self.model and others:
             raise ValueError(f"a ready model is not fitted, so {others[0]} has no effect. Remove one of the two")
         return self
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmsgen.arrays import Floats, Mask
-from bmsgen.logs.log import Log, fingerprint, measured_voltage
+from bmsgen.logs.charges import runs_of
+from bmsgen.logs.log import Log, measured_voltage, repeated_logs
 from bmsgen.model.cell import CellModel, temperature_range
 from bmsgen.report.review import Duty, Scored
 
@@ -15,9 +16,9 @@ _MIN_HOLE = 0.05
 _MIN_HOLE_AT_ONE_TEMPERATURE = 0.2
 _THIN_WIDTH = 10  # In points of SOC. A pulse test that stops at every tenth has just enough.
 _MIN_CHANGES = 2
-_CHANGE_SHARE = 0.1  # Of the peak current.
+_CHANGE_FRACTION = 0.1  # Of the peak current.
 _SUSTAINED_S = 10.0
-_ENOUGH_SHARE = 0.8  # Of a current limit.
+_ENOUGH_FRACTION = 0.8  # Of a current limit.
 _REST_C_RATE = 0.01
 _REST_S = 590.0  # Ten minutes, less a sample or two.
 _MIN_RESTS = 3
@@ -49,8 +50,8 @@ def find_gaps(
 
 def spans(edges: Floats, chosen: Mask, min_width: float = 0.0) -> list[tuple[float, float]]:
     """The runs of chosen bins."""
-    ends = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2)
-    return [(edges[a], edges[b]) for a, b in ends if edges[b] - edges[a] >= min_width - 1e-9]
+    found = ((edges[run.start], edges[run.stop]) for run in runs_of(chosen))
+    return [(low, high) for low, high in found if high - low >= min_width - 1e-9]
 
 
 def percent_ranges(found: Sequence[tuple[float, float]]) -> str:
@@ -58,17 +59,13 @@ def percent_ranges(found: Sequence[tuple[float, float]]) -> str:
 
 
 def _of_checks(fit: Sequence[Scored], check: Sequence[Scored]) -> Iterator[Gap]:
-    def identity(log: Log) -> str:
-        return fingerprint(log.time_s, log.current_A, log.voltage_V)
-
     test = "Log another load on another day, and list it under [[check_logs]]."
     if not check:
         yield Gap(
             "Checking", "There is no check log, so nothing shows how the model does on a load that it never saw.", test
         )
-    fitted = {identity(each.log) for each in fit}
-    for each in (each for each in check if identity(each.log) in fitted):
-        yield Gap("Checking", f"The check log {each.log.name} is also a fit log, so its score is no check.", test)
+    for log in repeated_logs([run.log for run in check], [run.log for run in fit]):
+        yield Gap("Checking", f"The check log {log.name} is also a fit log, so its score is no check.", test)
 
 
 def _visited(runs: Sequence[Scored]) -> Mask:
@@ -88,7 +85,7 @@ def _of_soc(fit: Sequence[Scored]) -> Iterator[Gap]:
     changes = np.zeros(len(visited))
     for run in fit:
         time_s, current_A = _means_A(run.log, _SUSTAINED_S / 2)
-        at_s = time_s[1:][np.abs(np.diff(current_A)) > _CHANGE_SHARE * peak_A]
+        at_s = time_s[1:][np.abs(np.diff(current_A)) > _CHANGE_FRACTION * peak_A]
         changes += np.histogram(np.interp(at_s, run.log.time_s, run.simulation.soc).clip(0, 1), _SOC_EDGES)[0]
     nearby = np.convolve(changes, np.ones(_THIN_WIDTH + 1), "same")
     if thin := spans(_SOC_EDGES, visited & (nearby < _MIN_CHANGES), _MIN_HOLE):
@@ -163,7 +160,7 @@ def _of_current(fit: Sequence[Scored], duty: Duty) -> Iterator[Gap]:
         ("discharge", duty.max_discharge_A, max(-held_A.min(), 0)),
         ("charge", duty.max_charge_A, max(held_A.max(), 0)),
     ):
-        if limit_A and peak_A < _ENOUGH_SHARE * limit_A:
+        if limit_A and peak_A < _ENOUGH_FRACTION * limit_A:
             yield Gap(
                 "Current",
                 f"The product may {what} at {limit_A:g} A, and the most that a fit log holds for ten seconds is "
@@ -197,7 +194,7 @@ def _of_sampling(fit: Sequence[Scored]) -> Iterator[Gap]:
     def step_after_change_s(log: Log) -> float:
         """Cyclers log fast around a step and slowly at rest."""
         jumps_A = np.abs(np.diff(log.current_A))[:-1]
-        steps_s = log.step_s[2:][jumps_A > _CHANGE_SHARE * np.abs(log.current_A).max()]
+        steps_s = log.step_s[2:][jumps_A > _CHANGE_FRACTION * np.abs(log.current_A).max()]
         return float(np.median(steps_s)) if steps_s.size else np.inf
 
     if _SLOW_STEP_S < (step_s := min(step_after_change_s(run.log) for run in fit)) < np.inf:

@@ -107,7 +107,7 @@ def _environment() -> jinja2.Environment:
         keep_trailing_newline=True,
     )
     environment.filters.update(
-        digits=_digits, whole=_places, places=_places, duration=_duration, image=_image, tied=_tied
+        digits=_digits, whole=_places, places=_places, duration=_duration, image=_image, tied=_with_no_break_spaces
     )
     return environment
 
@@ -123,16 +123,12 @@ def _digits(value: float | None, digits: int = 3) -> str:
 
 
 def _duration(seconds: float) -> str:
-    return (
-        f"{seconds:.3g} s"
-        if seconds < 120
-        else f"{seconds / 60:.0f} min"
-        if seconds < 7200
-        else f"{seconds / 3600:.1f} h"
-    )
+    if seconds < 120:
+        return f"{seconds:.3g} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
-def _tied(text: str) -> str:
+def _with_no_break_spaces(text: str) -> str:
     """No line breaks between a number and its unit."""
     return re.sub(r"(?<=\d) (?=(%|°C|[AVKs])(?!\w))", "\N{NO-BREAK SPACE}", text)
 

@@ -21,7 +21,7 @@ _COLD, _HOT = "#4aa3c7", RED
 
 @house_style()
 def overview(parameters: Parameters, with_bands: bool) -> str:
-    """What does not depend on how the model is split into branches."""
+    """The OCV and the pulse resistance, which do not depend on how the model is split into branches."""
     ocv, soc_pct = parameters.curves[0], 100 * parameters.soc
     assert ocv.by_soc
     figure = Figure(figsize=(WIDTH_IN, 2.9), layout="constrained")
@@ -87,7 +87,7 @@ def _draw(axes: Axes, x: Floats, band: Band, scale: float = 1e3, colour: str = B
 
 
 def _frame(axes: Axes, bands: Sequence[Band], scale: float) -> None:
-    """About the curves and what is known of them, so that a wild band runs off the panel."""
+    """Set the y axis to suit the curves, and let a very wide band run off the panel."""
     values = scale * np.concatenate([band.value for band in bands])
     highs = scale * np.concatenate([band.high for band in bands])
     if values.min() <= 0:

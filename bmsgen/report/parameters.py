@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bmsgen.arrays import Floats
-from bmsgen.model.cell import CellModel, temperature_range
+from bmsgen.export.losses import fitted_temperatures_C
+from bmsgen.model.cell import CellModel
 from bmsgen.report.gaps import Gap, percent_ranges, spans
-from bmsgen.report.sensitivity import OCV, OCV_SLOPE
+from bmsgen.report.linearisation import OCV, OCV_SLOPE
 from bmsgen.report.uncertainty import PULSE, Band, Uncertainty
 
 _POINTS = 121
@@ -51,9 +52,7 @@ class Parameters:
         self._uncertainty, self.usual_C = uncertainty, uncertainty.usual_C
         low, high = np.clip(cell.coverage.soc if cell.coverage else (0, 1), 0, 1)
         self.soc, self.middle_soc = np.linspace(low, high, _POINTS), round(float(low + high) / 2, 2)
-        span_C = temperature_range(cell) and (
-            (cell.coverage and cell.coverage.temperature_C) or temperature_range(cell)
-        )
+        span_C = fitted_temperatures_C(cell)
         self.temperature_C = np.linspace(*span_C, _TEMPERATURE_POINTS) if span_C else None
         self.curves = [self._curve(name) for name in uncertainty.parameters]
         # Denser toward empty, where the resistance climbs.

@@ -18,7 +18,7 @@ from bmsgen.identify.common.ocv_curve import graded_knots
 from bmsgen.logs.log import Log, measured_voltage
 from bmsgen.model.cell import CellModel, usual_temperature_C
 from bmsgen.model.spline import DEGREE, knot_vector
-from bmsgen.report.sensitivity import OCV, OCV_SLOPE, Parameter, Trajectory
+from bmsgen.report.linearisation import OCV, OCV_SLOPE, Parameter, Trajectory
 from bmsgen.simulation.open_loop import open_circuit_V
 
 PULSE = "10 s pulse resistance"
@@ -29,12 +29,12 @@ _OTHER_SEGMENTS = 10
 _MIN_SPAN_K = 10.0
 _MAX_ROWS = 100_000
 _STRETCHES = 96
-_JOINED = (1, 2, 4)  # Longer stretches show slower errors, and there are fewer of them to judge by.
+_JOINED = (1, 2, 4)  # Stretches left out together. Longer blocks show slower errors, but there are fewer.
 _SIGMAS = 2.0
 _FLOOR_V = 1e-6
-# Where the logs say nothing, the band is this wide: far past what counts as determined.
-_IGNORANCE = {OCV: 0.5, OCV_SLOPE: 5e-3}
-_LOG_IGNORANCE = 2.0
+# The prior: where the logs say nothing, the band is this wide, far past what counts as determined.
+_PRIOR_SIGMA = {OCV: 0.5, OCV_SLOPE: 5e-3}
+_LOG_PRIOR_SIGMA = 2.0
 _DETERMINED = {OCV: 0.1, OCV_SLOPE: 1e-3}
 _LOG_DETERMINED = float(np.log(2))
 
@@ -61,18 +61,18 @@ class Uncertainty:
         self.parameters = {each.name: each for each in self._pulse_run(0.5, self.usual_C).parameters()}
         self.given = {OCV, OCV_SLOPE} if given_ocv else set[str]()
 
-        self._columns, ignorance = dict[str, slice](), list[float]()
+        self._columns, prior_sigma = dict[str, slice](), list[float]()
         for name, each in self.parameters.items():
             count = self._shapes(each, np.zeros(1), np.zeros(1)).shape[1]
-            self._columns[name] = slice(len(ignorance), len(ignorance) + count)
-            ignorance += [_IGNORANCE.get(name, _LOG_IGNORANCE) * (name not in self.given)] * count
-        self._size, self._regression = len(ignorance), None
+            self._columns[name] = slice(len(prior_sigma), len(prior_sigma) + count)
+            prior_sigma += [_PRIOR_SIGMA.get(name, _LOG_PRIOR_SIGMA) * (name not in self.given)] * count
+        self._size, self._regression = len(prior_sigma), None
         if logs:
             stride = -(-sum(map(len, logs)) // _MAX_ROWS)
             jacobian = np.vstack([self._jacobian(run, stride) for run in runs])
             residuals_V = [measured_voltage(log) - run.voltage_V for log, run in zip(logs, runs, strict=True)]
             residual_V = np.concatenate([each[::stride] for each in residuals_V])
-            self._regression = _Regression(jacobian, residual_V, np.array(ignorance))
+            self._regression = _Regression(jacobian, residual_V, np.array(prior_sigma))
 
     def band(self, name: str, soc: ArrayLike, temperature_C: ArrayLike) -> Band:
         soc, at_C = (np.array(each, dtype=float, ndmin=1) for each in np.broadcast_arrays(soc, temperature_C))
@@ -83,9 +83,9 @@ class Uncertainty:
             rows[:, self._columns[name]] = self._shapes(self.parameters[name], soc, at_C)
         down, up = self._regression.interval(rows) if self._regression else np.zeros((2, len(soc)))
         determined = np.maximum(-down, up) <= _DETERMINED.get(name, _LOG_DETERMINED)
-        if name in _IGNORANCE:
+        if name in _PRIOR_SIGMA:
             return Band(value, value + down, value + up, determined)
-        down, up = np.clip([down, up], -_SIGMAS * _LOG_IGNORANCE, _SIGMAS * _LOG_IGNORANCE)
+        down, up = np.clip([down, up], -_SIGMAS * _LOG_PRIOR_SIGMA, _SIGMAS * _LOG_PRIOR_SIGMA)
         return Band(value, value * np.exp(down), value * np.exp(up), determined)
 
     def _value(self, name: str, soc: Floats, at_C: Floats) -> Floats:
@@ -113,7 +113,7 @@ class Uncertainty:
         )
 
     def _shapes(self, parameter: Parameter, soc: Floats, at_C: Floats) -> Floats:
-        """The ways in which a curve may change: no finer than the model's own, and constant where the model is."""
+        """The basis functions of a curve's changes: no finer than the model's own, and constant where the model is."""
         spline, shapes = parameter.spline, np.ones((len(soc), 1))
         if not spline.is_constant:
             low, high = self._soc_range
@@ -122,36 +122,36 @@ class Uncertainty:
             position = np.clip((soc - low) / (high - low), knots[0], knots[-1])
             shapes = BSpline.design_matrix(position, knot_vector(knots), DEGREE).toarray()
         if spline.temperature_factor and parameter.name != OCV_SLOPE:
-            warmth = (at_C - self.usual_C) / max(self._span_K, _MIN_SPAN_K)
-            shapes = np.column_stack([shapes, warmth, warmth**2])
+            offset = (at_C - self.usual_C) / max(self._span_K, _MIN_SPAN_K)
+            shapes = np.column_stack([shapes, offset, offset**2])
         return shapes
 
 
 class _Regression:
-    """The residual on the sensitivities, with each coefficient in units of what ignorance would allow it."""
+    """The residual on the sensitivities, with each coefficient in units of its prior sigma."""
 
-    def __init__(self, jacobian: Floats, residual_V: Floats, ignorance: Floats) -> None:
-        self._scale = ignorance
+    def __init__(self, jacobian: Floats, residual_V: Floats, prior_sigma: Floats) -> None:
+        self._scale = prior_sigma
         stretches = np.array_split(np.arange(len(residual_V)), _STRETCHES)
-        jacobian *= ignorance
+        jacobian *= prior_sigma
         normals = np.array([jacobian[rows].T @ jacobian[rows] for rows in stretches])
-        # Weighed against the residual as a fit feels it, so that ignorance counts only where the logs are silent.
+        # The prior is weighted by the residual's long-run variance, so that it counts only where the logs say nothing.
         ridge = long_run_variance(residual_V) + _FLOOR_V**2
-        normal = normals.sum(axis=0) + ridge * np.eye(len(ignorance))
+        normal = normals.sum(axis=0) + ridge * np.eye(len(prior_sigma))
         inverse = np.linalg.inv(normal)
         self._step = inverse @ (jacobian.T @ residual_V)
         left_V = residual_V - jacobian @ self._step
         scores = np.array([jacobian[rows].T @ left_V[rows] for rows in stretches])
-        self._unseen = ridge * inverse
+        self._prior_part = ridge * inverse
         self._white = float(np.mean(left_V**2)) * (inverse - ridge * inverse @ inverse)
         self._shifts = [np.array(list(_jackknife(normal, normals, scores, joined))) for joined in _JOINED]
 
     def interval(self, rows: Floats) -> tuple[Floats, Floats]:
-        """About the logs' own best value, which a method's smoothing or a poor fit puts off the model's."""
+        """Offsets from the model's value. They centre on the regression's optimum, which a smoothed fit may miss."""
         rows = rows * self._scale
         white = np.sum(rows @ self._white * rows, axis=1)
         jackknives = [np.sum((rows @ shifts.T) ** 2, axis=1) for shifts in self._shifts]
-        sigma = np.sqrt(np.max([white, *jackknives], axis=0) + np.sum((rows @ self._unseen) ** 2, axis=1))
+        sigma = np.sqrt(np.max([white, *jackknives], axis=0) + np.sum((rows @ self._prior_part) ** 2, axis=1))
         step = rows @ self._step
         return np.minimum(step - _SIGMAS * sigma, 0), np.maximum(step + _SIGMAS * sigma, 0)
 

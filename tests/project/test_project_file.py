@@ -7,7 +7,7 @@ import pytest
 import bmsgen
 from bmsgen.project import schema
 from bmsgen.project.file import open_project
-from bmsgen.project.mistakes import in_project_terms
+from bmsgen.project.messages import in_project_terms
 from bmsgen.project.record import read_record
 from tests.cli.test_cli import call
 from tests.projects import HEAD

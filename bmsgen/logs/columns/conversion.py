@@ -10,15 +10,9 @@ from bmsgen.logs.columns.elapsed import read_time
 from bmsgen.logs.columns.options import Options
 from bmsgen.logs.columns.polarity import signed_current
 from bmsgen.logs.columns.record import Record
-from bmsgen.logs.columns.rows import in_own_terms
+from bmsgen.logs.columns.rows import in_standard_units
 from bmsgen.logs.columns.temperature import read_temperature
-from bmsgen.logs.columns.units import (
-    Source,
-    name_doubts,
-    read_voltage,
-    stated_unit,
-    units_by_counter,
-)
+from bmsgen.logs.columns.units import Source, check_assumed_units, read_voltage, stated_unit, units_by_counter
 from bmsgen.logs.formats.vocabulary import CHARGE_UNITS
 from bmsgen.logs.notes import Notes, quoted
 
@@ -36,7 +30,7 @@ class Measured:
     sign: str
 
 
-def interpret(record: Record, options: Options, notes: Notes) -> Measured:
+def convert(record: Record, options: Options, notes: Notes) -> Measured:
     rows, sources = record.rows, dict[str, Source]()
     if "charge" in options.units:
         for key in {"charge", "charged", "discharged"} & rows.channels.keys():
@@ -44,7 +38,7 @@ def interpret(record: Record, options: Options, notes: Notes) -> Measured:
     time_s, sources["time"] = read_time(record, options, notes)
     current = rows.channels["current"][0]
     current_unit, basis = stated_unit(current, "current", record, options)
-    current_A = in_own_terms(current, current_unit)
+    current_A = in_standard_units(current, current_unit)
     sources["current"] = Source(current.heading, current_unit.name if current_unit else "A", basis)
     if current_unit in CHARGE_UNITS.values():
         step_s = np.diff(time_s, prepend=np.nan)
@@ -58,12 +52,10 @@ def interpret(record: Record, options: Options, notes: Notes) -> Measured:
     if counter:
         time_s, current_A, counter = units_by_counter(counter, time_s, current_A, sources, notes)
     if counter:
-        sources["charge"] = Source(
-            counter.heading, "Ah" if abs(counter.ratio) == 1 else "mAh", "agrees with the current"
-        )
-        if counter.channels[0].unit:
-            sources["charge"] = replace(sources["charge"], unit=counter.channels[0].unit.name)
-    current_A = name_doubts(time_s, current_A, voltage_V, sources, notes)
+        stated = counter.channels[0].unit
+        unit = stated.name if stated else "Ah" if abs(counter.ratio) == 1 else "mAh"
+        sources["charge"] = Source(counter.heading, unit, "agrees with the current")
+    current_A = check_assumed_units(time_s, current_A, voltage_V, sources, notes)
     temperature_C = read_temperature(record, options, sources, notes)
     sources |= {key: Source(rows.channels[key][0].heading) for key in ("step", "cycle") if key in rows.channels}
     return Measured(time_s, current_A, voltage_V, temperature_C, counter, sources, sign)

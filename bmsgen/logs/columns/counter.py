@@ -1,16 +1,16 @@
-"""The cycler's own count of charge: a check on the units, and the only witness of what happened in a gap."""
+"""The cycler's own count of charge: a check on the units, and the only record of the charge in a gap."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from bmsgen.arrays import Floats, Ints, Mask
-from bmsgen.logs.columns.rows import Channel, Rows, in_own_terms
+from bmsgen.logs.columns.rows import Channel, Rows, in_standard_units
 
 _WINDOW_ROWS = 100_000
 _BLOCKS = 24
 _AGREEMENT = 0.1
-_MIN_SHARE_AGREEING = 0.6
+_MIN_FRACTION_AGREEING = 0.6
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Counter:
     channels: tuple[Channel, ...]
     is_unsigned: bool
     ratio: float = 1.0
-    """Its count for each Ah of logged current, in Ah if it has a unit. Negative if it counts discharge."""
+    """Counts per Ah of logged current, where a count is 1 Ah if the unit is known. Negative if it counts discharge."""
     resets: bool = False
 
     @property
@@ -31,14 +31,18 @@ class Counter:
     def has_unit(self) -> bool:
         return all(channel.unit for channel in self.channels)
 
+    @property
+    def only_rises(self) -> bool:
+        return self.is_unsigned or len(self.channels) == 2
+
     def counted(self, before: Ints, after: Ints, direction: Floats) -> tuple[Floats, Floats]:
-        """The count from one row to another, and the part of it that a reset would explain instead."""
+        """The change in the count between these rows, and the part of that change which may be a reset to zero."""
         total, reset = np.zeros(len(after)), np.zeros(len(after))
         for channel, sign in zip(self.channels, (1, -1), strict=False):
             old, new = (channel.values[rows] * (channel.unit.scale if channel.unit else 1) for rows in (before, after))
-            if only_rises := self.is_unsigned or len(self.channels) == 2:
+            if self.only_rises:
                 old, new = np.abs(old), np.abs(new)
-            was_reset = new < old if only_rises else np.abs(new) < np.abs(new - old)
+            was_reset = new < old if self.only_rises else np.abs(new) < np.abs(new - old)
             total += sign * (new - old)
             reset -= sign * old * was_reset
         return (total * direction, reset * direction) if self.is_unsigned else (total, reset)
@@ -57,7 +61,7 @@ def find_counter(rows: Rows, time_s: Floats, current_A: Floats) -> Counter | Non
     start = max(min(peak, len(time_s) - _WINDOW_ROWS), 0)
     after = np.arange(start + 1, min(start + _WINDOW_ROWS, len(time_s)))
     logged_Ah = current_A[after] * (time_s[after] - time_s[after - 1]) / 3600
-    # Under a coarse clock, the counter runs on while the time stands.
+    # Rows that repeat a time are kept: under a coarse clock, the counter still moves in them.
     flowing = (time_s[after] >= time_s[after - 1]) & (
         np.abs(current_A[after]) > 0.02 * np.fmax.reduce(np.abs(current_A[after]))
     )
@@ -73,7 +77,7 @@ def find_counter(rows: Rows, time_s: Floats, current_A: Floats) -> Counter | Non
             [counted[block].sum() / logged[block].sum() for block in np.array_split(np.arange(len(logged)), count)]
         )
         ratio = float(np.median(ratios))
-        is_steady = ratio and np.mean(np.abs(ratios / ratio - 1) < _AGREEMENT) >= _MIN_SHARE_AGREEING
+        is_steady = ratio and np.mean(np.abs(ratios / ratio - 1) < _AGREEMENT) >= _MIN_FRACTION_AGREEING
         if is_steady and abs(counted.sum()) > 0.8 * np.abs(counted).sum():
             resets = np.abs(reset) > 10 * np.abs(ratio * logged_Ah)
             return Counter(counter.channels, counter.is_unsigned, ratio, bool(resets.any()))
@@ -84,7 +88,7 @@ def discharging_by_counters(rows: Rows) -> Floats | None:
     """For a current without a sign: 1 where the discharge counter was the last of a pair to rise, else 0."""
     if not ((charged := rows.first("charged")) and (discharged := rows.first("discharged"))):
         return None
-    up, down = (np.diff(np.abs(in_own_terms(each)), prepend=np.nan) > 0 for each in (charged, discharged))
+    up, down = (np.diff(np.abs(in_standard_units(each)), prepend=np.nan) > 0 for each in (charged, discharged))
     if not (down & ~up).any():
         return None
     return _by_next_move(up, down).astype(float)
@@ -99,6 +103,6 @@ def direction_of(count: Floats) -> Floats:
 
 
 def _by_next_move(up: Mask, down: Mask) -> Mask:
-    """True where it is down. A step's first row can come before its counter has moved."""
+    """True where the counter's next move is down. A step's first row can come before its counter has moved."""
     moving = np.flatnonzero(up != down)
     return down[moving[np.minimum(np.searchsorted(moving, np.arange(len(up))), len(moving) - 1)]]

@@ -8,7 +8,7 @@ import polars as pl
 from bmsgen.arrays import Floats, typical
 from bmsgen.logs.columns.options import Options
 from bmsgen.logs.columns.record import Record
-from bmsgen.logs.columns.rows import Rows, in_own_terms
+from bmsgen.logs.columns.rows import Rows, in_standard_units
 from bmsgen.logs.columns.times import seconds
 from bmsgen.logs.columns.units import SAMPLE_ROWS, TIME_CHOICES, Source, nearest_unit, stated_unit
 from bmsgen.logs.formats.headings import Unit
@@ -28,9 +28,7 @@ def read_time(record: Record, options: Options, notes: Notes) -> tuple[Floats, S
     unit, basis = stated_unit(channel, "time", record, options)
     values = channel.values
     if channel.written_as == "date":
-        return (values - values[np.argmin(np.isnan(values))]).round(6), Source(
-            channel.heading, "date and time", "stated"
-        )
+        return _since_first(values).round(6), Source(channel.heading, "date and time", "stated")
     if channel.written_as != "number":
         is_open = channel.written_as == "m:s"
         if not (is_open and (basis == "given" or unit == HOURS_AND_MINUTES)):
@@ -38,9 +36,7 @@ def read_time(record: Record, options: Options, notes: Notes) -> tuple[Floats, S
     elif unit is None and (epoch := _epoch_unit(values, is_dated=record.time_key == "clock")):
         unit, basis = epoch, "by its size"
         if epoch.name == "d":
-            return (86400 * (values - values[np.argmin(np.isnan(values))])).round(3), Source(
-                channel.heading, "d", basis
-            )
+            return (86400 * _since_first(values)).round(3), Source(channel.heading, "d", basis)
     if record.time_key == "step_time":
         values = _accumulated(values, rows)
     clock_s, at = _clock_sample(rows)
@@ -52,14 +48,18 @@ def read_time(record: Record, options: Options, notes: Notes) -> tuple[Floats, S
                 f"{quoted(channel.heading)} was read in {seen.name}, as its pace against the dates and times shows."
             )
         unit, basis = seen, "by the dates and times" if seen != unit or basis == "assumed" else basis
-    time_s = in_own_terms(replace(channel, values=values), unit or SECOND)
+    time_s = in_standard_units(replace(channel, values=values), unit or SECOND)
     name = "h:m:s" if channel.written_as == "duration" else (unit or SECOND).name
     steps = ", added up over the steps" if record.time_key == "step_time" else ""
     return time_s, Source(channel.heading, name, basis + steps)
 
 
+def _since_first(values: Floats) -> Floats:
+    return np.asarray(values - values[np.argmin(np.isnan(values))])
+
+
 def _epoch_unit(values: Floats, *, is_dated: bool) -> Unit | None:
-    """Of a count since 1970, or of a spreadsheet's or MATLAB's day number, if the dates fall in 1990 to 2100."""
+    """The unit in which these are dates from 1990 to 2100: a Unix time, or a spreadsheet's or MATLAB's day number."""
     middle = typical(values)
     for unit in TIME_CHOICES[:4]:
         if 6.3e8 < middle * unit.scale < 4.1e9 and extremes(values).low > middle / 2:
@@ -69,6 +69,7 @@ def _epoch_unit(values: Floats, *, is_dated: bool) -> Unit | None:
 
 
 def _accumulated(step_time: Floats, rows: Rows) -> Floats:
+    """The test time, from a time that restarts at each step."""
     known = np.flatnonzero(~np.isnan(step_time))
     elapsed = step_time[known]
     is_new = np.diff(elapsed) < 0
@@ -80,27 +81,23 @@ def _accumulated(step_time: Floats, rows: Rows) -> Floats:
 
 
 def _clock_sample(rows: Rows) -> tuple[Floats | None, list[int]]:
+    """The wall clock in seconds at a few rows, if the file has one, and those rows."""
     at = np.unique(np.linspace(0, len(rows) - 1, _CLOCK_SAMPLES).astype(int)).tolist()
-    for cells in rows.texts.get("clock", ()):
-        sample = cells.gather(at)
+    for fields in rows.texts.get("clock", ()):
+        sample = fields.gather(at)
         if timed := seconds(sample):
             return timed[0].to_numpy(), at
         if sample.dtype == pl.String or sample.dtype.is_numeric():
             values = sample.cast(pl.Float64, strict=False).to_numpy()
-            if unit := _epoch_unit(values, is_dated=False) or (
-                TIME_UNITS["d"]
-                if 32874 < typical(values) < 73051
-                and (values % 1).any()
-                and np.ptp(values) < 1000
-                and np.diff(values).min(initial=1) < 0.9
-                else None
-            ):
+            is_day = 32874 < typical(values) < 73051 and (values % 1).any() and np.ptp(values) < 1000
+            days = TIME_UNITS["d"] if is_day and np.diff(values).min(initial=1) < 0.9 else None
+            if unit := _epoch_unit(values, is_dated=False) or days:
                 return values * unit.scale, at
     return None, at
 
 
 def _unit_by_clock(values: Floats, clock_s: Floats) -> Unit | None:
-    """Most spans have to agree, so that a pause or a coarse clock does not decide."""
+    """The unit in which the values keep pace with the clock. Spans vote, so that a pause does not decide."""
     for lag in (1, max(len(values) // 4, 1)):
         span, span_s = values[lag:] - values[:-lag], clock_s[lag:] - clock_s[:-lag]
         votes = [nearest_unit(ratio, TIME_CHOICES) for ratio in (span_s / span)[span > 0]]
@@ -111,7 +108,7 @@ def _unit_by_clock(values: Floats, clock_s: Floats) -> Unit | None:
 
 
 def _with_dates(time_of_day_s: Floats, rows: Rows) -> Floats:
-    """A column of dates beside one of times of day."""
+    """Add the column of dates to a column of times of day."""
     timed = seconds(rows.texts["clock"][0])
     if timed is None or extremes(time_of_day_s).high > 86400:
         return time_of_day_s

@@ -10,13 +10,13 @@ from bmsgen.errors import InputError
 from bmsgen.logs.columns.rows import TIMES, Channel, Rows
 from bmsgen.logs.columns.times import seconds
 from bmsgen.logs.formats.headings import Column, Query, recognise
-from bmsgen.logs.formats.numbers import BadCell, numbers, uses_decimal_comma
+from bmsgen.logs.formats.numbers import BadField, numbers, uses_decimal_comma
 from bmsgen.logs.formats.table import LINE, RAGGED, Book, Table
 from bmsgen.logs.notes import Notes, in_all, quoted
 from bmsgen.logs.scans import extremes
 
 _NAMES_SHOWN = 8
-_MAX_UNREAD = 0.05  # Of the rows. More cells with digits that make no number are a format, not a fault.
+_MAX_UNREAD = 0.05  # Of the rows. More unreadable fields than this mean an unknown format, not damage.
 
 
 def candidates(book: Book, query: Query, sheet: str | None = None) -> list[Table]:
@@ -50,38 +50,40 @@ def read_rows(
     as_text: Sequence[str] = (),
 ) -> Rows:
     """A row is data if it has a number for one of the `core` keys. Text, and the keys `as_text`, stay as they are."""
-    cells = table.load(sorted({column.position for columns in found.values() for column in columns}))
-    lines = cells[LINE].to_numpy() if LINE in cells.columns else range(table.first_line, table.first_line + len(cells))
+    fields = table.load(sorted({column.position for columns in found.values() for column in columns}))
+    lines = (
+        fields[LINE].to_numpy() if LINE in fields.columns else range(table.first_line, table.first_line + len(fields))
+    )
     rows = Rows({}, {}, lines, table.line_word)
     is_text = {key: query[key].text or key in as_text for key in found}
-    plain = [cells[str(c.position)] for key, columns in found.items() if not is_text[key] for c in columns]
+    plain = [fields[str(c.position)] for key, columns in found.items() if not is_text[key] for c in columns]
     comma = uses_decimal_comma(plain)
     for key, columns in found.items():
         if is_text[key]:
-            rows.texts[key] = [cells[str(column.position)] for column in columns]
+            rows.texts[key] = [fields[str(column.position)] for column in columns]
             continue
         try:
-            rows.channels[key] = [_channel(cells[str(c.position)], query, key, c, comma) for c in columns]
-        except BadCell as error:
+            rows.channels[key] = [_channel(fields[str(c.position)], query, key, c, comma) for c in columns]
+        except BadField as error:
             if key in core:
                 raise InputError(f"{rows.where(error.index)} {error}") from None
             notes.repairs.append(f"{quoted(columns[0].heading)} was left out, as {rows.where(error.index)} {error}")
     notes.doubts += table.doubts
     core_columns = [(key, found[key][0]) for key in core if key in found]
     values = [channel.values for key in core for channel in rows.channels.get(key, ())]
-    if RAGGED in cells.columns or any(extremes(each).has_missing for each in values):
-        rows = _only_data(rows, cells, core_columns, query, notes)
+    if RAGGED in fields.columns or any(extremes(each).has_missing for each in values):
+        rows = _only_data(rows, fields, core_columns, query, notes)
     if not len(rows):
         raise InputError("there is a header but no data. Export the rows too.")
     return rows
 
 
-def _channel(cells: pl.Series, query: Query, key: str, column: Column, comma: bool | None) -> Channel:
+def _channel(fields: pl.Series, query: Query, key: str, column: Column, comma: bool | None) -> Channel:
     unit, written_as = column.unit, "number"
-    if key in TIMES and (timed := seconds(cells)):
+    if key in TIMES and (timed := seconds(fields)):
         values, written_as = timed
     else:
-        values, unit = numbers(cells, query[key], unit, comma)
+        values, unit = numbers(fields, query[key], unit, comma)
     array = values.to_numpy()
     if np.isinf(extremes(array).peak):
         array = np.where(np.isinf(array), np.nan, array)
@@ -89,16 +91,19 @@ def _channel(cells: pl.Series, query: Query, key: str, column: Column, comma: bo
     return Channel(column.heading or f"column {column.position + 1}", array, unit, written_as)
 
 
-def _only_data(rows: Rows, cells: pl.DataFrame, core: Sequence[tuple[str, Column]], query: Query, notes: Notes) -> Rows:
+def _only_data(
+    rows: Rows, fields: pl.DataFrame, core: Sequence[tuple[str, Column]], query: Query, notes: Notes
+) -> Rows:
+    """Drop the rows that are not data, note each kind, and record where a new run starts under its own header."""
     numeric = [(key, column) for key, column in core if key in rows.channels]
     present = np.array([np.any([~np.isnan(c.values) for c in rows.channels[key]], axis=0) for key, _ in numeric])
     keep, complete = np.asarray(present.any(axis=0)), present[present.any(axis=1)].all(axis=0)
     if numeric[0][0] in TIMES and present[0].any():
         keep[len(keep) - int(np.argmax(present[0][::-1])) :] = False  # Totals under the table have no time.
-    ragged = cells[RAGGED].to_numpy() if RAGGED in cells.columns else np.zeros(len(cells), bool)
+    ragged = fields[RAGGED].to_numpy() if RAGGED in fields.columns else np.zeros(len(fields), bool)
     others = np.flatnonzero(~keep)
     words = (
-        cells[others]
+        fields[others]
         .fill_nan(None)
         .select(pl.exclude(LINE, RAGGED).cast(pl.String, strict=False).str.strip_chars(" \t\r\ufeff").fill_null(""))
     )
@@ -111,7 +116,7 @@ def _only_data(rows: Rows, cells: pl.DataFrame, core: Sequence[tuple[str, Column
             raise InputError(
                 f"{rows.where(others[k])} is a second header, with other columns or units. Split the file there."
             )
-    restarts, skipped = [], np.zeros(len(cells), bool)
+    restarts, skipped = [], np.zeros(len(fields), bool)
     skipped[others[is_filled & ~is_header]] = True
     sound = np.flatnonzero(complete & ~ragged) if is_header.any() else others[:0]
     for row in others[is_header]:
@@ -129,7 +134,7 @@ def _only_data(rows: Rows, cells: pl.DataFrame, core: Sequence[tuple[str, Column
                 f"{rows.where(broken[0])} and most others do not have a field for each heading. Export it again."
             )
         keep[broken] = False
-        if broken[-1] == len(cells) - 1:
+        if broken[-1] == len(fields) - 1:
             notes.repairs.append(f"{rows.where(broken[-1])} is cut short, and was left out.")
             broken = broken[:-1]
         if broken.size:
@@ -139,13 +144,13 @@ def _only_data(rows: Rows, cells: pl.DataFrame, core: Sequence[tuple[str, Column
     for key, column in numeric:
         first = rows.channels[key][0]
         if (faults := np.flatnonzero(keep & np.isnan(first.values))).size:
-            cell = cells[str(column.position)][int(faults[0])]
-            shown = quoted(cell) if isinstance(cell, str) and cell.strip() else "nothing"
+            field = fields[str(column.position)][int(faults[0])]
+            shown = quoted(field) if isinstance(field, str) and field.strip() else "nothing"
             fault = (
                 f"{rows.where(faults[0])} has {shown} for {quoted(first.heading)}, not a number{in_all(faults.size)}"
             )
             rows.channels[key][0] = replace(first, first_fault=fault)
-            unread = cells[str(column.position)].gather(faults).cast(pl.String, strict=False).str.contains(r"\d").sum()
+            unread = fields[str(column.position)].gather(faults).cast(pl.String, strict=False).str.contains(r"\d").sum()
             if unread > max(_MAX_UNREAD * keep.sum(), 3):
                 raise InputError(f"{fault}. Export that column as plain numbers.")
     count = int(np.count_nonzero(keep))

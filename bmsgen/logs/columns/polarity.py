@@ -10,7 +10,7 @@ from bmsgen.logs.columns.units import SAMPLE_ROWS
 from bmsgen.logs.formats.vocabulary import DISCHARGING
 from bmsgen.logs.notes import Notes, quoted
 from bmsgen.logs.scans import extremes, steps_outside, typical_step
-from bmsgen.logs.sign import current_steps, response_sign, sound_peak_A
+from bmsgen.logs.sign import current_steps, response_sign, robust_peak_A
 
 _BREAK_S = 600.0
 
@@ -18,7 +18,7 @@ _BREAK_S = 600.0
 def signed_current(
     time_s: Floats, current_A: Floats, voltage_V: Floats | None, rows: Rows, given: str | None, notes: Notes
 ) -> tuple[Floats, str]:
-    """With positive charging, and how the file had it."""
+    """The current with positive charging, and a description of the file's own convention."""
     if given:
         return (current_A if given == "charge" else 0.0 - current_A), f"{given} is positive, as given"
     high_A, low_A = extremes(current_A).high, extremes(current_A).low
@@ -30,13 +30,13 @@ def signed_current(
         if (breaks := steps_outside(time_s, 0, long_s)).size:
             voltage_V = voltage_V.copy()
             voltage_V[np.clip(np.append(breaks, breaks + 1), 0, len(time_s) - 2)] = np.nan
-    idle_A = 0.01 * sound_peak_A(current_A)
+    idle_A = 0.01 * robust_peak_A(current_A)
     if is_one_sided := low_A > -idle_A:
         flowing = current_A > idle_A
-        for cells in (cells for cells in rows.texts.get("state", ()) if cells.dtype == pl.String):
-            labels = cells.unique().drop_nulls()
+        for fields in (fields for fields in rows.texts.get("state", ()) if fields.dtype == pl.String):
+            labels = fields.unique().drop_nulls()
             discharging = (
-                cells.is_in(labels.filter(labels.str.contains(DISCHARGING)).implode()).fill_null(False).to_numpy()
+                fields.is_in(labels.filter(labels.str.contains(DISCHARGING)).implode()).fill_null(False).to_numpy()
             )
             if (discharging & flowing).any():
                 notes.repairs.append(
@@ -53,10 +53,10 @@ def signed_current(
     if voltage_V is None:
         return current_A, "charge is positive, assumed"
     response = response_sign(current_A, voltage_V)
-    if (is_one_sided or high_A < idle_A) and _answers_both_ways(current_A, voltage_V):
+    if (is_one_sided or high_A < idle_A) and _responds_both_ways(current_A, voltage_V):
         for counter in rows.channels.get("charge", ()):
             signed_A = np.abs(current_A) * direction_of(counter.values)
-            if (way := response_sign(signed_A, voltage_V)) and not _answers_both_ways(signed_A, voltage_V):
+            if (way := response_sign(signed_A, voltage_V)) and not _responds_both_ways(signed_A, voltage_V):
                 notes.repairs.append(f"the current has no sign, so it was given that of {quoted(counter.heading)}.")
                 return way * signed_A + 0.0, "none; taken from the charge counter"
         notes.doubts.append(
@@ -73,7 +73,8 @@ def signed_current(
     return current_A, "charge is positive, " + ("by the voltage's response" if response else "assumed")
 
 
-def _answers_both_ways(current_A: Floats, voltage_V: Floats) -> bool:
+def _responds_both_ways(current_A: Floats, voltage_V: Floats) -> bool:
+    """Whether the voltage follows some steps of the current and opposes others, as when the sign is missing."""
     change_A, change_V = current_steps(current_A, voltage_V)
     if not (clear := np.abs(change_V) > max(0.2 * np.abs(change_V).max(initial=0), 0.01)).any():
         return False

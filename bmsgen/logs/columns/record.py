@@ -10,9 +10,9 @@ import polars as pl
 from bmsgen.errors import InputError
 from bmsgen.logs.columns.extraction import candidates, listed, read_rows
 from bmsgen.logs.columns.options import Options
-from bmsgen.logs.columns.rows import TIMES, Rows, in_own_terms, joined, only_channel
+from bmsgen.logs.columns.rows import TIMES, Rows, in_standard_units, joined, require_agreement
 from bmsgen.logs.columns.side_sheets import add_side_temperature
-from bmsgen.logs.formats.headings import Column, Query, plain
+from bmsgen.logs.formats.headings import Column, Query, words_of
 from bmsgen.logs.formats.table import Book, Table
 from bmsgen.logs.formats.vocabulary import SUMMARY_SHEET, Vendor, vendor_of
 from bmsgen.logs.notes import Notes, quoted
@@ -31,7 +31,7 @@ class Record:
     parts: tuple[str, ...]
     rows: Rows
     time_key: str
-    joints: tuple[int, ...] = ()
+    part_starts: tuple[int, ...] = ()
     """The first row of each later part."""
 
 
@@ -59,20 +59,20 @@ def read_record(book: Book, options: Options, notes: Notes) -> Record:
     rows = joined(parts) if len(parts) > 1 else parts[0]
     if "temperature" not in rows.channels:
         add_side_temperature(rows, [table for table in book.tables if table.name not in names], notes)
-    _name_unused(tables[0], rows, options.query, notes)
-    joints = np.cumsum([len(part) for part in parts[:-1]], dtype=int).tolist()
+    _warn_of_unused_columns(tables[0], rows, options.query, notes)
+    part_starts = np.cumsum([len(part) for part in parts[:-1]], dtype=int).tolist()
     rows = _chosen_run(rows, options.run, notes)
-    _name_other_cells(rows, notes)
-    return Record(book.format, vendor, tuple(filter(None, used)), rows, _time_key(rows), tuple(joints))
+    _warn_of_other_cells(rows, notes)
+    return Record(book.format, vendor, tuple(filter(None, used)), rows, _time_key(rows), tuple(part_starts))
 
 
-def _name_unused(table: Table, rows: Rows, query: Query, notes: Notes) -> None:
-    """A heading that hints at a channel which the log has to do without."""
+def _warn_of_unused_columns(table: Table, rows: Rows, query: Query, notes: Notes) -> None:
+    """Warn of an unrecognised heading that looks like a voltage or temperature, if the log has none."""
     found = query.find(table.headings, table.units)
     taken = {column.position for columns in found.values() for column in columns}
     others = [heading for k, heading in enumerate(table.headings) if k not in taken]
     for key, hint in (("voltage", r"\bvolt|电压"), ("temperature", r"\btemp|温度|\b(deg ?c|t c)$")):
-        unknown = [heading for heading in others if re.search(hint, " ".join(plain(heading)))]
+        unknown = [heading for heading in others if re.search(hint, " ".join(words_of(heading)))]
         if unknown and key not in found and key not in rows.channels:
             notes.doubts.append(
                 f"{quoted(unknown[0])} was not taken for the cell's {key}. Give --column {key}=NAME if it is."
@@ -86,11 +86,13 @@ def _time_key(rows: Rows) -> str:
 def _rows(table: Table, vendor: Vendor | None, query: Query, notes: Notes) -> Rows:
     found = query.require(table.headings, table.units)
     if vendor and vendor.step_time and "time" not in query.named:
-        for column in [c for c in found.get("time", ()) if re.fullmatch(vendor.step_time, "".join(plain(c.heading)))]:
+        for column in [
+            c for c in found.get("time", ()) if re.fullmatch(vendor.step_time, "".join(words_of(c.heading)))
+        ]:
             found["time"].remove(column)
             found.setdefault("step_time", []).append(column)
-    _tell_t_from_t(found)
-    _tell_means_from_instants(found)
+    _take_bare_t_for_temperature(found)
+    _prefer_mean_current(found)
     found.setdefault("current", found.pop("increment", []))
     found = {key: columns[:_MAX_PROBES] for key, columns in found.items() if columns}
     time_key = next(key for key in TIMES if key in found)
@@ -107,7 +109,9 @@ def _rows(table: Table, vendor: Vendor | None, query: Query, notes: Notes) -> Ro
             rows.channels[key] = [rows.channels[key][k] for k in alive]
             if key in core and key != "clock":
                 option = f"Choose with --column {key.removeprefix('step_')}=NAME."
-                only_channel(rows.channels[key], [found[key][k].rank for k in alive], query[key].label or key, option)
+                require_agreement(
+                    rows.channels[key], [found[key][k].rank for k in alive], query[key].label or key, option
+                )
         elif key in (time_key, "current"):
             raise InputError(f"{rows.channels[key][0].first_fault}. Give a file with numbers in that column.")
         elif (dead := rows.channels.pop(key)) and key == "voltage":
@@ -115,7 +119,7 @@ def _rows(table: Table, vendor: Vendor | None, query: Query, notes: Notes) -> Ro
     return rows
 
 
-def _tell_t_from_t(found: dict[str, list[Column]]) -> None:
+def _take_bare_t_for_temperature(found: dict[str, list[Column]]) -> None:
     """Beside another time, a bare T is the temperature."""
     for column in [c for c in found.get("time", ()) if c.heading == "T" and not c.unit]:
         if len(found["time"]) > 1:
@@ -123,7 +127,7 @@ def _tell_t_from_t(found: dict[str, list[Column]]) -> None:
             found.setdefault("temperature", []).append(column)
 
 
-def _tell_means_from_instants(found: dict[str, list[Column]]) -> None:
+def _prefer_mean_current(found: dict[str, list[Column]]) -> None:
     """BioLogic can export both, as I and <I>. A log's current is a mean, and its voltage is not."""
     for key, wants_mean in (("current", True), ("voltage", False)):
         if columns := found.get(key):
@@ -132,11 +136,11 @@ def _tell_means_from_instants(found: dict[str, list[Column]]) -> None:
                 found[key] = wanted + columns[len(best) :]
 
 
-def _name_other_cells(rows: Rows, notes: Notes) -> None:
-    """A database's export may hold several cells, in turn or one after another, each with the same times."""
+def _warn_of_other_cells(rows: Rows, notes: Notes) -> None:
+    """Warn if the rows are of several cells, interleaved or one after another, as a database may export them."""
     time = rows.channels[_time_key(rows)][0].values
-    for cells in rows.texts.get("cell", ()):
-        names = cells.cast(pl.String, strict=False)
+    for labels in rows.texts.get("cell", ()):
+        names = labels.cast(pl.String, strict=False)
         changes = np.flatnonzero((names[1:] != names[:-1]).fill_null(False).to_numpy())
         if 4 * np.count_nonzero(time[changes + 1] <= time[changes]) > changes.size and 2 * names.n_unique() < len(rows):
             notes.doubts.append(
@@ -147,7 +151,7 @@ def _name_other_cells(rows: Rows, notes: Notes) -> None:
 
 
 def _follows(earlier: Rows, later: Rows, in_sequence: bool, is_named_alike: bool) -> bool:
-    """The time runs on; or, where tables are usually one test, the voltage does."""
+    """Whether `later` continues `earlier`: in its time or, in a format of consecutive parts, in its voltage."""
 
     def layout(rows: Rows) -> object:
         columns = {key: [(c.heading, c.unit, c.written_as) for c in found] for key, found in rows.channels.items()}
@@ -164,7 +168,7 @@ def _follows(earlier: Rows, later: Rows, in_sequence: bool, is_named_alike: bool
     voltages = earlier.first("voltage"), later.first("voltage")
     if not (in_sequence and voltages[0] and voltages[1]):
         return False
-    return bool(abs(in_own_terms(voltages[0])[-1] - in_own_terms(voltages[1])[0]) < _CONTINUOUS_V)
+    return bool(abs(in_standard_units(voltages[0])[-1] - in_standard_units(voltages[1])[0]) < _CONTINUOUS_V)
 
 
 def _chosen_run(rows: Rows, run: int | None, notes: Notes) -> Rows:

@@ -24,8 +24,9 @@ class Channel:
     values: Floats
     unit: Unit | None
     written_as: str = "number"
-    """Or, in seconds already: "duration", "m:s" or "date"."""
+    """Otherwise "duration", "m:s" or "date", for which the values are already in seconds."""
     first_fault: str = ""
+    """A message on the first field that is not a number."""
 
 
 @dataclass
@@ -63,7 +64,7 @@ def _as_array(lines: NDArray[Any] | range) -> NDArray[Any]:
 
 
 def joined(parts: Sequence[Rows]) -> Rows:
-    """Of tables with the same columns."""
+    """Tables with the same columns, end to end."""
     first = parts[0]
     return Rows(
         {
@@ -75,8 +76,8 @@ def joined(parts: Sequence[Rows]) -> Rows:
         },
         {
             key: [
-                pl.concat([part.texts[key][k].cast(cells.dtype, strict=False) for part in parts])
-                for k, cells in enumerate(found)
+                pl.concat([part.texts[key][k].cast(fields.dtype, strict=False) for part in parts])
+                for k, fields in enumerate(found)
             ]
             for key, found in first.texts.items()
         },
@@ -85,23 +86,23 @@ def joined(parts: Sequence[Rows]) -> Rows:
     )
 
 
-def only_channel(channels: Sequence[Channel], ranks: Sequence[int], label: str, remedy: str) -> None:
-    """Two columns of equal standing have to agree."""
+def require_agreement(channels: Sequence[Channel], ranks: Sequence[int], label: str, remedy: str) -> None:
+    """Columns whose headings match a quantity equally well have to hold the same values."""
     best = [channel for channel, rank in zip(channels, ranks, strict=True) if rank == ranks[0]]
     if len(best) < 2:
         return
-    first, *rest = (in_own_terms(channel) for channel in best)
+    first, *rest = (in_standard_units(channel) for channel in best)
     for other, values in zip(best[1:], rest, strict=True):
         if not np.allclose(first, values, rtol=1e-3, atol=1e-3 * np.nanmax(np.abs(first), initial=0), equal_nan=True):
             raise InputError(f"{quoted(best[0].heading)} and {quoted(other.heading)} could each be {label}. {remedy}")
 
 
-def in_own_terms(channel: Channel, unit: Unit | None = None) -> Floats:
-    """In bmsgen's unit."""
+def in_standard_units(channel: Channel, unit: Unit | None = None) -> Floats:
+    """In s, A, V, Ah or degrees Celsius. `unit` overrides the channel's own."""
     unit = unit or (channel.unit if channel.written_as == "number" else None)
     if unit is None or (unit.scale == 1 and not unit.offset):
         return channel.values
-    # Dividing by a whole number more often gives the float that the same figure in bmsgen's unit parses to.
+    # 3700 / 1000 is the float that "3.7" parses to, which 3700 * 0.001 need not be.
     values = channel.values / round(1 / unit.scale) if unit.scale in (1e-3, 1e-6, 1e-9) else channel.values * unit.scale
     values += unit.offset
     values.setflags(write=False)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from bmsgen.errors import InputError, naming
 from bmsgen.files import Content, PathLike, read_content
 from bmsgen.logs.columns.extraction import candidates, listed, read_rows
-from bmsgen.logs.columns.rows import in_own_terms, only_channel
+from bmsgen.logs.columns.rows import in_standard_units, require_agreement
 from bmsgen.logs.formats.headings import Query
 from bmsgen.logs.formats.limits import MAX_FILE_BYTES
 from bmsgen.logs.formats.opening import open_bytes
@@ -32,12 +32,12 @@ def read_table(
             notes.doubts.append(f"read the sheet {quoted(table.name)}, not {listed([other.name for other in others])}.")
         rows = read_rows(table, query, found, list(found), notes)
         for key, channels in rows.channels.items():
-            only_channel(channels, [column.rank for column in found[key]], query[key].label or key, "Keep one.")
+            require_agreement(channels, [column.rank for column in found[key]], query[key].label or key, "Keep one.")
             if np.isnan(channels[0].values).all() and not any(key in group for group in query.needed):
                 continue
             if channels[0].first_fault:
                 raise InputError(f"{channels[0].first_fault}. Correct or remove it.")
-            columns[key] = in_own_terms(channels[0])
+            columns[key] = in_standard_units(channels[0])
         for key, (texts, *_) in rows.texts.items():
             # A spreadsheet keeps a name such as 7 as a number.
             names = [

@@ -22,7 +22,7 @@ _MAX_UNCOVERED = 0.05  # Of the test's duration, at either end.
 
 
 def add_side_temperature(rows: Rows, tables: Sequence[Table], notes: Notes) -> None:
-    """Row for row, or else by the dates and times."""
+    """Join it to `rows` row for row, or else by the dates and times."""
     sides = _sides(tables)
     name, side = max(sides, key=lambda each: (len(each[1]) == len(rows), len(each[1])), default=("", None))
     if side is None or len(side) < min(_MIN_ROWS, len(rows)):

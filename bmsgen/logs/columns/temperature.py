@@ -1,4 +1,4 @@
-"""The cell's temperature, from among a record's live and dead channels."""
+"""The cell's temperature, chosen among a record's probes."""
 
 import numpy as np
 
@@ -6,12 +6,9 @@ from bmsgen.arrays import Floats, typical
 from bmsgen.errors import CELSIUS_RANGE
 from bmsgen.logs.columns.options import Options
 from bmsgen.logs.columns.record import Record
-from bmsgen.logs.columns.rows import in_own_terms
+from bmsgen.logs.columns.rows import in_standard_units
 from bmsgen.logs.columns.units import Source, stated_unit
-from bmsgen.logs.formats.vocabulary import (
-    KELVIN,
-    TEMPERATURE_UNITS,
-)
+from bmsgen.logs.formats.vocabulary import KELVIN, TEMPERATURE_UNITS
 from bmsgen.logs.notes import Notes, quoted
 from bmsgen.logs.scans import extremes
 
@@ -20,36 +17,28 @@ _HOT_C = 62.0  # Above most chambers, and below a room in Fahrenheit.
 
 
 def read_temperature(record: Record, options: Options, sources: dict[str, Source], notes: Notes) -> Floats | None:
-    """The best channel that is alive."""
+    """The best-named channel whose probe works, in degrees Celsius."""
     dead: list[str] = []
     channels = record.rows.channels.get("temperature", [])
-    chosen = None
+    chosen, (coldest_C, hottest_C) = None, CELSIUS_RANGE
     for channel in channels:
         unit, basis = stated_unit(channel, "temperature", record, options)
         middle = typical(channel.values)
-        is_kelvin = (
-            basis != "given" and unit != KELVIN and CELSIUS_RANGE[0] <= middle + KELVIN.offset <= CELSIUS_RANGE[1]
-        )
+        is_kelvin = basis != "given" and unit != KELVIN and coldest_C <= middle + KELVIN.offset <= hottest_C
         unit = KELVIN if is_kelvin else unit or TEMPERATURE_UNITS["c"]
-        values = in_own_terms(channel, unit)
+        values = in_standard_units(channel, unit)
         low_C, high_C, has_missing = extremes(values)
-        if has_missing or not CELSIUS_RANGE[0] <= low_C <= high_C <= CELSIUS_RANGE[1]:
-            values = np.where((values >= CELSIUS_RANGE[0]) & (values <= CELSIUS_RANGE[1]), values, np.nan)
+        if has_missing or not coldest_C <= low_C <= high_C <= hottest_C:
+            values = np.where((values >= coldest_C) & (values <= hottest_C), values, np.nan)
             alive = np.flatnonzero(~np.isnan(values))
-            if not alive.size or np.diff(alive, prepend=-1, append=len(values)).max() - 1 > max(
-                _MAX_HOLE * len(values), 1
-            ):
-                cause = (
-                    "is empty" if np.isnan(middle) else "drops out for long" if alive.size else f"reads {middle:.5g}"
-                )
-                dead.append(f"{quoted(channel.heading)} {cause}")
+            longest_hole = np.diff(alive, prepend=-1, append=len(values)).max() - 1
+            if not alive.size or longest_hole > max(_MAX_HOLE * len(values), 1):
+                cause = "drops out for long" if alive.size else f"reads {middle:.5g}"
+                dead.append(f"{quoted(channel.heading)} {'is empty' if np.isnan(middle) else cause}")
                 continue
         # A cycler logs zero for a probe that is not there, but a person writes it for a chamber at 0 C.
-        if (
-            low_C == high_C == 0
-            and "temperature" not in options.query.named
-            and (record.vendor or channel is not channels[-1])
-        ):
+        may_be_unplugged = record.vendor or channel is not channels[-1]
+        if low_C == high_C == 0 and may_be_unplugged and "temperature" not in options.query.named:
             dead.append(f"{quoted(channel.heading)} is always 0")
             continue
         if is_kelvin:

@@ -44,21 +44,21 @@ _SPREADSHEET_MARCH_S = _SPREADSHEET_ZERO_S + 60 * _DAY_S
 _SPREADSHEET_END_S = _SPREADSHEET_ZERO_S + 3650 * _DAY_S
 
 
-def seconds(cells: pl.Series) -> tuple[pl.Series, str] | None:
+def seconds(fields: pl.Series) -> tuple[pl.Series, str] | None:
     """The values and how they were written: "duration", "m:s" or "date", since 1970. None for plain numbers."""
-    if cells.dtype == pl.Duration:
-        return cells.dt.total_microseconds() / 1e6, "duration"
-    if cells.dtype == pl.Time:
-        return cells.cast(pl.Int64) / 1e9, "duration"
-    if cells.dtype.is_temporal():
-        return _dated(cells.dt.epoch("us") / 1e6)
-    if cells.dtype != pl.String:
+    if fields.dtype == pl.Duration:
+        return fields.dt.total_microseconds() / 1e6, "duration"
+    if fields.dtype == pl.Time:
+        return fields.cast(pl.Int64) / 1e9, "duration"
+    if fields.dtype.is_temporal():
+        return _dated(fields.dt.epoch("us") / 1e6)
+    if fields.dtype != pl.String:
         return None
-    present = cells.drop_nulls()
+    present = fields.drop_nulls()
     sample = _tidy(present.gather_every(max(len(present) // _SAMPLE, 1)))
     for rare, usual in _RESPELLINGS.items():
         if sample.str.contains(rare).any():
-            cells, sample = _tidy(cells).str.replace(rare, usual), sample.str.replace(rare, usual)
+            fields, sample = _tidy(fields).str.replace(rare, usual), sample.str.replace(rare, usual)
     layouts = {
         pattern: sample.str.contains(pattern).sum() for pattern in (_DURATION, _DAYS_FIRST, _MINUTES_FIRST, _DATE)
     }
@@ -67,16 +67,16 @@ def seconds(cells: pl.Series) -> tuple[pl.Series, str] | None:
     if 4 * layouts[pattern] <= len(sample):
         return None
     if pattern == _DATE:
-        quick = _by_one_format(cells, pl.concat([sample, _tidy(present.tail(1))]))
-        return _dated(_dates(_tidy(cells)) if quick is None else quick)
-    chunks = (cells.slice(start, _CHUNK_ROWS) for start in range(0, len(cells), _CHUNK_ROWS))
+        quick = _by_one_format(fields, pl.concat([sample, _tidy(present.tail(1))]))
+        return _dated(_dates(_tidy(fields)) if quick is None else quick)
+    chunks = (fields.slice(start, _CHUNK_ROWS) for start in range(0, len(fields), _CHUNK_ROWS))
     values = pl.concat([_by_digits(chunk, pattern) for chunk in chunks], rechunk=True)
     is_open = pattern == _MINUTES_FIRST and not layouts[_DURATION] and not sample.str.contains("[.,]").any()
     return values, "m:s" if is_open else "duration"
 
 
-def _tidy(cells: pl.Series) -> pl.Series:
-    text = cells.str.strip_chars().str.strip_chars('="')  # Bitrode writes ="0:00:01.0", so that Excel leaves it be.
+def _tidy(fields: pl.Series) -> pl.Series:
+    text = fields.str.strip_chars().str.strip_chars('="')  # Bitrode writes ="0:00:01.0", so that Excel leaves it be.
     return text.str.to_lowercase().str.replace_all("\N{NARROW NO-BREAK SPACE}", " ", literal=True)
 
 
@@ -94,21 +94,21 @@ def _sum_of_parts(parts: pl.DataFrame) -> pl.Series:
     return parts.select(pl.when(is_time).then(total)).to_series()
 
 
-def _durations(cells: pl.Series, pattern: str) -> pl.Series:
-    """A timer may gain a field as it passes an hour or a day."""
-    text, values = _tidy(cells), no_numbers(cells)
+def _durations(fields: pl.Series, pattern: str) -> pl.Series:
+    """By `pattern` first, and then by the others, as a timer may gain a field when it passes an hour or a day."""
+    text, values = _tidy(fields), no_numbers(fields)
     for layout in sorted(_DURATIONS, key=lambda each: (each != pattern, each)):
         if values.null_count() > text.null_count():
             values = values.fill_null(_sum_of_parts(text.str.extract_groups(layout).struct.unnest()))
     return values
 
 
-def _by_digits(cells: pl.Series, pattern: str) -> pl.Series:
-    """Durations that differ only in their digits are a weighted sum of those, which is many times faster."""
-    lengths = cells.str.len_bytes().to_numpy()
-    if len(cells) < _FEW_ROWS or cells.null_count() or not 0 < (width := int(lengths.max())) <= _MAX_WIDTH:
-        return _durations(cells, pattern)
-    aligned = cells if lengths.min() == width else cells.str.pad_start(width, "0")
+def _by_digits(fields: pl.Series, pattern: str) -> pl.Series:
+    """The fast path: where all durations have the same layout, each is a weighted sum of its digits."""
+    lengths = fields.str.len_bytes().to_numpy()
+    if len(fields) < _FEW_ROWS or fields.null_count() or not 0 < (width := int(lengths.max())) <= _MAX_WIDTH:
+        return _durations(fields, pattern)
+    aligned = fields if lengths.min() == width else fields.str.pad_start(width, "0")
     packed = aligned.cast(pl.Binary).bin.reinterpret(dtype=pl.Array(pl.UInt8, width))
     if not packed.null_count():
         digits = packed.to_numpy() - np.uint8(ord("0"))
@@ -116,12 +116,15 @@ def _by_digits(cells: pl.Series, pattern: str) -> pl.Series:
         marks = digits * ~is_digit
         if (marks[1:] == marks[:-1]).all() and (weights := _weights((marks[0] + ord("0")).tobytes(), pattern)):
             return pl.Series(np.einsum("ij,j->i", digits, weights[0]) / weights[1])
-    return _durations(cells, pattern)
+    return _durations(fields, pattern)
 
 
 @lru_cache(maxsize=256)
 def _weights(zero: bytes, pattern: str) -> tuple[Floats, int] | None:
-    """Each character's, in ticks of the last digit so that the sum is exact, and the ticks in a second."""
+    """The weight of each character of a layout such as 00:00:00.0, and the ticks in a second.
+
+    Weights are in ticks of the last digit, so that their sum is exact.
+    """
     if not zero.isascii() or re.search(rb"(?i)[ap]m", zero):
         return None
     text = zero.decode()
@@ -133,8 +136,8 @@ def _weights(zero: bytes, pattern: str) -> tuple[Floats, int] | None:
     return (weights_s * ticks).round(), ticks
 
 
-def _by_one_format(cells: pl.Series, sample: pl.Series) -> pl.Series | None:
-    """The common case, many times faster: a fixed format, which reads the sample as `_dates` does."""
+def _by_one_format(fields: pl.Series, sample: pl.Series) -> pl.Series | None:
+    """The fast path: one strptime format, if there is one that reads the sample just as `_dates` does."""
     parts = re.fullmatch(r"\d+([-/.])\d+\1\d+([t ])\d+:\d\d:\d\d(\.\d+)?( [ap]m)?", sample[0])
     if not parts:
         return None
@@ -144,21 +147,20 @@ def _by_one_format(cells: pl.Series, sample: pl.Series) -> pl.Series | None:
         time = f"%I:%M:%S{tail} %p" if parts[4] else f"%H:%M:%S{tail}"
         layout = parts[1].join(f"%{field}" for field in order) + parts[2].upper() + time
         if np.allclose(_parsed(sample.str.to_uppercase(), layout).to_numpy(), expected, rtol=0, atol=1e-5):
-            values = _parsed(cells, layout)
-            if values.null_count() == cells.null_count():
+            values = _parsed(fields, layout)
+            if values.null_count() == fields.null_count():
                 return values
     return None
 
 
-def _parsed(cells: pl.Series, layout: str) -> pl.Series:
-    return cells.str.to_datetime(layout, time_unit="us", strict=False, cache=False).dt.epoch("us") / 1e6
+def _parsed(fields: pl.Series, layout: str) -> pl.Series:
+    return fields.str.to_datetime(layout, time_unit="us", strict=False, cache=False).dt.epoch("us") / 1e6
 
 
 def _dates(text: pl.Series) -> pl.Series:
     parts = text.str.extract_groups(_DATE).struct.unnest()
-    zone_s = (3600 * _number("zh") + 60 * _number("zm").fill_null(0)) * pl.when(pl.col("east") == "-").then(
-        -1
-    ).otherwise(1)
+    direction = pl.when(pl.col("east") == "-").then(-1).otherwise(1)
+    zone_s = direction * (3600 * _number("zh") + 60 * _number("zm").fill_null(0))
     within_s = _sum_of_parts(parts).fill_null(0) - parts.select(zone_s.fill_null(0)).to_series()
     # 01/02/24 has three readings. In a log, the right one is valid throughout and moves least from row to row.
     readings = [_midnights_s(parts, *order) + within_s for order in ("cab", "cba", "abc")]
@@ -173,8 +175,8 @@ def _midnights_s(parts: pl.DataFrame, year: str, month: str, day: str) -> pl.Ser
 
 
 def _dated(values: pl.Series) -> tuple[pl.Series, str]:
+    """Seconds since 1970 as they are, unless they are dates near 1900, which are a spreadsheet's durations."""
     if values.null_count() == len(values) or not (values < _SPREADSHEET_END_S).all():
         return values, "date"
-    return (values - _SPREADSHEET_ZERO_S + _DAY_S * (values >= _SPREADSHEET_MARCH_S).cast(pl.Float64)).round(
-        6
-    ), "duration"
+    leap_day_s = _DAY_S * (values >= _SPREADSHEET_MARCH_S).cast(pl.Float64)
+    return (values - _SPREADSHEET_ZERO_S + leap_day_s).round(6), "duration"

@@ -9,25 +9,19 @@ from bmsgen.errors import InputError
 from bmsgen.logs.columns.counter import Counter
 from bmsgen.logs.columns.options import Options
 from bmsgen.logs.columns.record import Record
-from bmsgen.logs.columns.rows import Channel, in_own_terms
+from bmsgen.logs.columns.rows import Channel, in_standard_units
 from bmsgen.logs.formats.headings import Unit
-from bmsgen.logs.formats.vocabulary import (
-    CURRENT_UNITS,
-    LAYOUT,
-    SECOND,
-    TIME_UNITS,
-    VOLTAGE_UNITS,
-)
+from bmsgen.logs.formats.vocabulary import CURRENT_UNITS, LAYOUT, SECOND, TIME_UNITS, VOLTAGE_UNITS
 from bmsgen.logs.notes import Notes, quoted
 from bmsgen.logs.scans import extremes
-from bmsgen.logs.sign import rough_resistance_ohm, sound_peak_A
+from bmsgen.logs.sign import median_resistance_ohm, robust_peak_A
 
 MAX_VOLTAGE_V = 60.0
 SAMPLE_ROWS = 20_000
 TIME_CHOICES = [TIME_UNITS[name] for name in ("s", "ms", "us", "ns", "min", "h", "d")]
 _CELL_V = (1.0, 5.5)
 _MAX_BARE_CURRENT_A = 2500.0
-_MIN_RESISTANCE_OHM = 8e-5  # Half that of the largest cells.
+_MIN_RESISTANCE_OHM = 8e-5  # Half the resistance of the largest cells.
 _MAX_DURATION_S = 2 * 365 * 86400
 _NEAR = 1.25
 _MILLIAMP = CURRENT_UNITS["ma"]
@@ -35,7 +29,7 @@ _MILLIAMP = CURRENT_UNITS["ma"]
 
 @dataclass(frozen=True)
 class Source:
-    """Where a quantity came from, and why in that unit."""
+    """The column that a quantity was read from, its unit, and the basis for that unit, as `inspect` shows them."""
 
     heading: str
     unit: str = ""
@@ -70,13 +64,13 @@ def read_voltage(channel: Channel, options: Options, notes: Notes) -> tuple[Floa
         )
     if middle < 0 and extremes(channel.values).high < 0 and middle * unit.scale < -_CELL_V[0]:
         raise InputError(f"the voltage is about {middle * unit.scale:g} V. Check the sense wires, and negate it.")
-    return in_own_terms(channel, unit), Source(channel.heading, unit.name, basis)
+    return in_standard_units(channel, unit), Source(channel.heading, unit.name, basis)
 
 
 def units_by_counter(
     counter: Counter, time_s: Floats, current_A: Floats, sources: dict[str, Source], notes: Notes
 ) -> tuple[Floats, Floats, Counter | None]:
-    """The counter fixes the product of the two units, and so either one if the other is known."""
+    """Settle an assumed unit of time or current: the counter gives their product. It is dropped if it disagrees."""
     ratio, direction = abs(counter.ratio), float(np.sign(counter.ratio))
     unknown = [key for key in ("time", "current") if sources[key].basis.startswith("assumed")]
     if nearest_unit(ratio, [SECOND]) or (not counter.has_unit and nearest_unit(ratio / 1000, [SECOND])):
@@ -105,9 +99,10 @@ def units_by_counter(
     return *scaled, replace(counter, ratio=direction)
 
 
-def name_doubts(
+def check_assumed_units(
     time_s: Floats, current_A: Floats, voltage_V: Floats | None, sources: dict[str, Source], notes: Notes
 ) -> Floats:
+    """Warn of units that are assumed or implausible. Returns the current, rescaled if it can only be in mA."""
     time, current = sources["time"], sources["current"]
     span_s = extremes(time_s).high - extremes(time_s).low
     if time.basis.startswith("assumed"):
@@ -119,9 +114,9 @@ def name_doubts(
             f"{quoted(time.heading)} spans {span_s / 365.25 / 86400:.3g} years, with hours between rows. "
             "If it is not in its stated unit, give --unit time=ms, or a multiple such as 0.1s."
         )
-    peak_A = sound_peak_A(current_A)
-    r_ohm = 0.0 if voltage_V is None else rough_resistance_ohm(current_A, voltage_V)
-    is_too_stiff = peak_A > 20 and 0 < r_ohm < _MIN_RESISTANCE_OHM
+    peak_A = robust_peak_A(current_A)
+    r_ohm = 0.0 if voltage_V is None else median_resistance_ohm(current_A, voltage_V)
+    resistance_is_too_low = peak_A > 20 and 0 < r_ohm < _MIN_RESISTANCE_OHM
     if current.basis == "assumed" and peak_A > _MAX_BARE_CURRENT_A and r_ohm < _MIN_RESISTANCE_OHM:
         notes.doubts.append(
             f"{quoted(current.heading)} has no unit and reaches {peak_A:.4g}, so it was read in mA. "
@@ -129,7 +124,7 @@ def name_doubts(
         )
         sources["current"] = Source(current.heading, "mA", "by its size")
         return current_A / 1000
-    if current.basis != "given" and is_too_stiff:
+    if current.basis != "given" and resistance_is_too_low:
         notes.doubts.append(
             f"read in {current.unit}, {quoted(current.heading)} reaches {peak_A:.4g} A and gives the cell "
             f"{1e3 * r_ohm:.2g} mOhm, too little for most. Give --unit current=mA if that is its unit."

@@ -1,4 +1,4 @@
-"""The lines under a text file's header, as cells. Each line gives one row, so that a message can name it."""
+"""The lines under a text file's header, as fields. Each line gives one row, so that a message can name it."""
 
 import csv
 import io
@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import compress, pairwise
 from typing import NamedTuple, TypeVar
 
@@ -20,7 +21,7 @@ from bmsgen.logs.formats.limits import MAX_COLUMNS, MAX_ROWS, require_at_most
 from bmsgen.logs.formats.numbers import uses_decimal_comma
 from bmsgen.logs.formats.table import RAGGED, damaged_as
 
-_CHUNK_BYTES = 1 << 18  # Stays in the cache.
+_CHUNK_BYTES = 1 << 18  # Small enough for the CPU cache.
 _TAIL_BYTES = 1 << 16
 _BATCH_BYTES = 8 << 20
 _MAX_THREADS = 8
@@ -58,55 +59,52 @@ def _in_parallel(work: Callable[..., T], jobs: Sequence[Sequence[int]]) -> list[
 
 
 class _Parsed(NamedTuple):
-    cells: pl.DataFrame
+    fields: pl.DataFrame
     has_holes: list[bool]
-    """For each batch."""
+    """For each batch, whether it has an empty field."""
     unread: set[int]
-    """The numeric columns with a cell that is neither empty nor a number."""
+    """The numeric columns with a field that is neither empty nor a number."""
 
 
+@dataclass
 class Body:
-    """`width` is the usual number of fields, and `sample` holds the first rows that have it."""
+    """The data lines, which follow `skipped` lines. `width` is their usual number of fields.
 
-    def __init__(
-        self,
-        data: Content,
-        separator: str,
-        skipped: int,
-        headings: Sequence[str],
-        width: int,
-        sample: Sequence[Sequence[str]],
-    ) -> None:
-        self.separator, self.skipped, self.headings, self.width, self.sample = (
-            separator,
-            skipped,
-            headings,
-            width,
-            sample,
-        )
-        self._measure(data)
-        if any(_LONE_RETURN.search(data, *span) for span in compress(pairwise(self.edges), ~self.is_regular)):
-            self._measure(with_line_feeds(data[:]))
+    `sample` holds the first rows of that width. Lines are parsed in batches of bytes, several at a time.
+    """
+
+    data: Content
+    separator: str
+    skipped: int
+    headings: Sequence[str]
+    width: int
+    sample: Sequence[Sequence[str]]
+
+    def __post_init__(self) -> None:
+        self._measure(self.data)
+        if any(_LONE_RETURN.search(self.data, *span) for span in compress(pairwise(self.edges), ~self.is_regular)):
+            self._measure(with_line_feeds(self.data[:]))
 
     def load(self, positions: Sequence[int], *, as_text: bool = False) -> pl.DataFrame:
-        """Columns that start with plain numbers are parsed as such, and again as text if any cell is not one."""
+        """Columns that start with plain numbers are parsed as such, and again as text if any field is not one."""
         if not self.rows:
             return pl.DataFrame(schema={str(k): pl.String for k in positions})
         heads = {k: [row[k] for row in self.sample if k < len(row)] for k in positions}
-        numeric = [k for k, cells in heads.items() if cells and all(map(_PLAIN_NUMBER.fullmatch, cells))]
+        numeric = [k for k, fields in heads.items() if fields and all(map(_PLAIN_NUMBER.fullmatch, fields))]
         comma = uses_decimal_comma([pl.Series(heads[k]) for k in numeric])
         if as_text or comma is None or (comma and self.data.find(b".", self.start) >= 0):
             numeric = []
-        cells, has_holes, unread = self._parse(positions, numeric, comma=bool(comma))
+        fields, has_holes, unread = self._parse(positions, numeric, comma=bool(comma))
         ragged = self._ragged(positions, has_holes)
         if unread:
-            cells = cells.with_columns(self._parse(sorted(unread)).cells)
+            fields = fields.with_columns(self._parse(sorted(unread)).fields)
         # Beside a decimal comma, a point may mark thousands, and only the text shows where there was one.
-        if numeric and not comma and uses_decimal_comma(cells.get_columns()) is not False:
-            cells = self._parse(positions).cells
-        return cells if ragged is None else cells.with_columns(pl.Series(RAGGED, ragged))
+        if numeric and not comma and uses_decimal_comma(fields.get_columns()) is not False:
+            fields = self._parse(positions).fields
+        return fields if ragged is None else fields.with_columns(pl.Series(RAGGED, ragged))
 
     def _measure(self, data: Content) -> None:
+        """Find where the data starts and stops, less blank lines and totals, and cut it into batches at `edges`."""
         self.data, self.start = data, 0
         for _ in range(self.skipped):
             self.start = data.find(b"\n", self.start) + 1 or len(data)
@@ -121,14 +119,13 @@ class Body:
         self.stop = len(data) if self.ends_mid_line else self.stop
         self.edges = [self.start]
         while self.edges[-1] < self.stop:
-            self.edges.append(
-                data.find(b"\n", min(self.edges[-1] + _BATCH_BYTES, self.stop), self.stop) + 1 or self.stop + 1
-            )
+            line_end = data.find(b"\n", min(self.edges[-1] + _BATCH_BYTES, self.stop), self.stop)
+            self.edges.append(line_end + 1 or self.stop + 1)
         counts = np.array(_in_parallel(self._count, list(pairwise(self.edges))), int).reshape(-1, 3)
         self.first_rows = np.cumsum([0, *counts[:, 0]]).tolist()
         self.rows = self.first_rows[-1]
         require_at_most(self.rows, MAX_ROWS, "rows")
-        self.is_regular = counts[:, 1] == counts[:, 0] * (self.width - 1)  # For each batch.
+        self.is_regular = counts[:, 1] == counts[:, 0] * (self.width - 1)  # Batches with no field missing or extra.
         self.has_quotes = counts[:, 2].any()
 
     def _count(self, start: int, stop: int) -> tuple[int, int, bool]:
@@ -145,7 +142,7 @@ class Body:
             yield offset, np.frombuffer(self.data, np.uint8, min(_CHUNK_BYTES, stop - offset), offset)
 
     def _parse(self, positions: Sequence[int], numeric: Sequence[int] = (), *, comma: bool = False) -> _Parsed:
-        """In batches, so that only the result takes memory."""
+        """The columns at these positions, as floats if `numeric`. Batches keep the memory to that of the result."""
         arrays = {k: np.empty(self.rows) for k in numeric}
 
         def read(text: bytes, columns: Sequence[int], floats: Sequence[int]) -> pl.DataFrame:
@@ -166,15 +163,15 @@ class Body:
             )
 
         def parse(start: int, stop: int, first: int, last: int) -> _Parsed:
-            cells = read(text := self.data[start:stop], positions, numeric)
-            if cells.height != last - first:
+            fields = read(text := self.data[start:stop], positions, numeric)
+            if fields.height != last - first:
                 raise pl.exceptions.ShapeError("its lines and rows differ in number")
             for k, array in arrays.items():
-                np.concatenate([chunk.to_numpy() for chunk in cells[str(k)].get_chunks()], out=array[first:last])
-            holed = [k for k in numeric if cells[str(k)].null_count()]
-            words = read(text, holed, ()) if holed else cells
-            unread = {k for k in holed if words[str(k)].null_count() < cells[str(k)].null_count()}
-            return _Parsed(cells.drop(map(str, numeric)), [any(cells.null_count().row(0))], unread)
+                np.concatenate([chunk.to_numpy() for chunk in fields[str(k)].get_chunks()], out=array[first:last])
+            holed = [k for k in numeric if fields[str(k)].null_count()]
+            words = read(text, holed, ()) if holed else fields
+            unread = {k for k in holed if words[str(k)].null_count() < fields[str(k)].null_count()}
+            return _Parsed(fields.drop(map(str, numeric)), [any(fields.null_count().row(0))], unread)
 
         def parse_all() -> list[_Parsed]:
             spans = zip(pairwise(self.edges), pairwise(self.first_rows), strict=True)
@@ -188,22 +185,20 @@ class Body:
                 batches = None if complaints else parsed
             if batches is None:
                 self._unquote()
-                return (
-                    self._parse(positions, numeric, comma=comma)
-                    if self.rows
-                    else _Parsed(self.load(positions), [], set())
-                )
+                if not self.rows:
+                    return _Parsed(self.load(positions), [], set())
+                return self._parse(positions, numeric, comma=comma)
         with damaged_as("text"):
             batches = batches or parse_all()
-        texts = pl.concat([batch.cells for batch in batches]).get_columns()
-        cells = pl.DataFrame([*texts, *(pl.Series(str(k), array) for k, array in arrays.items())])
-        return _Parsed(cells, [each.has_holes[0] for each in batches], {k for each in batches for k in each.unread})
+        texts = pl.concat([batch.fields for batch in batches]).get_columns()
+        fields = pl.DataFrame([*texts, *(pl.Series(str(k), array) for k, array in arrays.items())])
+        return _Parsed(fields, [each.has_holes[0] for each in batches], {k for each in batches for k in each.unread})
 
     def _has_padded_quotes(self) -> bool:
         return f'{self.separator} "'.encode() in self.data[self.start : self.start + _TAIL_BYTES]
 
     def _unquote(self) -> None:
-        """For a stray quotation mark, or a note of several lines, whose later lines become empty rows."""
+        """Remove quoting that polars cannot parse: a stray mark, or a note whose later lines become empty rows."""
         plain, pending = io.StringIO(), list[str]()
         opening = re.compile(rf'(^|{re.escape(self.separator)}) *"[^"]*$')
         for raw in io.BytesIO(self.data[self.start : self.stop]):
@@ -219,26 +214,26 @@ class Body:
         self._measure(b"\n" * self.skipped + plain.getvalue().encode()[: -1 if self.ends_mid_line else None])
 
     def _ragged(self, positions: Sequence[int], has_holes: Sequence[bool]) -> Mask | None:
-        """A row with a field lost or gained has its values under the wrong headings."""
+        """The rows that have lost or gained a field, and so have values under the wrong headings. None if none has."""
         is_cut = self.ends_mid_line and self.width - 1 in positions and self._last_number_is_cut()
         suspects = np.flatnonzero(~self.is_regular | np.array(has_holes, bool))
         if not self.rows or not (suspects.size or is_cut):
             return None
-        fields, ragged = np.full(self.rows, self.width, np.int32), np.zeros(self.rows, bool)
+        widths, ragged = np.full(self.rows, self.width, np.int32), np.zeros(self.rows, bool)
         allowed = max(self.width, len(self.headings))
         for batch in suspects:
             rows = slice(*self.first_rows[batch : batch + 2])
-            edges, fields[rows] = self._lines(self.edges[batch], self.edges[batch + 1] - 1)
-            for k in np.flatnonzero(fields[rows] > allowed):
+            edges, widths[rows] = self._lines(self.edges[batch], self.edges[batch + 1] - 1)
+            for k in np.flatnonzero(widths[rows] > allowed):
                 line = self.data[edges[k] + 1 : edges[k + 1]].decode(errors="replace")
                 ragged[rows.start + k] = bool("".join(split(line, self.separator)[allowed:]).strip())
-        # Whole stretches of short rows are sound: they leave out their empty last fields.
-        short = np.flatnonzero(fields < min(self.width, len("\n".join(self.headings).rstrip().split("\n"))))
+        # Only a row shorter than both neighbours is damaged: some writers omit empty last fields for whole stretches.
+        short = np.flatnonzero(widths < min(self.width, len("\n".join(self.headings).rstrip().split("\n"))))
         before, after = (
-            np.where(short == end, self.width, fields.take(short + way, mode="clip"))
+            np.where(short == end, self.width, widths.take(short + way, mode="clip"))
             for end, way in ((0, -1), (self.rows - 1, 1))
         )
-        ragged[short] = fields[short] < np.minimum(before, after)
+        ragged[short] = widths[short] < np.minimum(before, after)
         ragged[-1] |= is_cut
         return ragged if ragged.any() else None
 
@@ -253,10 +248,10 @@ class Body:
         return np.concatenate([[start - 1], *ends, [stop]]), np.diff(np.concatenate([[0], *counts, [passed]])) + 1
 
     def _last_number_is_cut(self) -> bool:
-        """It lacks digits that all those above it have."""
+        """Whether the file ends inside a number: its last one lacks decimals that all those above it have."""
         lines = self.data[max(self.stop - _TAIL_BYTES, self.start) : self.stop].decode(errors="replace").split("\n")
         *above, last = (line.rpartition(self.separator)[2].strip() for line in lines[-_TAIL_ROWS:])
-        decimals = {len(match[1]) if (match := re.search(r"[.,](\d+)$", cell)) else 0 for cell in above}
+        decimals = {len(match[1]) if (match := re.search(r"[.,](\d+)$", field)) else 0 for field in above}
         if len(above) < 3 or 0 in decimals or not (parts := re.fullmatch(r"[+-]?\d*([.,](\d*))?", last)):
             return False
         if len(decimals) == 1:

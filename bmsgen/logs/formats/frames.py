@@ -1,4 +1,4 @@
-"""Tables whose columns are already apart: Parquet, Neware's binary files, and arrays and data frames in Python."""
+"""Tables that are stored by column: Parquet, Neware's binary files, and arrays and data frames in Python."""
 
 import io
 import logging

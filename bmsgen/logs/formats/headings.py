@@ -11,7 +11,7 @@ from bmsgen.logs.notes import quoted
 
 _MAX_HEADING = 80
 _MAX_UNIT_WORDS = 4
-_DEBRIS = r"(?:[\xa1-\u1fff\u2013-\u202e\u2030-\u205e\u2100-\u2fff\ufffd?])+"
+_GARBLED = r"(?:[\xa1-\u1fff\u2013-\u202e\u2030-\u205e\u2100-\u2fff\ufffd?])+"
 _MIN_JOINED_NAME = 4  # "timems" is a time in ms, but "tmin" need not be one in minutes.
 
 
@@ -26,20 +26,20 @@ class Unit:
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """Something to look for. Its names are patterns for a heading's `plain` words, run together, without the unit."""
+    """A column to look for. Its names are patterns for a heading's `words_of`, joined, without the unit."""
 
     key: str
     names: tuple[str, ...]
-    """The best first."""
+    """In order of preference."""
     units: Mapping[str, Unit] = field(default_factory=dict)
     names_with_unit: str | None = None
-    """The worst, which count only beside a unit."""
+    """Names of last resort, such as "v", which count only beside a unit."""
     label: str = ""
     """The heading to recommend, if it is not the key."""
     text: bool = False
 
     def unit(self, spelling: str) -> Unit | None:
-        return self.units.get("".join(plain(spelling)))
+        return self.units.get("".join(words_of(spelling)))
 
 
 @dataclass(frozen=True)
@@ -51,15 +51,16 @@ class Column:
 
 
 def spellings(*units: tuple[Unit, str]) -> dict[str, Unit]:
-    return {spelling: unit for unit, listed in units for spelling in (*listed.split(), "".join(plain(unit.name)))}
+    """Each unit under its own name, and under the other spellings that are listed with it."""
+    return {spelling: unit for unit, listed in units for spelling in (*listed.split(), "".join(words_of(unit.name)))}
 
 
-def plain(heading: str) -> list[str]:
-    """Its words in lower case, without accents, punctuation or the debris of a wrong code page."""
+def words_of(heading: str) -> list[str]:
+    """In lower case, without accents, punctuation or characters garbled by a wrong code page."""
     text = heading[:_MAX_HEADING].replace("\N{DEGREE CELSIUS}", " C").replace("\N{DEGREE FAHRENHEIT}", " F")
-    # A degree sign or a micro sign may arrive as anything.
-    text = re.sub(rf"{_DEBRIS}(?=[CFKc]\b)", " ", text)
-    text = re.sub(rf"(?<![A-Za-z0-9]){_DEBRIS}(?=(?i:a|ah|v|s)(?![A-Za-z]))", "u", text)
+    # A degree sign or a micro sign may have been garbled into any other character.
+    text = re.sub(rf"{_GARBLED}(?=[CFKc]\b)", " ", text)
+    text = re.sub(rf"(?<![A-Za-z0-9]){_GARBLED}(?=(?i:a|ah|v|s)(?![A-Za-z]))", "u", text)
     text = re.sub(r"(?<=[a-z]{2}[a-ln-tv-z])(?=Ah\b)", " ", text)  # As in chgAh.
     text = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text)).lower()
     return re.findall(r"[a-z0-9]+|%|[\u4e00-\u9fff]+", text)
@@ -68,7 +69,7 @@ def plain(heading: str) -> list[str]:
 @lru_cache(maxsize=1 << 14)
 def recognise(heading: str, quantity: Quantity) -> tuple[int, Unit | None] | None:
     """The rank of the heading among the quantity's names, and the unit that it states."""
-    words = plain(heading)
+    words = words_of(heading)
     whole = "".join(words)
     cuts = [len("".join(words[:k])) for k in range(max(len(words) - _MAX_UNIT_WORDS, 0), len(words))]
     for cut in (*reversed(cuts), len(whole), *range(_MIN_JOINED_NAME, len(whole))):
@@ -113,7 +114,7 @@ class Query:
                         recognise(f"{heading} {below}", quantity) if below else None
                     )
                 # In a row of units, "T" over "C" is no time, and "Current" over "A/g" no current.
-                is_foreign = quantity.units and len("".join(plain(below))) > 0 and not quantity.unit(below)
+                is_foreign = quantity.units and len("".join(words_of(below))) > 0 and not quantity.unit(below)
                 if match and (match[1] or quantity.key in chosen or not is_foreign or _is_remark(below)):
                     column = Column(position, heading.strip(), match[0], match[1] or quantity.unit(below))
                     found.setdefault(quantity.key, []).append(column)
@@ -148,14 +149,14 @@ class NoSuchColumn(InputError):
 
 
 def _is_remark(below: str) -> bool:
-    """Such as "unit" or "yyyy-mm-dd", which contradicts nothing."""
-    return len("".join(plain(below))) > 3 and "/" not in below
+    """Text in the row of units, such as "unit" or "yyyy-mm-dd", that is no unit of another quantity either."""
+    return len("".join(words_of(below))) > 3 and "/" not in below
 
 
 def _position(name: str | int, headings: Sequence[str]) -> int | None:
     wanted = str(name).strip()
     if isinstance(name, str):
-        for spell in (str.strip, plain):
+        for spell in (str.strip, words_of):
             if spell(wanted) and spell(wanted) in (spelt := [spell(heading) for heading in headings]):
                 return spelt.index(spell(wanted))
     return int(wanted) - 1 if re.fullmatch(r"[1-9]\d{0,4}", wanted) and int(wanted) <= len(headings) else None
@@ -164,6 +165,6 @@ def _position(name: str | int, headings: Sequence[str]) -> int | None:
 def _trailing_unit(heading: str, quantity: Quantity) -> Unit | None:
     if match := recognise(heading, quantity):
         return match[1]
-    words = plain(heading)
+    words = words_of(heading)
     tails = ("".join(words[k:]) for k in range(max(len(words) - _MAX_UNIT_WORDS, 1), len(words)))
     return next((quantity.units[tail] for tail in tails if tail in quantity.units), None)

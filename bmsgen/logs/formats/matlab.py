@@ -23,6 +23,7 @@ _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
 _ELEMENT_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, _MATRIX, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
+_PLAIN_PARTS = {_CELL: 3, _STRUCT: 5, _OBJECT: 6, _SPARSE: 6, _FUNCTION: 3}  # Those that are not nested arrays.
 _TEXT_TAGS = 48
 _COMPLEX = 0x800
 
@@ -71,7 +72,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
     while offset + 8 <= len(data):
         kind, size = struct.unpack_from(f"{order}II", data, offset)
         start, stop = offset + 8, offset + 8 + size + (0 if kind == _COMPRESSED else -size % 8)
-        if kind >> 16:  # Up to four bytes share their tag's eight.
+        if kind >> 16:  # MATLAB's small data element: the tag and up to four bytes of data fill eight bytes.
             kind, size, start, stop = kind & 0xFFFF, kind >> 16, offset + 4, offset + 8
         if start + size > min(stop, len(data)):
             raise ValueError("a variable ends early")
@@ -90,29 +91,25 @@ def _check_array(content: memoryview, order: str, depth: int) -> None:
     arrays = [part for kind, part in parts if kind == _MATRIX]
     if (array_class := flags & 0xFF) != _OPAQUE:
         count = math.prod(np.frombuffer(parts[1][1], f"{order}u4").tolist())
-        plain_parts = {_CELL: 3, _STRUCT: 5, _OBJECT: 6, _SPARSE: 6, _FUNCTION: 3}.get(array_class, 4) + bool(
-            flags & _COMPLEX
-        )
+        plain_parts = _PLAIN_PARTS.get(array_class, 4) + bool(flags & _COMPLEX)
         is_container = array_class in (_CELL, _STRUCT, _OBJECT, _FUNCTION)
         if len(parts) - len(arrays) != plain_parts or any(kind == _MATRIX for kind, _ in parts[:plain_parts]):
             raise ValueError("an array lacks a part")
         if (count > len(content) and array_class != _SPARSE) or (arrays and not is_container):
             raise ValueError("an array is not of the size that it states")
         if array_class in (_CELL, _STRUCT):
-            fields = (
-                1 if array_class == _CELL else len(parts[4][1]) // max(struct.unpack(f"{order}I", parts[3][1])[0], 1)
-            )
+            name_bytes = max(struct.unpack(f"{order}I", parts[3][1])[0], 1) if array_class == _STRUCT else 0
+            fields = len(parts[4][1]) // name_bytes if name_bytes else 1
             if len(arrays) != count * fields:
                 raise ValueError("an array is not of the size that it states")
-    # A cell of time stamps holds thousands of strings that differ only after their last tag.
-    for array in {
-        (len(each), bytes(each[:_TEXT_TAGS])) if _is_text(each, order) else k: each for k, each in enumerate(arrays)
-    }.values():
+    # A cell array of time stamps holds thousands of strings with the same tags, so one of each kind is checked.
+    keys = ((len(each), bytes(each[:_TEXT_TAGS])) if _is_text(each, order) else k for k, each in enumerate(arrays))
+    for array in dict(zip(keys, arrays, strict=True)).values():
         _check_array(array, order, depth + 1)
 
 
 def _is_text(array: memoryview, order: str) -> bool:
-    """Unnamed, of two dimensions, and with nothing after its characters."""
+    """Whether it is a plain string: unnamed, of two dimensions, and with nothing after its characters."""
     if len(array) < _TEXT_TAGS:
         return False
     words = struct.unpack_from(f"{order}12I", array)
@@ -132,7 +129,7 @@ def _read_hdf5(data: bytes) -> dict[str, Any]:
         nonlocal unpacked, parts
         require_at_most(depth, MAX_NESTING, "levels of nesting")
         found = {}
-        # Nothing is followed to another file.
+        # Soft and external links are skipped, as they could lead to another file.
         for name in (name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)):
             item, parts = group[name], parts + 1
             require_at_most(parts, MAX_PARTS, "variables")
@@ -156,9 +153,8 @@ def _tables(value: Any, name: str, depth: int) -> Iterator[Table]:
         vectors = {str(key): each for key, each in value.items() if _is_vector(each)}
         if vectors:
             length = max(Counter(map(len, vectors.values())).items(), key=lambda pair: pair[::-1])[0]
-            yield of_columns(
-                {key: partial(_series, each) for key, each in vectors.items() if len(each) == length}, name
-            )
+            makers = {key: partial(_series, each) for key, each in vectors.items() if len(each) == length}
+            yield of_columns(makers, name)
         for key in (key for key in value if str(key) not in vectors):
             yield from _tables(value[key], f"{name}.{key}" if name else str(key), depth + 1)
     elif isinstance(value, list) and value and all(isinstance(each, Mapping) for each in value):

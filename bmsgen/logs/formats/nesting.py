@@ -10,7 +10,7 @@ from bmsgen.logs.formats.table import LINE, is_data
 from bmsgen.logs.formats.vocabulary import CYCLE, STEP
 
 ROWS_ABOVE = 8
-"""Enough for each outer table's header and first row."""
+"""How far above the records' header to look: enough for the header and first row of the cycles and the steps."""
 
 
 @dataclass(frozen=True)
@@ -18,13 +18,13 @@ class _Level:
     position: int
     headings: Sequence[str]
     first: str | None
-    """Its first number, if that stands above the records' header."""
+    """The number of the first cycle or step, if its row stands above the records' header."""
 
 
 @dataclass(frozen=True)
 class Nesting:
     headings: Sequence[str]
-    """The records' own, and the cycle and the step in the margin that they leave."""
+    """The records' headings, with those of the cycle and the step put in the indented columns."""
     depth: int
     levels: Sequence[_Level]
 
@@ -38,21 +38,21 @@ class Nesting:
         # A cycle's first step may follow on the cycle's own row.
         appended = len(self.levels[0].headings)
         extra = [appended] if len(margin) == 2 and appended < len(self.headings) else []
-        cells = load(sorted({*map(int, margin), *extra, *positions}))
-        cells = cells.with_columns(pl.col(margin).cast(pl.String).str.strip_chars().replace("", None))
-        is_record = cells.select(pl.all_horizontal(pl.col(margin).is_null())).to_series()
+        fields = load(sorted({*map(int, margin), *extra, *positions}))
+        fields = fields.with_columns(pl.col(margin).cast(pl.String).str.strip_chars().replace("", None))
+        is_record = fields.select(pl.all_horizontal(pl.col(margin).is_null())).to_series()
         if extra:
             step = pl.when(pl.col(margin[0]).is_null()).then(margin[1]).otherwise(pl.col(str(appended)).cast(pl.String))
-            cells = cells.with_columns(step.alias(margin[1]))
+            fields = fields.with_columns(step.alias(margin[1]))
         numbers = (
             pl.col(str(level.position)).forward_fill().fill_null(pl.lit(level.first, pl.String))
             for level in self.levels
         )
-        return cells.with_columns(numbers).with_row_index(LINE, first_line).filter(is_record)
+        return fields.with_columns(numbers).with_row_index(LINE, first_line).filter(is_record)
 
 
 def find_nesting(above: Sequence[Sequence[str]], headings: Sequence[str]) -> Nesting | None:
-    """By headers of cycles or steps that start in the margin, in the rows just above the records' header."""
+    """A layered report has, just above the records' header, less indented headers of cycles or steps."""
     levels, named = [], list(headings)
     for position in range(min(_indent(headings), ROWS_ABOVE)):
         rows = [row for row in above if _indent(row) == position < len(row)]
@@ -62,10 +62,10 @@ def find_nesting(above: Sequence[Sequence[str]], headings: Sequence[str]) -> Nes
                 named[position] = row[position]
                 break
     # A remark such as "Cycle, 5" is no header.
-    if not levels or any(sum(1 for cell in level.headings if cell.strip()) < 3 for level in levels):
+    if not levels or any(sum(1 for field in level.headings if field.strip()) < 3 for level in levels):
         return None
     return Nesting(named, _indent(headings), levels)
 
 
 def _indent(row: Sequence[str]) -> int:
-    return next((k for k, cell in enumerate(row) if cell.strip()), len(row))
+    return next((k for k, field in enumerate(row) if field.strip()), len(row))

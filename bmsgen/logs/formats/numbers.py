@@ -1,4 +1,4 @@
-"""Numbers out of a column of cells, with either decimal mark and any unit typed beside them."""
+"""Numbers out of a column of text, with either decimal mark and any unit typed beside them."""
 
 from collections.abc import Sequence
 
@@ -16,11 +16,11 @@ def _grouped(separator: str, mark: str) -> str:
     return rf"^[+-]?[1-9]\d{{0,2}}(?:[{separator}]\d{{3}})+(?:[{mark}]\d*)?$"
 
 
-_EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.020 is a thousand and twenty as often as not.
+_AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.020 may be 1020, with a thousands separator.
 
 
-class BadCell(InputError):
-    """The caller knows what the file calls this row."""
+class BadField(InputError):
+    """A field that cannot be read. The caller turns `index` into the file's line number."""
 
     def __init__(self, index: int, problem: str) -> None:
         super().__init__(problem)
@@ -28,24 +28,24 @@ class BadCell(InputError):
 
 
 def uses_decimal_comma(columns: Sequence[pl.Series]) -> bool | None:
-    """By the cells that can be read only one way. None if there are no such cells."""
-    texts = [cells for cells in columns if cells.dtype == pl.String]
-    if not any(cells.str.contains(",", literal=True).any() for cells in texts):
+    """Judged by the fields that can be read only one way. None if there are no such fields."""
+    texts = [fields for fields in columns if fields.dtype == pl.String]
+    if not any(fields.str.contains(",", literal=True).any() for fields in texts):
         return False
-    marks = [mark for cells in texts if (mark := _mark_of(cells.str.strip_chars()))]
+    marks = [mark for fields in texts if (mark := _mark_of(fields.str.strip_chars()))]
     return "," in marks if marks else None
 
 
 def numbers(
-    cells: pl.Series, quantity: Quantity, unit: Unit | None, comma: bool | None
+    fields: pl.Series, quantity: Quantity, unit: Unit | None, comma: bool | None
 ) -> tuple[pl.Series, Unit | None]:
-    """Floats, null where there is no number, and their unit: the heading's, unless the cells state their own."""
-    if cells.dtype != pl.String:
-        is_number = cells.dtype.is_numeric() or cells.dtype == pl.Boolean
-        return cells.cast(pl.Float64) if is_number else no_numbers(cells), unit
-    if comma is False and (values := cells.cast(pl.Float64, strict=False)).null_count() == cells.null_count():
+    """Floats, null where there is no number, and their unit: the heading's, unless the fields state their own."""
+    if fields.dtype != pl.String:
+        is_number = fields.dtype.is_numeric() or fields.dtype == pl.Boolean
+        return fields.cast(pl.Float64) if is_number else no_numbers(fields), unit
+    if comma is False and (values := fields.cast(pl.Float64, strict=False)).null_count() == fields.null_count():
         return values, unit
-    text = cells.str.strip_chars()
+    text = fields.str.strip_chars()
     suffixes = None
     if not (text.str.contains(f"^(?-u:{_NUMBER})$") | (text == "")).all():
         text = text.str.normalize("NFKC").str.replace_all("[\N{MINUS SIGN}\N{EN DASH}]", "-").str.strip_chars("'=\"")
@@ -59,13 +59,13 @@ def numbers(
     return _in_own_units(values, suffixes, quantity, unit)
 
 
-def no_numbers(cells: pl.Series) -> pl.Series:
-    return pl.Series(dtype=pl.Float64).extend_constant(None, len(cells))
+def no_numbers(fields: pl.Series) -> pl.Series:
+    return pl.Series(dtype=pl.Float64).extend_constant(None, len(fields))
 
 
 def _mark_of(text: pl.Series) -> str | None:
-    """The decimal mark of most of the cells that show it."""
-    clear = text.filter(text.str.contains("[.,]") & ~text.str.contains(_EITHER) & text.str.contains(f"^{_NUMBER}$"))
+    """The decimal mark of most of the fields that show it."""
+    clear = text.filter(text.str.contains("[.,]") & ~text.str.contains(_AMBIGUOUS) & text.str.contains(f"^{_NUMBER}$"))
     if clear.is_empty():
         return None
     commas = clear.str.contains(_grouped(".", ",")) | (
@@ -82,14 +82,14 @@ def _with_decimal_points(text: pl.Series, comma: bool | None) -> pl.Series:
     mark = own or ("." if comma is False else ",")
     other = "." if mark == "," else ","
     if own is None and has_comma and text.str.contains(r"^[+-]?[1-9]\d\d$").any():
-        mark, other = other, ","  # 999 and then 1,000.
+        mark, other = other, ","  # Beside values such as 999, the comma of 1,000 marks thousands.
     if text.str.contains(other, literal=True).any():
         grouped = text.str.contains(_grouped(other, mark))
-        unclear = grouped & text.str.contains(_EITHER)
+        unclear = grouped & text.str.contains(_AMBIGUOUS)
         if unclear.any() and not (grouped & ~unclear).any():
             index = unclear.arg_true()[0]
             where = "among decimal commas, where the point" if other == "." else "where the comma"
-            raise BadCell(
+            raise BadField(
                 index,
                 f"has {quoted(text[index])} {where} may mark thousands. "
                 "Export it without thousands separators, and with one decimal mark.",
@@ -101,7 +101,7 @@ def _with_decimal_points(text: pl.Series, comma: bool | None) -> pl.Series:
 def _in_own_units(
     values: pl.Series, suffixes: pl.Series, quantity: Quantity, unit: Unit | None
 ) -> tuple[pl.Series, Unit | None]:
-    """A cell with any other suffix is not a number."""
+    """Convert values with a unit typed beside them to one unit. A value with an unknown suffix becomes null."""
     common = suffixes.drop_nulls().value_counts(sort=True).to_series().head(_SPELLINGS_OF_UNITS)
     known = {suffix: found for suffix in common if (found := quantity.unit(suffix))}
     target = unit or next(iter(known.values()), None)

@@ -1,4 +1,4 @@
-"""A table of cells, and finding its header among the rows above it."""
+"""A table of unparsed fields, and finding its header among the rows above it."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -13,7 +13,7 @@ from bmsgen.logs.formats.headings import Query
 from bmsgen.logs.formats.limits import HEADER_SEARCH_ROWS, MAX_COLUMNS, MAX_ROWS, require_at_most
 
 LINE = "line"
-"""In a table's cells, an optional column of the rows' numbers in the file."""
+"""An optional column in what `Table.load` returns: each row's number in the file."""
 RAGGED = "ragged"
 """An optional column that is true where a row has too few or too many fields."""
 
@@ -24,7 +24,7 @@ _ROWS_TO_DATA = 12
 class Table:
     headings: Sequence[str]
     load: Callable[[Sequence[int]], pl.DataFrame]
-    """The cells at these positions, in columns named by position. Only these are ever parsed."""
+    """Reads the columns at these positions, and names each by its position. No other column is ever parsed."""
     name: str = ""
     units: Sequence[str] = ()
     first_line: int = 1
@@ -34,10 +34,12 @@ class Table:
 
 @dataclass(frozen=True)
 class Book:
+    """The tables of one file: its sheets, its structs, or just one."""
+
     format: str
     tables: Sequence[Table]
     in_sequence: bool = False
-    """Its tables are usually the parts of one test."""
+    """In this format, the tables are usually consecutive parts of one test."""
 
 
 @dataclass(frozen=True)
@@ -48,18 +50,19 @@ class Header:
     units: Sequence[str]
     first_data: int
     score: tuple[int, ...]
+    """`Query.score`, then whether data follows, then the number of headings. Higher is better."""
 
     @property
     def is_perfect(self) -> bool:
         return self.score[:3] == (0, 0, 1)
 
 
-def looks_numeric(cell: str) -> bool:
-    return re.match(r"\s*[-+\N{MINUS SIGN}]?[.,]?\d", cell) is not None
+def looks_numeric(field: str) -> bool:
+    return re.match(r"\s*[-+\N{MINUS SIGN}]?[.,]?\d", field) is not None
 
 
 def is_data(row: Sequence[str]) -> bool:
-    filled = [cell for cell in row if cell.strip()]
+    filled = [field for field in row if field.strip()]
     return len(filled) > 1 and 2 * sum(map(looks_numeric, filled)) >= len(filled)
 
 
@@ -73,7 +76,7 @@ def find_header(rows: Iterable[Sequence[str]], query: Query) -> Header:
         if not following:
             break
         row, *following = *following, *islice(rows, 1)
-        filled = sum(1 for cell in row if cell.strip())
+        filled = sum(1 for field in row if field.strip())
         if not filled or (seen_data and is_data(row)):
             continue
         if len(row) > MAX_COLUMNS:
@@ -95,25 +98,25 @@ def find_header(rows: Iterable[Sequence[str]], query: Query) -> Header:
 
 
 def _is_units(row: Sequence[str], headings: Sequence[str], query: Query) -> bool:
-    if any(looks_numeric(cell) and cell.strip() != "1" for cell in row):
+    if any(looks_numeric(field) and field.strip() != "1" for field in row):
         return False
-    return any(quantity.unit(cell) for cell in row[: len(headings)] for quantity in query.quantities) or all(
-        re.fullmatch(r"\s*([\[(].*[\])]|-|units?)?\s*", cell, re.IGNORECASE) for cell in row
+    return any(quantity.unit(field) for field in row[: len(headings)] for quantity in query.quantities) or all(
+        re.fullmatch(r"\s*([\[(].*[\])]|-|units?)?\s*", field, re.IGNORECASE) for field in row
     )
 
 
 def of_columns(columns: Mapping[str, Callable[[], pl.Series]], name: str = "") -> Table:
-    """A table whose columns are already apart."""
+    """A table from a function for each heading, which makes that column when it is needed."""
     makers = list(columns.values())
     require_at_most(len(makers), MAX_COLUMNS, "columns")
 
     def load(positions: Sequence[int]) -> pl.DataFrame:
-        cells = [makers[k]().alias(str(k)) for k in positions]
-        if len(lengths := {len(column) for column in cells}) > 1:
+        fields = [makers[k]().alias(str(k)) for k in positions]
+        if len(lengths := {len(column) for column in fields}) > 1:
             raise InputError(f"its columns have {min(lengths)} to {max(lengths)} values. Give one for each time.")
         require_at_most(max(lengths, default=0), MAX_ROWS, "rows")
         as_text = (pl.Categorical, pl.Enum, pl.Null)
-        return pl.DataFrame([column.cast(pl.String) if column.dtype in as_text else column for column in cells])
+        return pl.DataFrame([column.cast(pl.String) if column.dtype in as_text else column for column in fields])
 
     return Table(name=name, headings=list(columns), load=load)
 

@@ -34,7 +34,7 @@ def open_text(data: Content, query: Query) -> Book:
 
 
 def _on_one_line(match: re.Match[bytes]) -> bytes:
-    """A spreadsheet saves the line breaks in its headings. The lines below keep their numbers."""
+    """Join a header that has line breaks inside quotes. Blank lines in front keep the later line numbers right."""
     return b"\n" * match[0].count(b"\n") + re.sub(rb"\r?\n", b" ", match[0])
 
 
@@ -48,7 +48,7 @@ def _open(data: Content, encoding: str, query: Query) -> Book:
             headers[separator] = find_header((split(line, separator) for line in lines), query)
             if headers[separator].is_perfect:
                 break
-    # Any title splits at its spaces, so that reading has to name more than the others do.
+    # Any line of prose splits at its spaces, so the space wins only if it finds more columns than other separators.
     separator = max(headers, key=lambda each: (headers[each].score[:2], each != " ", headers[each].score))
     header = headers[separator]
     description = f"text ({encoding}, {_SEPARATORS[separator]})"
@@ -61,7 +61,7 @@ def _open(data: Content, encoding: str, query: Query) -> Book:
 
 
 def _as_utf8(data: Content) -> tuple[Content, str]:
-    """With line feeds. Large files are mostly ASCII, which is not copied."""
+    """The text as UTF-8 with line feeds, and its original encoding. ASCII, as most large files are, is not copied."""
     head = data[:_HEAD_BYTES]
     encoding = wide_encoding(head)
     if encoding is None and not head.isascii():
@@ -82,7 +82,7 @@ def _head(data: Content) -> list[str]:
 
 
 def _tabbed(data: bytes, width: int, lines: Sequence[str]) -> bytes:
-    """Columns that are lined up with spaces. A date and its time stay together if they have one heading."""
+    """Turn space-aligned columns into tab-separated ones. A date and its time stay together under one heading."""
     if any(len(line.split()) > width for line in lines[:_SAMPLE_ROWS]):
         data = re.sub(rb"(\d[-./]\d\d?[-./]\d{2,4}) (?=\d\d?:)", rb"\1T", data)
         data = re.sub(rb"(?<=\d) (?=[AP]M\b)", b"", data)
@@ -100,7 +100,7 @@ def _table(data: Content, separator: str, header: Header, lines: Sequence[str]) 
     require_at_most(width, MAX_COLUMNS, "columns")
     overlong = [row for row in sample if "".join(row[len(headings) :]).strip()]
     if 2 * len(overlong) > len(sample):
-        if separator == "," and not any("." in cell for row in overlong for cell in row):
+        if separator == "," and not any("." in field for row in overlong for field in row):
             raise InputError(
                 f"its rows have {len(overlong[0])} fields under {len(headings)} headings. "
                 "Use decimal points, or separate the fields with semicolons."
@@ -112,9 +112,9 @@ def _table(data: Content, separator: str, header: Header, lines: Sequence[str]) 
                 f"its rows have {width} fields under {len(headings)} headings, which were taken to name the first "
                 "ones. Add the missing headings if they do not."
             )
-    for k, (heading, cell) in enumerate(zip(headings[1:], sample[0][1:] if sample else (), strict=False)):
+    for k, (heading, field) in enumerate(zip(headings[1:], sample[0][1:] if sample else (), strict=False)):
         if heading.strip().lower() == "units":  # Maccor gives an auxiliary channel's unit in the next column.
-            headings[k] += f" ({cell.strip()})"
+            headings[k] += f" ({field.strip()})"
     body = Body(data, separator, header.first_data, headings, width, [row for row in sample if len(row) == width])
     return Table(
         headings=headings,

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bmsgen.constants import ZERO_C_IN_K
-from bmsgen.logs.formats.headings import Quantity, Unit, plain, spellings
+from bmsgen.logs.formats.headings import Quantity, Unit, spellings, words_of
 
 SECOND = Unit("s")
 LAYOUT = Unit("h:m:s")
-"""Says how a duration is written, and so nothing about a plain number."""
+"""A heading such as "hh:mm:ss" gives the layout of a duration, but not the unit of a plain number."""
 HOURS_AND_MINUTES = Unit("h:m", 60)
-"""Of two fields, which would otherwise be minutes and seconds."""
+"""Without this in the heading, 12:30 is read as minutes and seconds."""
 TIME_UNITS = spellings(
     (SECOND, "sec secs second seconds sek"),
     (Unit("ms", 1e-3), "msec millis millisecond milliseconds"),
@@ -49,6 +49,7 @@ CHARGE_UNITS = spellings(
     (Unit("uAh", 1e-6), ""),
     (Unit("As", 1 / 3600), "coulomb coulombs"),
 )
+FRACTION_UNITS = spellings((Unit("%", 0.01), "pct percent"), (Unit("1"), "fraction"))
 
 _CELL = "(cell|battery|batt?|terminal|measured|meas|actual)"
 _TEMP = "(temperature|temperatur|temp)"
@@ -159,9 +160,9 @@ SUMMARY_SHEET = r"(?i)statis|summary|(cycle|step)s?$"
 class Vendor:
     name: str
     marks: tuple[str, ...]
-    """The header has a heading for each of these patterns, as `plain` words run together."""
+    """The header has a heading for each of these patterns, as its `words_of`, joined."""
     bare_units_are_si: bool = False
-    """Its exports state no units, or state them always."""
+    """In its exports, a heading without a unit means s, A or V."""
     step_time: str | None = None
     """A heading that elsewhere means the test time, but here restarts at each step."""
 
@@ -190,7 +191,7 @@ _VENDORS = (
 def vendor_of(headings: Sequence[str]) -> Vendor | None:
     if "Current / A" in headings and any(heading.startswith("Test Time / ") for heading in headings):
         return _VENDORS[-1]
-    names = ["".join(plain(heading)) for heading in headings]
+    names = ["".join(words_of(heading)) for heading in headings]
     for vendor in _VENDORS:
         if all(any(re.fullmatch(mark, name) for name in names) for mark in vendor.marks):
             return vendor

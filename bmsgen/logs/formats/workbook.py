@@ -48,13 +48,13 @@ def _table(book: fastexcel.ExcelReader, name: str, query: Query) -> Table:
     for count in (_NEAR_ROWS, HEADER_SEARCH_ROWS):
         sheet = book.load_sheet(name, header_row=None, skip_rows=0, n_rows=count, dtypes="string")
         require_at_most(sheet.width, MAX_COLUMNS, "columns")
-        # Positions count from column A, and the cells start at the first column in use.
+        # Positions count from column A, and the data starts at the first column in use.
         margin = ("",) * (sheet.selected_columns[0].absolute_index if sheet.width else 0)
-        cells = sheet.to_polars().fill_null("")
-        header = find_header((margin + row for row in cells.iter_rows()), query)
+        fields = sheet.to_polars().fill_null("")
+        header = find_header((margin + row for row in fields.iter_rows()), query)
         if header.score[0] == 0 or sheet.height < count:
             break
-    above = cells.head(max(header.row, 0)).tail(ROWS_ABOVE)
+    above = fields.head(max(header.row, 0)).tail(ROWS_ABOVE)
     nesting = find_nesting([margin + row for row in above.iter_rows()], header.headings)
     load, first_line = partial(_load, book, name, header), header.first_data + 1
     return Table(
@@ -75,5 +75,5 @@ def _load(book: fastexcel.ExcelReader, name: str, header: Header, positions: Seq
             use_columns=sorted(positions),
             schema_sample_rows=None,
         )
-        cells = sheet.to_polars().with_columns(pl.col(pl.Null).cast(pl.String))
-        return cells.rename(dict(zip(cells.columns, map(str, sorted(positions)), strict=True)))
+        fields = sheet.to_polars().with_columns(pl.col(pl.Null).cast(pl.String))
+        return fields.rename(dict(zip(fields.columns, map(str, sorted(positions)), strict=True)))

@@ -10,10 +10,10 @@ from bmsgen.logs.columns.rows import Rows
 from bmsgen.logs.notes import Notes, in_all
 from bmsgen.logs.repair.samples import Samples
 from bmsgen.logs.scans import CHUNK_ROWS, extremes, steps_outside, typical_step
-from bmsgen.logs.sign import rough_resistance_ohm
+from bmsgen.logs.sign import median_resistance_ohm
 
-_LONG_STEPS = 5  # Times the usual step, for the counter to be asked.
-_GAP_STEPS = 10  # Times every step near it.
+_LONG_STEPS = 5  # A step this many times the usual one is checked against the charge counter.
+_GAP_STEPS = 10  # A step this many times those around it is a gap.
 _MIN_GAP_S = 30.0
 _NEIGHBOURS = 3
 _NEGLIGIBLE = 5e-4  # Of the range of charge that the log covers.
@@ -22,18 +22,18 @@ _SAME = 0.05
 _RESTED_SHIFT_V = 0.03
 _RECOVERY_V = 0.002
 _SETTLED_S = 1800.0
-_SETTLED_DROP = 2  # Times the ohmic one: a long load builds about as much again.
-_LOADED_SHARE = 1 / 3  # Of a gap that ends at rest: tests rest for longer than they move the SOC.
+_SETTLED_DROP = 2  # Drop under a long load over the ohmic drop: polarisation about doubles it.
+_LOADED_FRACTION = 1 / 3  # Of a gap that ends at rest, the part under load: tests mostly rest.
 
 
 def bridge_gaps(
-    samples: Samples, counter: Counter | None, rows: Rows, joints: Collection[int], notes: Notes
+    samples: Samples, counter: Counter | None, rows: Rows, part_starts: Collection[int], notes: Notes
 ) -> Samples:
-    """A sample's current stands for the whole step before it, which across a gap is seldom true."""
+    """Correct the charge in each gap, over which the current of the next sample would otherwise be counted."""
     time_s, current_A = samples.time_s, samples.current_A
     usual_s = typical_step(time_s)
     long = steps_outside(time_s, high=_LONG_STEPS * usual_s)
-    long = long[~np.isin(samples.rows_of(long), list(joints))]
+    long = long[~np.isin(samples.rows_of(long), list(part_starts))]
     if not long.size:
         return samples
     length_s, near_s = time_s[long] - time_s[long - 1], _steps_near(time_s, long, usual_s)
@@ -47,7 +47,7 @@ def bridge_gaps(
     moved_Ah = np.full(len(long), np.nan) if counter is None else _counted(counter, samples, long, near_s, rows)
     moved_Ah[np.abs(moved_Ah) > 2 * peak_A * length_s / 3600] = np.nan
     # A counter that ticks coarsely cannot correct an ordinary step.
-    negligible_Ah = _NEGLIGIBLE * _rough_range_Ah(samples, usual_s) * np.where(is_gap, 1, 20)
+    negligible_Ah = _NEGLIGIBLE * _charge_range_Ah(samples, usual_s) * np.where(is_gap, 1, 20)
     by_counter = np.abs(moved_Ah - logged_Ah) > np.maximum(negligible_Ah, _SAME * np.abs(logged_Ah))
     # Without a voltage this is a load profile, whose long steps mean what they say.
     unknown = is_gap & np.isnan(moved_Ah) & (samples.voltage_V is not None)
@@ -93,25 +93,29 @@ def _steps_near(time_s: Floats, after: Ints, usual_s: float) -> Floats:
     return np.asarray(np.median(np.where(is_inside, step_s, usual_s), axis=2).max(axis=1))
 
 
-def _rough_range_Ah(samples: Samples, usual_s: float) -> float:
+def _charge_range_Ah(samples: Samples, usual_s: float) -> float:
     stride = len(samples) // CHUNK_ROWS | 1
     step_s = np.minimum(np.diff(samples.time_s[::stride]), _LONG_STEPS * usual_s * stride)
     return float(np.ptp(np.cumsum(samples.current_A[stride::stride] * step_s)) / 3600)
 
 
 def _kept_flowing(samples: Samples, after: Ints, peak_A: float) -> Mask:
-    """A steady current did, unless the voltage recovered. One that began from rest did if the voltage went far."""
+    """Whether the current flowed all through each gap.
+
+    A steady current did, unless the voltage recovered. One that began from rest did if the voltage moved further
+    than its drop explains.
+    """
     assert samples.voltage_V is not None
     before_A, after_A = samples.current_A[after - 1], samples.current_A[after]
     onward_V = (samples.voltage_V[after] - samples.voltage_V[after - 1]) * np.sign(after_A)
-    drop_V = _SETTLED_DROP * rough_resistance_ohm(samples.current_A, samples.voltage_V) * np.abs(after_A)
+    drop_V = _SETTLED_DROP * median_resistance_ohm(samples.current_A, samples.voltage_V) * np.abs(after_A)
     is_steady = np.abs(after_A - before_A) <= _SAME * np.abs(after_A)
     from_rest = np.abs(before_A) <= _IDLE * peak_A
     return np.asarray((is_steady & ~(onward_V < -_RECOVERY_V)) | (from_rest & (onward_V > drop_V + _RESTED_SHIFT_V)))
 
 
 def _moved_unlike_a_rest(samples: Samples, after: Ints, peak_A: float) -> Mask:
-    """A resting cell's voltage moves only back from its last load, and little once it has rested for long."""
+    """Whether the voltage moved in a gap as relaxation cannot: the way of the last load, or after a long rest."""
     loaded = np.flatnonzero(np.abs(samples.current_A) > _IDLE * peak_A)
     if samples.voltage_V is None or not loaded.size:
         return np.zeros(len(after), bool)
@@ -126,9 +130,8 @@ def _counted(counter: Counter, samples: Samples, long: Ints, near_s: Floats, row
     before, after = samples.rows_of(long - 1), samples.rows_of(long)
     direction = np.sign(samples.current_A[long])
     total, reset = (each / counter.ratio for each in counter.counted(before, after, direction))
-    only_rises = counter.is_unsigned or len(counter.channels) == 2
     is_fresh = np.abs(total - reset) <= 2 * np.abs(samples.current_A[long]) * near_s / 3600 + 1e-3 * np.abs(total)
-    unsure = (reset != 0) & (only_rises or counter.resets or is_fresh)
+    unsure = (reset != 0) & (counter.only_rises or counter.resets or is_fresh)
     if counter.is_unsigned:
         unsure |= direction * np.sign(samples.current_A[long - 1]) <= 0
     if counter.resets and (step := rows.first("step")):
@@ -143,7 +146,7 @@ def leave_out(samples: Samples, keep: Mask) -> Samples:
     starts, stops = edges[int(not keep[0]) :: 2], edges[int(not keep[0]) + 1 :: 2]
     if not stops.size:
         return kept
-    # Each hole's rows and the one after it, so that the cost is that of the holes alone.
+    # Only each hole's rows and the one after it are summed, to avoid a pass over the whole log.
     starts = starts[: len(stops)]
     counts = stops - starts + 1
     firsts = np.cumsum(counts) - counts
@@ -152,7 +155,7 @@ def leave_out(samples: Samples, keep: Mask) -> Samples:
     moved_Ah = np.add.reduceat(samples.current_A[rows] * step_s, firsts) / 3600
     after = stops - np.cumsum(counts - 1) - (0 if keep[0] else edges[0])
     logged_Ah = kept.current_A[after] * (kept.time_s[after] - kept.time_s[after - 1]) / 3600
-    mend = np.abs(moved_Ah - logged_Ah) > _NEGLIGIBLE * _rough_range_Ah(samples, np.inf)
+    mend = np.abs(moved_Ah - logged_Ah) > _NEGLIGIBLE * _charge_range_Ah(samples, np.inf)
     return _with_charge(kept, after[mend], moved_Ah[mend], step_s[firsts + counts - 1][mend])
 
 
@@ -162,13 +165,12 @@ def _with_charge(samples: Samples, after: Ints, moved_Ah: Floats, last_s: Floats
         return samples
     length_s, after_A = samples.time_s[after] - samples.time_s[after - 1], samples.current_A[after]
     at_rest = np.abs(after_A) <= _IDLE * extremes(samples.current_A).peak
-    first_s = np.where(at_rest, _LOADED_SHARE * length_s, np.maximum(length_s - last_s, length_s / 2))
+    first_s = np.where(at_rest, _LOADED_FRACTION * length_s, np.maximum(length_s - last_s, length_s / 2))
     new_A = (3600 * moved_Ah - after_A * (length_s - first_s)) / first_s
     longer = samples.take(np.insert(np.arange(len(samples)), after, after))
     new = after + np.arange(len(after))
     longer.time_s[new], longer.current_A[new] = samples.time_s[after - 1] + first_s, new_A
     if samples.voltage_V is not None and longer.voltage_V is not None:
-        longer.voltage_V[new] += (
-            _SETTLED_DROP * rough_resistance_ohm(samples.current_A, samples.voltage_V) * (new_A - after_A)
-        )
+        r_ohm = _SETTLED_DROP * median_resistance_ohm(samples.current_A, samples.voltage_V)
+        longer.voltage_V[new] += r_ohm * (new_A - after_A)
     return longer

@@ -13,10 +13,10 @@ from bmsgen.logs.notes import Notes, in_all
 from bmsgen.logs.repair.samples import Samples
 from bmsgen.logs.scans import steps_outside, typical_step
 
-_MAX_STRAYS = 3  # In a row.
-_MAX_BACKWARD_SHARE = 0.2
+_MAX_STRAYS = 3  # Consecutive rows that are out of order.
+_MAX_BACKWARD_FRACTION = 0.2
 _NEAR_STEPS = 10
-_MIN_SHARE_COARSE = 0.2
+_MIN_FRACTION_COARSE = 0.2
 _WRAPS_S = (86400.0, 43200.0, 3600.0)  # Midnight, a clock of twelve hours, and minutes alone or summer time.
 
 
@@ -31,7 +31,7 @@ def in_order(samples: Samples, rows: Rows, expected: Collection[int], notes: Not
     if not backward.size:
         return samples
     is_expected = np.isin(samples.rows_of(backward), list(expected))
-    if np.count_nonzero(~is_expected) > max(_MAX_BACKWARD_SHARE * len(samples), 1):
+    if np.count_nonzero(~is_expected) > max(_MAX_BACKWARD_FRACTION * len(samples), 1):
         raise InputError(
             f"time runs backward at {rows.where(samples.rows_of(backward[0]))}, and at {backward.size - 1:,} more. "
             "Sort the rows by time, or name the test time with --column time=NAME."
@@ -41,19 +41,19 @@ def in_order(samples: Samples, rows: Rows, expected: Collection[int], notes: Not
     keep, shift_s = np.ones(len(samples), bool), np.zeros(len(samples))
     found: dict[str, list[int]] = {"stray": [], "overlap": [], "restart": []}
     settled = start = 0
-    for k, is_joint in zip(backward.tolist(), is_expected.tolist(), strict=True):
+    for k, is_part_start in zip(backward.tolist(), is_expected.tolist(), strict=True):
         if k < settled:
             continue
         near_s = _NEAR_STEPS * max(
             usual_s, step_s[max(k - 1 - _NEAR_STEPS, 0) : k - 1].max(initial=0) if k - start > 2 * _NEAR_STEPS else 0
         )
-        if not is_joint and (span := _strays(time_s, k, start, near_s, usual_s)):
+        if not is_part_start and (span := _strays(time_s, k, start, near_s, usual_s)):
             found["stray"] += span
-        elif not is_joint and (span := _overlap(samples, k, start)):
+        elif not is_part_start and (span := _overlap(samples, k, start)):
             found["overlap"] += span
         else:
             shift_s[k], start = time_s[k - 1] + _step_at_restart(time_s, k, usual_s) - time_s[k], k
-            found["restart"] += [] if is_joint else [k]
+            found["restart"] += [] if is_part_start else [k]
             continue
         keep[span.start : span.stop], settled = False, span.stop + 1
     for kind, what in (
@@ -68,10 +68,10 @@ def in_order(samples: Samples, rows: Rows, expected: Collection[int], notes: Not
 
 
 def _strays(time_s: Floats, k: int, start: int, near_s: float, usual_s: float) -> range:
-    """The fewest rows at a backward step without which the time runs on."""
+    """The fewest rows, at the backward step `k`, whose removal puts the time in order."""
     for count in range(1, _MAX_STRAYS + 1):
         if k + count < len(time_s) and 0 <= time_s[k + count] - time_s[k - 1] <= near_s:
-            # A short step of a cycler that times each step by itself also catches up soon, but does so evenly.
+            # A step time that restarts after a short step also catches up soon, but from zero and at the usual pace.
             is_even = abs(time_s[k]) <= 1.5 * usual_s and time_s[k + count] - time_s[k] <= (count + 0.5) * usual_s
             if not is_even or k - start < 2:
                 return range(k, k + count)
@@ -86,7 +86,7 @@ def _strays(time_s: Floats, k: int, start: int, near_s: float, usual_s: float) -
 
 
 def _overlap(samples: Samples, k: int, start: int) -> range:
-    """Two exports that were pasted together may share rows."""
+    """The rows from `k` that repeat those just before, as when two exports were pasted together."""
     time_s = samples.time_s
     first = start + int(np.searchsorted(time_s[start:k], time_s[k]))
     count = k - first
@@ -105,7 +105,7 @@ def _step_at_restart(time_s: Floats, k: int, usual_s: float) -> float:
 
 
 def spread_repeats(samples: Samples, notes: Notes) -> Samples:
-    """A few repeats are instants, at which a cycler changes step. Many are a clock too coarse for the samples."""
+    """Spread rows that share a time, if the clock is too coarse. A few are a cycler changing step, and stay."""
     repeats = steps_outside(samples.time_s, sys.float_info.min)
     if not 0 < repeats.size < len(samples) - 1:
         return samples
@@ -129,7 +129,7 @@ def spread_repeats(samples: Samples, notes: Notes) -> Samples:
 def _is_coarse(samples: Samples, repeats: Ints) -> bool:
     """Many stamps are shared, all fall on the ticks of one clock, and the rows are not just written twice."""
     stamps, shared = len(samples) - repeats.size, np.count_nonzero(np.diff(repeats, prepend=-1) > 1)
-    if stamps < 3 or shared <= _MIN_SHARE_COARSE * stamps:
+    if stamps < 3 or shared <= _MIN_FRACTION_COARSE * stamps:
         return False
     step_s = np.diff(samples.time_s)
     ticks = step_s / step_s[step_s > 0].min()

@@ -1,4 +1,4 @@
-"""A record's rows on their way to a log."""
+"""A log's columns while they are repaired, with the row of the file that each sample came from."""
 
 from dataclasses import dataclass, fields
 from typing import Any

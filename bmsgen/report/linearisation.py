@@ -1,4 +1,4 @@
-"""How the simulated voltage answers to a small change in each of a model's parameters."""
+"""The derivative of the simulated voltage with respect to each of a model's parameters."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ from bmsgen.simulation.recursion import NOT_ZERO, follow, recur
 
 OCV = "OCV"
 OCV_SLOPE = "dOCV/dT"
-_NUDGE = 1e-6
+_DIFFERENCE_STEP = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class Trajectory:
 
     def _of_branch(self, k: int, branch: Branch) -> Iterator[Parameter]:
         current_A, target_V = self._load.current_A, self._target_V(branch)
-        lagging = _Lagging(self._load.step_s, self._along(branch.tau_s))
+        lagging = _FirstOrderLag(self._load.step_s, self._along(branch.tau_s))
         if any(branch.r_ohm.control_points):
             yield Parameter(f"R{k}", "ohm", branch.r_ohm, lagging.to_target(self._along(branch.r_ohm) * current_A))
         for n, each in enumerate(branch.asinh_inputs, 1):
@@ -81,17 +81,17 @@ class Trajectory:
 
     def _of_lag(self, j: int, lag: SurfaceLag) -> Iterator[Parameter]:
         target = self._along(lag.lead_s) * self._load.current_A / (3600 * self._cell.capacity_Ah)
-        lagging = _Lagging(self._load.step_s, self._along(lag.tau_s))
+        lagging = _FirstOrderLag(self._load.step_s, self._along(lag.tau_s))
         yield Parameter(f"lead{j}", "s", lag.lead_s, partial(self._by_surface, lagging.to_target(target)))
         yield Parameter(f"lag tau{j}", "s", lag.tau_s, partial(self._by_surface, lagging.to_time_constant(target)))
 
     def _by_surface(self, move: Callable[[Floats], Floats], changes: Floats) -> Floats:
-        """Every curve depends on the surface SOC, so the simulator itself is asked."""
-        nudged_V = [
-            terminal_voltage(self._cell, self._soc + _NUDGE * moved, self._load, self._soc0)
+        """By finite differences of the simulator, because every curve depends on the surface SOC."""
+        perturbed_V = [
+            terminal_voltage(self._cell, self._soc + _DIFFERENCE_STEP * moved, self._load, self._soc0)
             for moved in move(changes).T
         ]
-        return np.asarray((np.array(nudged_V) - self.voltage_V).T / _NUDGE)
+        return np.asarray((np.array(perturbed_V) - self.voltage_V).T / _DIFFERENCE_STEP)
 
     def _of_hysteresis(self) -> Iterator[Parameter]:
         if not (hysteresis := self._cell.hysteresis):
@@ -107,7 +107,7 @@ class Trajectory:
         yield Parameter("hysteresis rate", "", Spline.constant(hysteresis.rate), _times(magnitude_V * by_rate))
 
 
-class _Lagging:
+class _FirstOrderLag:
     """Derivatives of x += (1 - exp(-step / tau)) (target - x)."""
 
     def __init__(self, step_s: Floats, tau_s: Floats) -> None:

@@ -11,42 +11,9 @@ from pydantic_core import ErrorDetails
 from bmsgen.project.schema import Project
 from bmsgen.project.spelling import advice, nearest
 
-# The stages name their command-line options; these are the keys that stand for them.
-_KEYS = {
-    "--capacity": "capacity_Ah",
-    "--soc0": "soc0",
-    "--method": "method",
-    "--ocv": "ocv",
-    "--ocv-temperature": "ocv_temperature_C",
-    "--temperature": "temperature_C",
-    "--above-soc": "above_soc",
-    "--nominal": "nominal_Ah",
-    "--capacities": "capacities",
-    "--start-soc": "start_soc",
-    "--min-soh": "min_soh",
-    "--max-window": "max_window",
-    "--name": "name",
-    "--period": "period_s",
-    "--max-current": "max_current_A",
-    "--error-budget-mv": "error_budget_mV",
-    "--voltage-error-mv": "voltage_error_mV",
-    "--current-offset-ma": "current_offset_mA",
-    "--current-gain-error-pct": "current_gain_error_pct",
-    "--resistance-error-pct": "resistance_error_pct",
-    "--min-voltage": "min_voltage_V",
-    "--max-voltage": "max_voltage_V",
-    "--column": "columns",
-    "--unit": "units",
-    "--sheet": "sheet",
-    "--sign": "sign",
-    "--step": "steps",
-    "--cycle": "cycles",
-    "--time-range": "time_range_s",
-    "--run": "run",
-    "--cutoff": "options.cutoff_per_s",
-    "--l1-weight": "options.l1_weight",
-    "--rank-weight": "options.rank_weight",
-}
+# The stages name their command-line options. Most keys are the option's words, with a unit or in the plural.
+_KEY_SUFFIXES = ("", "s", "_Ah", "_A", "_V", "_C", "_s")
+_METHOD_OPTIONS = {"--cutoff": "cutoff_per_s", "--l1-weight": "l1_weight", "--rank-weight": "rank_weight"}
 _KINDS = {
     "float_type": "a number, without quotes or a unit",
     "finite_number": "a finite number",
@@ -62,11 +29,20 @@ def in_project_terms(message: str) -> str:
     message = re.sub(r"--(column|unit) (\w+)=([\w.]*\w)", r'\1s.\2 = "\3"', message)
     message = re.sub(r"--(column|unit) (time|current|voltage|temperature|charge|step|cycle)\b", r"\1s.\2", message)
     message = message.replace("--method auto", 'method = "auto"')
-    return re.sub(r"(?<![^\s(])--[a-z][a-z0-9-]*(?![\w/-]|\.\w)", lambda flag: _KEYS.get(flag[0], flag[0]), message)
+    return re.sub(r"(?<![^\s(])--[a-z][a-z0-9-]*(?![\w/-]|\.\w)", lambda flag: _key_of(flag[0]), message)
+
+
+def _key_of(option: str) -> str:
+    """The option itself, if no key stands for it."""
+    if option in _METHOD_OPTIONS:
+        return f"options.{_METHOD_OPTIONS[option]}"
+    keys = {key.lower(): key for table in _tables().values() for key in table.model_fields}
+    spellings = ((option[2:].replace("-", "_") + suffix).lower() for suffix in _KEY_SUFFIXES)
+    return next((keys[each] for each in spellings if each in keys), option)
 
 
 def syntax_advice(complaint: str, text: str) -> str:
-    """For the place that the TOML parser complains of. What is pasted from a document often only looks right."""
+    """Advice on the place that the TOML parser names. Pasted text often has curly quotes or no-break spaces."""
     if place := re.search(r"line (\d+), column (\d+)", complaint):
         line = text.split("\n")[int(place[1]) - 1]
         if not (found := line[int(place[2]) - 1 :][:1]).isascii():
