@@ -1,10 +1,8 @@
 """A project's cell model and SOH model: the data behind each, and whether an earlier fit still holds."""
 
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path, PurePath
 from typing import Any, Generic, TypeVar
 
@@ -14,7 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 from bmsgen.emit.manifest import digest
 from bmsgen.errors import InputError, naming
 from bmsgen.files import read_text
-from bmsgen.identify.methods import METHODS
+from bmsgen.identify.methods import load_method
 from bmsgen.identify.pipeline import fit
 from bmsgen.logs.charges import Charge, read_capacities, read_charges
 from bmsgen.logs.log import Log, fingerprint, log_sha256
@@ -147,8 +145,7 @@ class SohOrigin(Origin[SohModel]):
 
 def _require_options(method: str, options: dict[str, Any]) -> None:
     """Check the names and types of a method's options, as click does on the command line."""
-    _, *parameters = inspect.signature(import_module(METHODS[method]).identify, eval_str=True).parameters.values()
-    types = {parameter.name: parameter.annotation for parameter in parameters}
+    _, types = load_method(method)
     for key, value in options.items():
         if key not in types:
             raise InputError(
