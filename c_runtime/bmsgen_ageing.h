@@ -9,13 +9,6 @@
 #include "bmsgen_estimator.h"
 #include "bmsgen_soh.h"
 
-/* The tracker's words. */
-#define BMSGEN_TRACKED_SCALE 0 /* Q28 */
-#define BMSGEN_TRACKED_MEASURED 1 /* The last sample's voltage over the OCV, in microvolts. */
-#define BMSGEN_TRACKED_MODELLED 2 /* The same from the new cell's model. */
-
-#define BMSGEN_SOH_UPDATED 8u
-
 /* Smaller jumps are mostly the current sensor's noise, which would drag the scale down during a long rest. */
 #define BMSGEN_MIN_JUMP_UV INT32_C(5000)
 #define BMSGEN_MAX_JUMP_UV INT32_C(0x8000000)
@@ -25,19 +18,19 @@ BMSGEN_NOINLINE int32_t bmsgen_clamp_resistance(int32_t scale)
     return bmsgen_clamp32(scale, BMSGEN_ONE_Q28 / 4, BMSGEN_ONE_Q28 * 4);
 }
 
-static inline int32_t bmsgen_tracked_ppm(const int32_t tracker[])
+static inline int32_t bmsgen_soh_resistance_ppm(const bmsgen_soh_t *soh)
 {
-    return (int32_t)bmsgen_multiply(bmsgen_clamp_resistance(tracker[BMSGEN_TRACKED_SCALE]), BMSGEN_MILLION, 28u);
+    return (int32_t)bmsgen_multiply(bmsgen_clamp_resistance(soh->resistance), BMSGEN_MILLION, 28u);
 }
 
 /** A resistance of 0 stands for the model's own. */
-BMSGEN_COLD void bmsgen_tracker_init(int32_t tracker[], int32_t resistance_ppm)
+BMSGEN_COLD void bmsgen_tracker_init(bmsgen_soh_t *soh, int32_t resistance_ppm)
 {
     const int64_t scale = bmsgen_divide(bmsgen_product(resistance_ppm, BMSGEN_ONE_Q28), BMSGEN_MILLION);
-    tracker[BMSGEN_TRACKED_SCALE] =
+    soh->resistance =
         (resistance_ppm == 0) ? BMSGEN_ONE_Q28 : bmsgen_clamp_resistance(bmsgen_saturate(scale));
-    tracker[BMSGEN_TRACKED_MEASURED] = 0;
-    tracker[BMSGEN_TRACKED_MODELLED] = 0;
+    soh->measured_drop_uV = 0;
+    soh->modelled_drop_uV = 0;
 }
 
 /* `now_uV` is within +-2^30. */
@@ -49,13 +42,13 @@ BMSGEN_NOINLINE int32_t bmsgen_jump(int32_t *last_uV, int32_t now_uV)
 }
 
 /* Normalised least mean squares. A clear jump moves the scale 1/256 of the way, and never by over 1/1024. */
-BMSGEN_STEP_INLINE void bmsgen_track_resistance(int32_t tracker[], const bmsgen_step_report_t *predicted,
+BMSGEN_STEP_INLINE void bmsgen_track_resistance(bmsgen_soh_t *soh, const bmsgen_step_report_t *predicted,
                                          int32_t measured_uV, uint16_t status)
 {
-    const int32_t scale = bmsgen_clamp_resistance(tracker[BMSGEN_TRACKED_SCALE]);
+    const int32_t scale = bmsgen_clamp_resistance(soh->resistance);
     const int32_t above_uV = bmsgen_clamp32(measured_uV, -BMSGEN_ONE_Q29, BMSGEN_ONE_Q29) - predicted->rested_uV;
-    const int32_t seen_uV = bmsgen_jump(&tracker[BMSGEN_TRACKED_MEASURED], above_uV);
-    const int32_t jump_uV = bmsgen_jump(&tracker[BMSGEN_TRACKED_MODELLED], predicted->drop_uV);
+    const int32_t seen_uV = bmsgen_jump(&soh->measured_drop_uV, above_uV);
+    const int32_t jump_uV = bmsgen_jump(&soh->modelled_drop_uV, predicted->drop_uV);
     const int32_t clear_uV = bmsgen_abs(jump_uV) - BMSGEN_MIN_JUMP_UV;
     if ((clear_uV > 0) && ((status & (BMSGEN_VOLTAGE_FAULTS | BMSGEN_CURRENT_FAULTS)) == 0u)) {
         const int32_t sigma_uV = 10 * bmsgen_clamp32(predicted->error_uV, 0, BMSGEN_MAX_JUMP_UV);
@@ -63,20 +56,20 @@ BMSGEN_STEP_INLINE void bmsgen_track_resistance(int32_t tracker[], const bmsgen_
         const int64_t weight = bmsgen_product(jump_uV, jump_uV) + bmsgen_product(sigma_uV, sigma_uV); /* Under 2^61. */
         const bmsgen_float31_t miss = bmsgen_float31_ratio(bmsgen_product(bmsgen_abs(miss_uV), clear_uV), weight);
         const int32_t change = bmsgen_clamp32(bmsgen_float31_to32(miss, 28 - 8), 0, BMSGEN_ONE_Q28 / 1024);
-        tracker[BMSGEN_TRACKED_SCALE] =
+        soh->resistance =
             bmsgen_clamp_resistance(scale + (((miss_uV < 0) == (jump_uV < 0)) ? change : -change));
     }
 }
 
 /** Hand what the monitor has learnt to the model. `nominal_to_model` takes 1 / SOH in Q26 to the model's Q15. */
-static inline void bmsgen_apply_health(bmsgen_cell_t *cell, const bmsgen_soh_state_t *soh, const int32_t tracker[],
+static inline void bmsgen_apply_health(bmsgen_cell_t *cell, const bmsgen_soh_t *soh,
                                        const bmsgen_gain_t *nominal_to_model)
 {
-    const int32_t resistance = bmsgen_round32(bmsgen_clamp_resistance(tracker[BMSGEN_TRACKED_SCALE]), 14u);
+    const int32_t resistance = bmsgen_round32(bmsgen_clamp_resistance(soh->resistance), 14u);
     cell->resistance = (uint16_t)bmsgen_min_u32((uint32_t)resistance, 0xffffu);
-    if (soh->byte[BMSGEN_SOH_RESULTS] != 0u) {
+    if (soh->results != 0u) {
         cell->inverse_capacity =
-            (uint16_t)bmsgen_clamp_to32(bmsgen_apply_gain(nominal_to_model, soh->word[BMSGEN_SOH_INVERSE]), 0x4000, 0xffff);
+            (uint16_t)bmsgen_clamp_to32(bmsgen_apply_gain(nominal_to_model, soh->inverse_soh), 0x4000, 0xffff);
     }
 }
 

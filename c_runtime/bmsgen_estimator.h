@@ -253,6 +253,21 @@ BMSGEN_COLD void bmsgen_estimator_sleep(const bmsgen_model_t *model, const bmsge
     }
 }
 
+static inline int32_t bmsgen_estimator_soc_ppm(const bmsgen_estimator_t *estimator)
+{
+    return bmsgen_model_soc_ppm(&estimator->model);
+}
+
+static inline int32_t bmsgen_estimator_sigma_ppm(const bmsgen_tuning_t *tuning, const bmsgen_estimator_t *estimator)
+{
+    return bmsgen_to_ppm(bmsgen_filter_sigma(&tuning->noise, estimator));
+}
+
+static inline int32_t bmsgen_estimator_display_soc_ppm(const bmsgen_estimator_t *estimator)
+{
+    return bmsgen_to_ppm(estimator->display);
+}
+
 static inline int32_t bmsgen_estimator_offset_uA(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
                                                  const bmsgen_estimator_t *estimator)
 {

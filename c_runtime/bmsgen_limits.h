@@ -37,19 +37,6 @@ BMSGEN_COLD void bmsgen_query_init(const bmsgen_model_t *model, bmsgen_query_t *
     query->lowest_uV = 0;
 }
 
-/* Field by field, as an assignment would call memcpy. */
-BMSGEN_COLD void bmsgen_copy_cell(bmsgen_cell_t *to, const bmsgen_cell_t *from)
-{
-    for (int k = 0; k < BMSGEN_STATES; k++) {
-        to->state[k] = from->state[k];
-    }
-    for (int k = 0; k < BMSGEN_FRACTIONS; k++) {
-        to->fraction[k] = from->fraction[k];
-    }
-    to->inverse_capacity = from->inverse_capacity;
-    to->resistance = from->resistance;
-}
-
 static inline bool bmsgen_is_allowed(const bmsgen_query_t *query, int32_t voltage_uV)
 {
     return (query->sign > 0) ? (voltage_uV <= query->voltage_uV) : (voltage_uV >= query->voltage_uV);

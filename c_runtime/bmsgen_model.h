@@ -76,6 +76,19 @@ static inline void bmsgen_model_reset(bmsgen_cell_t *cell, int32_t soc)
     }
 }
 
+/** Field by field, as assigning the struct would call memcpy. */
+BMSGEN_COLD void bmsgen_copy_cell(bmsgen_cell_t *to, const bmsgen_cell_t *from)
+{
+    for (int k = 0; k < BMSGEN_STATES; k++) {
+        to->state[k] = from->state[k];
+    }
+    for (int k = 0; k < BMSGEN_FRACTIONS; k++) {
+        to->fraction[k] = from->fraction[k];
+    }
+    to->inverse_capacity = from->inverse_capacity;
+    to->resistance = from->resistance;
+}
+
 /* Move the hysteresis as so much SOC does, toward `side`. Returns the share that it went. */
 BMSGEN_NOINLINE bmsgen_gain_t bmsgen_step_hysteresis(const bmsgen_model_t *model, bmsgen_cell_t *cell,
                                                    bmsgen_float31_t soc_change, int32_t side)
@@ -235,6 +248,11 @@ static inline int32_t bmsgen_model_step(const bmsgen_model_t *model, bmsgen_cell
     bmsgen_set_temperature(model, temperature_ddegC, &conditions);
     bmsgen_model_hold(model, &conditions, cell, bmsgen_scale_current(model, current_uA), NULL, &predicted);
     return predicted.voltage_uV;
+}
+
+static inline int32_t bmsgen_model_soc_ppm(const bmsgen_cell_t *cell)
+{
+    return bmsgen_to_ppm(cell->state[0]);
 }
 
 #endif

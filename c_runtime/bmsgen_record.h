@@ -2,6 +2,8 @@
  *
  *     'b' 'm' version kind n ~n    n words of 32 bits, lowest byte first    the CRC-32 of all that, likewise
  *
+ * The words are two digests, public values in physical units that any firmware can use, and then the private fields
+ * of the state, which only the same firmware reads. docs/reference/saved-state.md in the manual lists them.
  * The count has its complement beside it, so a flipped bit cannot move the CRC to where it might match by chance.
  */
 #ifndef BMSGEN_RECORD_H
@@ -14,17 +16,23 @@
 #define BMSGEN_RECORD_OF_ESTIMATOR 0x45u /* 'E' */
 #define BMSGEN_RECORD_OF_SOH 0x48u       /* 'H' */
 
-#define BMSGEN_LOAD_REFUSED 0u
-#define BMSGEN_LOAD_EXACT 1u
-#define BMSGEN_LOAD_ADAPTED 2u
-
-/** Digests that tell whose state a record holds. */
+/** A member of a state struct: an integer, or an array of them. */
 typedef struct {
-    uint32_t tables;     /**< The runtime and every constant that gives the private words their meaning. */
-    uint32_t cell_model; /**< The cell model alone, whatever the options; 0 without one. */
-} bmsgen_identity_t;
+    uint16_t offset;
+    uint8_t bytes;
+    uint8_t element_bytes; /**< 1, 2, 4 or 8. */
+} bmsgen_field_t;
 
-/** Goes through a record's words, in one direction or the other, so that one list of fields serves both. */
+/** What this firmware writes. It reads a record's private fields only if both digests and the length match. */
+typedef struct {
+    uint32_t tables;     /**< A digest of the runtime's version and of all that gives those fields their meaning. */
+    uint32_t cell_model; /**< A digest of the cell model alone, whatever the options; 0 without one. */
+    const BMSGEN_ROM bmsgen_field_t *fields;
+    uint8_t field_count;
+    uint8_t words;       /**< The record's n. */
+} bmsgen_record_layout_t;
+
+/** A position in a record that is being written or read. */
 typedef struct {
     uint8_t *to;         /**< NULL when reading. */
     const uint8_t *from; /**< NULL when writing. */
@@ -66,7 +74,7 @@ BMSGEN_COLD uint32_t bmsgen_transfer(bmsgen_cursor_t *cursor, uint32_t word)
     return result;
 }
 
-/** The same in two's complement. */
+/** Write or read a signed word, in two's complement. */
 BMSGEN_COLD int32_t bmsgen_transfer_signed(bmsgen_cursor_t *cursor, int32_t word)
 {
     const uint32_t bits = bmsgen_transfer(cursor, (uint32_t)word);
@@ -74,26 +82,46 @@ BMSGEN_COLD int32_t bmsgen_transfer_signed(bmsgen_cursor_t *cursor, int32_t word
     return (bits > (uint32_t)INT32_MAX) ? (-1 - (int32_t)flipped) : (int32_t)bits;
 }
 
-/** Write the head and the identity, which are a record's first two words. `bytes` has room for the record. */
-BMSGEN_COLD void bmsgen_record_begin(bmsgen_cursor_t *cursor, uint8_t bytes[], uint8_t kind, uint8_t words,
-                                     const bmsgen_identity_t *identity)
+/* Where in the struct a field's k-th byte lies, counting the lowest byte of each element first on any processor. */
+static inline size_t bmsgen_field_byte(const BMSGEN_ROM bmsgen_field_t *field, size_t k)
+{
+    const uint16_t one = 1u;
+    const bool is_little_endian = *(const uint8_t *)&one == 1u;
+    return field->offset + (is_little_endian ? k : (k ^ ((size_t)field->element_bytes - 1u)));
+}
+
+/** Write the head and the two digests. `bytes` has room for the whole record. */
+BMSGEN_COLD void bmsgen_record_begin(bmsgen_cursor_t *cursor, uint8_t bytes[], uint8_t kind,
+                                     const bmsgen_record_layout_t *layout)
 {
     bytes[0] = 0x62u;
     bytes[1] = 0x6du;
     bytes[2] = BMSGEN_RECORD_VERSION;
     bytes[3] = kind;
-    bytes[4] = words;
-    bytes[5] = (uint8_t)(255u - words);
+    bytes[4] = layout->words;
+    bytes[5] = (uint8_t)(255u - layout->words);
     cursor->to = bytes;
     cursor->from = NULL;
     cursor->at = BMSGEN_RECORD_HEAD;
-    (void)bmsgen_transfer(cursor, identity->tables);
-    (void)bmsgen_transfer(cursor, identity->cell_model);
+    (void)bmsgen_transfer(cursor, layout->tables);
+    (void)bmsgen_transfer(cursor, layout->cell_model);
 }
 
-/** Returns the record's size. */
-static inline size_t bmsgen_record_end(bmsgen_cursor_t *cursor)
+/** After the public words: write the private fields of `state`, zeros up to a whole word, and the CRC. Returns the
+ *  record's size in bytes. */
+BMSGEN_COLD size_t bmsgen_record_end(bmsgen_cursor_t *cursor, const bmsgen_record_layout_t *layout,
+                                     const uint8_t state[])
 {
+    for (size_t n = 0u; n < layout->field_count; n++) {
+        for (size_t k = 0u; k < layout->fields[n].bytes; k++) {
+            cursor->to[cursor->at] = state[bmsgen_field_byte(&layout->fields[n], k)];
+            cursor->at++;
+        }
+    }
+    while (((cursor->at - BMSGEN_RECORD_HEAD) & 3u) != 0u) {
+        cursor->to[cursor->at] = 0u;
+        cursor->at++;
+    }
     (void)bmsgen_transfer(cursor, bmsgen_crc32(cursor->to, cursor->at));
     return cursor->at;
 }
@@ -113,6 +141,18 @@ BMSGEN_COLD uint8_t bmsgen_record_open(bmsgen_cursor_t *cursor, const uint8_t by
     }
     cursor->at = BMSGEN_RECORD_HEAD;
     return words;
+}
+
+/** After the public words of a record that matches `layout`: read the private fields into `state`. */
+BMSGEN_COLD void bmsgen_record_read_fields(bmsgen_cursor_t *cursor, const bmsgen_record_layout_t *layout,
+                                           uint8_t state[])
+{
+    for (size_t n = 0u; n < layout->field_count; n++) {
+        for (size_t k = 0u; k < layout->fields[n].bytes; k++) {
+            state[bmsgen_field_byte(&layout->fields[n], k)] = cursor->from[cursor->at];
+            cursor->at++;
+        }
+    }
 }
 
 #endif

@@ -58,7 +58,7 @@ def _table(table: Table, splines: Sequence[bmsgen.Spline]) -> dict[str, Any]:
     return {
         "knots": knots,
         "span": (knots[0], knots[-1] - 1e-6),
-        "first": table.first,
+        "first": table.bin_segment,
         "bins_per_unit": ONE_Q30 >> table.bin_shift,
         "columns": len(splines),
         "cubics": cubics,

@@ -11,13 +11,14 @@ from pydantic import Field, PositiveInt
 from bmsgen._version import __version__
 from bmsgen.errors import InputError
 from bmsgen.gauge.settings import Gauge, Options, Tuning
+from bmsgen.gauge.state import Scale, Scales
 from bmsgen.model.soh import SohModel
 from bmsgen.model.store import StoredSpline, from_document, soh_from_document, to_document
 from bmsgen.stored import Schema, dump_json, open_document, parse_json
 
 FILE_NAME = "manifest.json"
 FORMAT = "bmsgen-firmware"
-VERSION = 2
+VERSION = 3
 _REMEDY = "Run `bmsgen generate` again."
 
 # The folder goes on the include path, so NAME.h must not hide one of these.
@@ -38,6 +39,9 @@ class Manifest:
     table_bytes: Mapping[str, int]
     sha256: Mapping[str, str]
     """Of each other file in the folder."""
+    state: Scales
+    """What the integers in the C's structs mean. Empty before version 3."""
+    version: int = VERSION
 
 
 class _Options(Schema):
@@ -88,6 +92,7 @@ class _Manifest(Schema):
     sha256: dict[str, str]
     gauge: _Gauge | None = None
     soh: dict[str, Any] | None = None
+    state: dict[str, dict[str, Scale]] = Field(default_factory=dict)
 
 
 def require_name(name: str) -> None:
@@ -108,7 +113,7 @@ def digest(text: str) -> str:
 def dump_manifest(manifest: Manifest) -> str:
     document: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": manifest.version,
         "bmsgen_version": __version__,
         "name": manifest.name,
         "period_s": manifest.period_s,
@@ -125,16 +130,22 @@ def dump_manifest(manifest: Manifest) -> str:
         }
     if manifest.soh:
         document["soh"] = to_document(manifest.soh)
+    if manifest.state:
+        document["state"] = manifest.state
     return dump_json(document)
 
 
 def parse_manifest(text: str) -> Manifest:
-    stored = open_document(parse_json(text, _REMEDY), _Manifest, format_name=FORMAT, version=VERSION, remedy=_REMEDY)
+    document = parse_json(text, _REMEDY)
+    stored = open_document(document, _Manifest, format_name=FORMAT, version=VERSION, remedy=_REMEDY)
     require_name(stored.name)
     if not all(re.fullmatch(r"\w[\w.]*", name) for name in stored.sha256):
         raise InputError(f"it lists a file outside its folder. {_REMEDY}")
     if not (stored.gauge or stored.soh):
         raise InputError(f"it holds no model. {_REMEDY}")
+    structs = {*(("model", "estimator") if stored.gauge else ()), *(("soh",) if stored.soh else ())}
+    if document["version"] >= 3 and set(stored.state) != structs:
+        raise InputError(f"it does not describe the C's state. {_REMEDY}")
     return Manifest(
         name=stored.name,
         period_s=stored.period_s,
@@ -143,6 +154,8 @@ def parse_manifest(text: str) -> Manifest:
         soh=soh_from_document(stored.soh) if stored.soh else None,
         table_bytes=stored.table_bytes,
         sha256=stored.sha256,
+        state=stored.state,
+        version=document["version"],
     )
 
 

@@ -10,6 +10,8 @@ from bmsgen.emit.firmware import Firmware
 from bmsgen.emit.manifest import FILE_NAME, Manifest, digest, dump_manifest, require_name
 from bmsgen.emit.resources import render, runtime_files
 from bmsgen.errors import InputError
+from bmsgen.gauge.interface import Loaded, Status, Verdict, outputs
+from bmsgen.gauge.record import record_bytes, word_count
 from bmsgen.gauge.settings import (
     SIGMA_UNKNOWN,
     Gauge,
@@ -19,10 +21,11 @@ from bmsgen.gauge.settings import (
     resolve_options,
     tune,
 )
+from bmsgen.gauge.state import Field, Structs, estimator_fields, model_fields, saved_fields, scales_of, soh_fields
 from bmsgen.model.cell import CellModel, parameters
 from bmsgen.model.soh import SohModel
 from bmsgen.model.store import model_text
-from bmsgen.quantise.estimator import quantise_tuning
+from bmsgen.quantise.estimator import quantise_tuning, state_formats
 from bmsgen.quantise.model import FixedModel, quantise_model
 from bmsgen.quantise.soh import quantise_soh
 
@@ -59,7 +62,7 @@ def generate(
     budgets_mV = _DEFAULT_BUDGETS_MV if error_budget_mV is None else (error_budget_mV,)
     require_timing_and_budget(period_s, budgets_mV[0])
     cell, soh = _sort(models)
-    gauge, table_bytes = None, dict[str, int]()
+    gauge, table_bytes, structs = None, dict[str, int](), dict[str, list[Field]]()
     context: dict[str, Any] = {"cell": cell, "soh": soh}
     if cell:
         options = resolve_options(
@@ -78,10 +81,14 @@ def generate(
         context.update(options=options, tuning=tuning, fixed=fixed, fixed_tuning=fixed_tuning)
         gauge = Gauge(cell=cell, options=options, tuning=tuning, error_bound_mV=fixed.error_bound_mV)
         table_bytes.update(fixed.table_bytes)
+        formats = state_formats(fixed, fixed_tuning, tuning, cell, period_s)
+        structs.update(model=model_fields(cell, formats), estimator=estimator_fields(cell, formats))
     if soh:
         context["fixed_soh"] = quantise_soh(soh, period_s, cell)
         table_bytes["soh"] = context["fixed_soh"].size_bytes
-    files = _render_files(name, period_s, context)
+        structs["soh"] = soh_fields(context["fixed_soh"].terms, bool(cell))
+    structs = {struct: [field for field in fields if field.present] for struct, fields in structs.items()}
+    files = _render_files(name, period_s, structs, context)
     manifest = Manifest(
         name=name,
         period_s=float(period_s),
@@ -90,6 +97,7 @@ def generate(
         soh=soh,
         table_bytes=table_bytes,
         sha256={file: digest(text) for file, text in files.items()},
+        state=scales_of(structs),
     )
     return Firmware(manifest, {**files, FILE_NAME: dump_manifest(manifest)}, f"firmware {name!r}")
 
@@ -114,23 +122,32 @@ def _sort(models: Sequence[CellModel | SohModel]) -> tuple[CellModel | None, Soh
     return next(iter(cells), None), next(iter(sohs), None)
 
 
-def _identity(parts: dict[str, Any]) -> dict[str, str]:
-    """Eight hex digits each, by which saved state is recognised. A model's provenance plays no part."""
-
-    def short(*constants: object) -> str:
-        return digest(repr(constants))[:8]
-
-    cell = parts["cell"]
+def _record_layout(kind: str, structs: Structs, cell: CellModel | None, *tables: object) -> dict[str, Any]:
+    """The fields of bmsgen_record_layout_t. Neither digest depends on a name, a comment or a model's provenance."""
+    fields = saved_fields(structs, kind)
+    meanings = [(member, replace(field, comment="")) for member, field in fields.items()]
+    words = word_count(kind, fields.values())
     return {
-        "cell_model": short(cell.capacity_Ah, [astuple(each) for each in parameters(cell)]) if cell else "00000000",
-        "estimator": short(RUNTIME_VERSION, parts.get("fixed"), parts.get("fixed_tuning")),
-        "soh": short(RUNTIME_VERSION, parts.get("fixed_soh")),
+        "tables": _short_digest(RUNTIME_VERSION, meanings, *tables),
+        "cell_model": _short_digest(cell.capacity_Ah, [astuple(each) for each in parameters(cell)]) if cell else "0",
+        "fields": fields,
+        "words": words,
+        "size_bytes": record_bytes(words),
     }
 
 
-def _render_files(name: str, period_s: float, parts: dict[str, Any]) -> dict[str, str]:
+def _short_digest(*constants: object) -> str:
+    return digest(repr(constants))[:8]
+
+
+def _render_files(name: str, period_s: float, structs: Structs, parts: dict[str, Any]) -> dict[str, str]:
     models = {kind: parts[key] for kind, key in (("cell", "cell"), ("SOH", "soh")) if parts[key]}
     runtime_headers = _RUNTIME_HEADERS[tuple(models)]
+    cell, soh, records = parts["cell"], parts["soh"], {}
+    if cell:
+        records["estimator"] = _record_layout("estimator", structs, cell, parts["fixed"], parts["fixed_tuning"])
+    if soh:
+        records["soh"] = _record_layout("soh", structs, cell, parts["fixed_soh"])
     context = {
         **parts,
         "name": name,
@@ -141,7 +158,13 @@ def _render_files(name: str, period_s: float, parts: dict[str, Any]) -> dict[str
         "runtime_headers": runtime_headers,
         "runtime_version": RUNTIME_VERSION,
         "model_sha256": {kind: digest(model_text(model)) for kind, model in models.items()},
-        "identity": _identity(parts),
+        "structs": structs,
+        "records": records,
+        "outputs": outputs(bool(cell), bool(soh)),
+        "status_bits": [bit for bit in Status if soh or bit is not Status.SOH_UPDATED],
+        "verdicts": list(Verdict),
+        "load_results": list(Loaded),
+        "fill": lambda comment: comment.format(name=name, NAME=name.upper(), **parts),
         "sigma_unknown_ppm": round(1e6 * SIGMA_UNKNOWN),
     }
     return {

@@ -38,6 +38,7 @@ def _environment() -> jinja2.Environment:
     )
     environment.filters.update(
         rows=_rows,
+        aligned=_aligned,
         int32=lambda value: "INT32_MIN" if value == -(2**31) else value,
         unsigned=lambda values: (f"{value}u" for value in values),
         short=_short,
@@ -52,6 +53,13 @@ def _rows(values: Iterable[int], per_row: int) -> str:
     width = max(map(len, cells))
     lines = (" ".join(cell.rjust(width) for cell in cells[k : k + per_row]) for k in range(0, len(cells), per_row))
     return "\n".join(f"    {line}" for line in lines)
+
+
+def _aligned(code: str) -> str:
+    """With the comments that end its lines in one column."""
+    lines = [line.partition(" /**<") for line in code.splitlines()]
+    width = max(len(statement) for statement, _, _ in lines)
+    return "".join(f"{statement:{width}}{mark}{comment}".rstrip() + "\n" for statement, mark, comment in lines)
 
 
 def _short(value: float) -> str:

@@ -1,15 +1,200 @@
-"""What the generated C reports."""
+"""The one declaration of what the generated C reports: its outputs, status bits and result codes.
 
-from enum import IntFlag
+A comment here becomes the header's, after `str.format` with the generator's `name`, `NAME`, `options`, `tuning` and
+`soh`.
+"""
+
+from dataclasses import dataclass
+from enum import Enum, IntEnum, IntFlag, auto
+from typing import Self
 
 
 class Status(IntFlag):
-    """The generated header's status bits."""
+    """The bits that an estimator step returns: value, comment and, for a fault that `replay` warns of, its words."""
 
-    CURRENT_CLAMPED = 1
-    VOLTAGE_IMPLAUSIBLE = 2
-    OUTSIDE_FIT = 4
-    SOH_UPDATED = 8
-    VOLTAGE_STUCK = 16
-    CURRENT_STUCK = 32
-    TEMPERATURE_IMPLAUSIBLE = 64
+    comment: str
+    warning: str
+
+    def __new__(cls, value: int, comment: str = "", warning: str = "") -> Self:
+        bit = int.__new__(cls, value)
+        bit._value_, bit.comment, bit.warning = value, comment, warning
+        return bit
+
+    CURRENT_CLAMPED = 1, "The charge past the limit was not counted."
+    VOLTAGE_IMPLAUSIBLE = (
+        2,
+        "Outside {tuning.plausible_V[0]:.3g} to {tuning.plausible_V[1]:.3g} V, or a leap that no load explains.",
+        "an implausible voltage",
+    )
+    OUTSIDE_FIT = 4, "SOC, current or temperature is outside the fitted range."
+    SOH_UPDATED = 8, "A charge was accepted: a good time to store the capacity."
+    VOLTAGE_STUCK = 16, "It repeats exactly, though it should have moved.", "a stuck voltage"
+    CURRENT_STUCK = 32, "It repeats exactly, though the voltage jumps about.", "a stuck current"
+    TEMPERATURE_IMPLAUSIBLE = (
+        64,
+        "Outside {tuning.plausible_C[0]:g} to {tuning.plausible_C[1]:g} C; the last good one was used.",
+        "an implausible temperature",
+    )
+
+
+class _Code(IntEnum):
+    comment: str
+
+    def __new__(cls, value: int, comment: str = "") -> Self:
+        code = int.__new__(cls, value)
+        code._value_, code.comment = value, comment
+        return code
+
+
+class Verdict(_Code):
+    """What the SOH monitor concludes from a charge."""
+
+    NONE = 0
+    ACCEPTED = 1
+    INTERRUPTED = 2, "The current stopped or fell before the window was complete."
+    STARTED_TOO_HIGH = 3, "Too little steady charge came before the trigger voltage."
+    WRONG_CURRENT = 4
+    WRONG_TEMPERATURE = 5
+    IMPLAUSIBLE = 6, "The capacity would be far outside the calibration."
+
+
+class Loaded(_Code):
+    """What loading a saved record did."""
+
+    REFUSED = 0, "The bytes are cut, damaged or from a later format. The state is untouched."
+    EXACT = 1, "They came from these tables, and everything was kept."
+    ADAPTED = 2, "They came from other tables, and what still applies was kept."
+
+
+class Tolerance(Enum):
+    """The kind of tolerance within which `verify` holds the C to the float gauge."""
+
+    SOC = auto()
+    CURRENT = auto()
+    CAPACITY = auto()
+    RATIO = auto()
+    EXACT = auto()
+
+
+@dataclass(frozen=True)
+class Output:
+    """A getter, `cell_<getter>(state)`, which is bound to the runtime's `bmsgen_<getter>(*tables, state)`."""
+
+    name: str
+    """Its attribute in the float gauge and in `Replay`."""
+    getter: str
+    c_type: str
+    scale: float
+    """The value in Python's units is the C's integer times this."""
+    tolerance: Tolerance
+    comment: str
+    tables: tuple[str, ...] = ()
+    """The constants of the generated source that the runtime's function takes."""
+    replayed: bool = True
+    needs_cell: bool = False
+    """For an output of the SOH monitor: whether it exists only beside a cell model."""
+
+    @property
+    def owner(self) -> str:
+        """The struct that it reads: "model", "estimator" or "soh"."""
+        return self.getter.partition("_")[0]
+
+
+OUTPUTS = (
+    Output("soc", "estimator_soc_ppm", "int32_t", 1e-6, Tolerance.SOC, "The estimated SOC, from 0 to 1000000."),
+    Output(
+        "soc_sigma",
+        "estimator_sigma_ppm",
+        "int32_t",
+        1e-6,
+        Tolerance.SOC,
+        "One standard deviation of the SOC's error, at most 500000, for sensors that are good to "
+        "{options.voltage_error_mV:.5g} mV, and to {options.current_offset_mA:.5g} mA plus "
+        "{options.current_gain_error_pct:.5g} %.",
+        tables=("tuning",),
+    ),
+    Output(
+        "display_soc",
+        "estimator_display_soc_ppm",
+        "int32_t",
+        1e-6,
+        Tolerance.SOC,
+        "The SOC to show a person. It goes toward the estimate by at most twice the charge counted plus a point a "
+        "minute, and never rises while the current is negative, or falls while it is positive.",
+    ),
+    Output(
+        "current_offset_A",
+        "estimator_offset_uA",
+        "int32_t",
+        1e-6,
+        Tolerance.CURRENT,
+        "What the current sensor is estimated to read too high. Each step takes this off by itself.",
+        tables=("parameters", "tuning"),
+    ),
+    Output(
+        "soc",
+        "model_soc_ppm",
+        "int32_t",
+        1e-6,
+        Tolerance.SOC,
+        "The counted SOC, from 0 to 1000000. The count itself goes on to 25 % past either end.",
+        replayed=False,
+    ),
+    Output(
+        "capacity_Ah",
+        "soh_capacity_uAh",
+        "uint32_t",
+        1e-6,
+        Tolerance.CAPACITY,
+        "The capacity, filtered across accepted charges. Nominal until there is one.",
+        tables=("soh_parameters",),
+    ),
+    Output("soh", "soh_ppm", "int32_t", 1e-6, Tolerance.RATIO, "That capacity over the nominal one.", replayed=False),
+    Output(
+        "last_verdict",
+        "soh_last_verdict",
+        "uint8_t",
+        1,
+        Tolerance.EXACT,
+        "The most recent verdict, or {NAME}_SOH_NONE before the first.",
+        replayed=False,
+    ),
+    Output(
+        "last_capacity_Ah",
+        "soh_last_capacity_uAh",
+        "uint32_t",
+        1e-6,
+        Tolerance.CAPACITY,
+        "What the last accepted charge gave on its own, or 0 before the first.",
+        tables=("soh_parameters",),
+        replayed=False,
+    ),
+    Output(
+        "peak_ratio",
+        "soh_peak_ppm",
+        "int32_t",
+        1e-6,
+        Tolerance.RATIO,
+        "The highest dQ/dV in the last complete window, over the reference charge's "
+        "{soh.reference_peak_Ah_per_V:.5g} Ah/V; 0 before the first.",
+        replayed=False,
+    ),
+    Output(
+        "resistance_ratio",
+        "soh_resistance_ppm",
+        "int32_t",
+        1e-6,
+        Tolerance.RATIO,
+        "The cell's resistance over the model's. It follows temperature as well as age.",
+        needs_cell=True,
+    ),
+)
+
+
+def outputs(has_cell: bool, has_soh: bool) -> list[Output]:
+    """Those that a firmware has."""
+    return [
+        output
+        for output in OUTPUTS
+        if (has_soh and (has_cell or not output.needs_cell) if output.owner == "soh" else has_cell)
+    ]

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bmsgen.arrays import Floats, Ints
+from bmsgen.gauge.interface import Verdict
 from bmsgen.logs.charges import runs_of
 from bmsgen.logs.log import Log, measured_voltage
 from bmsgen.model.soh import Conditions, SohModel
@@ -18,18 +18,6 @@ CHARGING_SHARE = 0.2
 """A current above this share of the calibration's counts as a charge."""
 MAX_RISE_V = 2.0
 """Voltages are clamped to this far from the trigger."""
-
-
-class Verdict(IntEnum):
-    """The values are those of the generated header."""
-
-    NONE = 0
-    ACCEPTED = 1
-    INTERRUPTED = 2
-    STARTED_TOO_HIGH = 3
-    WRONG_CURRENT = 4
-    WRONG_TEMPERATURE = 5
-    IMPLAUSIBLE = 6
 
 
 class Stretch:

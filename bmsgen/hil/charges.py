@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from bmsgen.emit.firmware import Firmware, as_firmware, manifest_of, origin_of
 from bmsgen.errors import InputError, warn
 from bmsgen.files import PathLike
-from bmsgen.gauge.soh import Event, Verdict, outcome, watch
+from bmsgen.gauge.interface import Verdict
+from bmsgen.gauge.soh import Event, outcome, watch
 from bmsgen.hil.host import compiled
 from bmsgen.hil.signals import Inputs
 from bmsgen.logs.charges import Charge

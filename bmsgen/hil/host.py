@@ -14,7 +14,8 @@ from bmsgen.arrays import Floats, Ints
 from bmsgen.emit.firmware import Firmware, origin_of
 from bmsgen.emit.resources import render
 from bmsgen.errors import InputError, naming
-from bmsgen.gauge.soh import Event, Verdict
+from bmsgen.gauge.interface import Verdict
+from bmsgen.gauge.soh import Event
 from bmsgen.hil.compiler import LIBRARY_NAME, build_library
 from bmsgen.hil.signals import NEW, EstimatorTrace, Health, Inputs, ModelTrace, Query, to_integers
 from bmsgen.model.soh import SohModel

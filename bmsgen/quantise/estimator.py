@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from bmsgen.errors import InputError
 from bmsgen.gauge.settings import SIGMA_UNKNOWN, Options, Tuning, correction_bits, max_offset_A, offset_memory_bits
+from bmsgen.gauge.state import Formats
 from bmsgen.model.cell import CellModel, usual_temperature_C
 from bmsgen.quantise.integers import INT32_MAX, ONE_Q30, Float16, Float31, Gain, max_frac_bits, nearest
 from bmsgen.quantise.model import FixedModel
@@ -102,6 +103,19 @@ def quantise_tuning(cell: CellModel, tuning: Tuning, model: FixedModel, options:
         unknown_sigma=nearest(SIGMA_UNKNOWN * ONE_Q30),
         display_slew=nearest(tuning.display_creep * ONE_Q30),
         leak=Float31.of(tuning.leak),
+    )
+
+
+def state_formats(model: FixedModel, fixed: FixedTuning, tuning: Tuning, cell: CellModel, period_s: float) -> Formats:
+    soc_per_A = period_s / (3600 * cell.capacity_Ah)
+    return Formats(
+        lags=tuple(math.ldexp(1, -29 - lag.pole.frac_bits) for lag in model.lags),
+        branches_V=tuple(math.ldexp(1e-6, -branch.pole.frac_bits) for branch in model.branches),
+        fractions=model.fractions,
+        variance=math.ldexp(1, -fixed.variance_frac_bits),
+        covariance_A=math.ldexp(soc_per_A * tuning.offset_A**2, fixed.covariance_shift - 30),
+        offset_variance_A2=tuning.offset_A**2 / ONE_Q30,
+        offset_A=math.ldexp(1e-6 / model.current_scale, -fixed.offset_frac_bits),
     )
 
 

@@ -62,15 +62,6 @@ class FixedModel:
     error_bound_mV: float
 
     @property
-    def states(self) -> int:
-        return 1 + len(self.lags) + len(self.branches) + bool(self.hysteresis_rate)
-
-    @property
-    def saved_bytes(self) -> int:
-        """The record of bmsgen_saved_estimator.h."""
-        return 10 + 4 * (20 + self.states + self.fractions + 2 * bool(self.hysteresis_rate))
-
-    @property
     def table_bytes(self) -> dict[str, int]:
         tables = {"ocv": self.ocv, "circuit": self.circuit, "temperature": self.temperature}
         return {name: table.size_bytes for name, table in tables.items() if table}

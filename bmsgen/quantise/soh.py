@@ -16,7 +16,6 @@ from bmsgen.quantise.integers import ONE_Q30, Gain, max_frac_bits, nearest
 _THETA_PER_V = 32e6  # Microvolts, Q5.
 _RATIO_FRAC_BITS = 26
 _EXCESS_FRAC_BITS = 22
-_FIXED_WORDS = 6
 _MIN_SHIFT = 4  # Leaves room to add up a row of products in 64 bits.
 _WINDOW_PERIODS = (8, 2_000_000)
 _MAX_CAPACITY_RATIO = 1.5
@@ -46,10 +45,6 @@ class FixedSoh:
     terms: int
     slope_shift: int
     nominal_to_model: Gain
-
-    @property
-    def words(self) -> int:
-        return _FIXED_WORDS + self.terms
 
     @property
     def most_multiplies(self) -> int:

@@ -11,7 +11,8 @@ from bmsgen._version import __version__
 from bmsgen.arrays import Floats, Ints, rms
 from bmsgen.constants import ROOM_C
 from bmsgen.errors import InputError, require_positive, require_soc, warn
-from bmsgen.gauge.soh import Verdict, stretches
+from bmsgen.gauge.interface import Verdict
+from bmsgen.gauge.soh import stretches
 from bmsgen.logs.charges import Charge, steady_current_A
 from bmsgen.logs.log import fingerprint
 from bmsgen.model.cell import Source

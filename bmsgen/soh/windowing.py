@@ -3,7 +3,8 @@
 import numpy as np
 
 from bmsgen.arrays import Floats
-from bmsgen.gauge.soh import Verdict, stretches
+from bmsgen.gauge.interface import Verdict
+from bmsgen.gauge.soh import stretches
 from bmsgen.logs.log import Log
 from bmsgen.model.soh import Conditions
 

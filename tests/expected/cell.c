@@ -18,9 +18,29 @@
 #define BMSGEN_WEIGHTS16 1
 #define BMSGEN_POINTS16 1
 
-#define BMSGEN_STATE_DECLARED
+/* The runtime's names for what cell.h declares. */
 typedef cell_model_t bmsgen_cell_t;
 typedef cell_estimator_t bmsgen_estimator_t;
+typedef cell_soh_t bmsgen_soh_t;
+#define BMSGEN_LOAD_REFUSED CELL_LOAD_REFUSED
+#define BMSGEN_LOAD_EXACT CELL_LOAD_EXACT
+#define BMSGEN_LOAD_ADAPTED CELL_LOAD_ADAPTED
+#define BMSGEN_CURRENT_CLAMPED CELL_STATUS_CURRENT_CLAMPED
+#define BMSGEN_VOLTAGE_IMPLAUSIBLE CELL_STATUS_VOLTAGE_IMPLAUSIBLE
+#define BMSGEN_OUTSIDE_FIT CELL_STATUS_OUTSIDE_FIT
+#define BMSGEN_SOH_UPDATED CELL_STATUS_SOH_UPDATED
+#define BMSGEN_VOLTAGE_STUCK CELL_STATUS_VOLTAGE_STUCK
+#define BMSGEN_CURRENT_STUCK CELL_STATUS_CURRENT_STUCK
+#define BMSGEN_TEMPERATURE_IMPLAUSIBLE CELL_STATUS_TEMPERATURE_IMPLAUSIBLE
+#define BMSGEN_SOH_NONE CELL_SOH_NONE
+#define BMSGEN_SOH_ACCEPTED CELL_SOH_ACCEPTED
+#define BMSGEN_SOH_INTERRUPTED CELL_SOH_INTERRUPTED
+#define BMSGEN_SOH_STARTED_TOO_HIGH CELL_SOH_STARTED_TOO_HIGH
+#define BMSGEN_SOH_WRONG_CURRENT CELL_SOH_WRONG_CURRENT
+#define BMSGEN_SOH_WRONG_TEMPERATURE CELL_SOH_WRONG_TEMPERATURE
+#define BMSGEN_SOH_IMPLAUSIBLE CELL_SOH_IMPLAUSIBLE
+
+/* ---- The runtime ---- */
 
 #include "bmsgen_ageing.h"
 #include "bmsgen_pack.h"
@@ -173,7 +193,28 @@ static const bmsgen_tuning_t tuning = {
     .leak = {1667999862, -57},
 };
 
-static const bmsgen_identity_t identity = {0x447c46f3u, 0x90954851u};
+/* A saved record's private fields: {offset, bytes, bytes in each element}. */
+static const BMSGEN_ROM bmsgen_field_t estimator_fields[18] = {
+    {(uint16_t)offsetof(cell_estimator_t, model.state), 16u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, model.fraction), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, model.inverse_capacity), 2u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, model.resistance), 2u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, variance), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, covariance), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, offset_variance), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, bias), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, correlation), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, offset), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, display), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, last_voltage_uV), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, last_innovation_uV), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, variance_exponent), 2u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, last_current), 2u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, temperature_ddegC), 2u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, repeats), 1u, 1u},
+    {(uint16_t)offsetof(cell_estimator_t, fault_count), 1u, 1u},
+};
+static const bmsgen_record_layout_t estimator_record = {0xc1d105bcu, 0x90954851u, estimator_fields, 18u, 25u};
 
 /* ---- The estimator ---- */
 
@@ -207,17 +248,17 @@ void cell_estimator_sleep(cell_estimator_t *estimator, uint64_t duration_ms, int
 
 int32_t cell_estimator_soc_ppm(const cell_estimator_t *estimator)
 {
-    return cell_model_soc_ppm(&estimator->model);
-}
-
-int32_t cell_estimator_display_soc_ppm(const cell_estimator_t *estimator)
-{
-    return bmsgen_to_ppm(estimator->display);
+    return bmsgen_estimator_soc_ppm(estimator);
 }
 
 int32_t cell_estimator_sigma_ppm(const cell_estimator_t *estimator)
 {
-    return bmsgen_to_ppm(bmsgen_filter_sigma(&tuning.noise, estimator));
+    return bmsgen_estimator_sigma_ppm(&tuning, estimator);
+}
+
+int32_t cell_estimator_display_soc_ppm(const cell_estimator_t *estimator)
+{
+    return bmsgen_estimator_display_soc_ppm(estimator);
 }
 
 int32_t cell_estimator_offset_uA(const cell_estimator_t *estimator)
@@ -237,12 +278,12 @@ const cell_model_t *cell_estimator_model(const cell_estimator_t *estimator)
 
 size_t cell_estimator_save(const cell_estimator_t *estimator, uint8_t bytes[], size_t size)
 {
-    return bmsgen_estimator_save(&parameters, &tuning, &identity, estimator, bytes, size);
+    return bmsgen_estimator_save(&parameters, &tuning, &estimator_record, estimator, bytes, size);
 }
 
 uint8_t cell_estimator_load(cell_estimator_t *estimator, const uint8_t bytes[], size_t size)
 {
-    return bmsgen_estimator_load(&parameters, &tuning, &identity, estimator, bytes, size);
+    return bmsgen_estimator_load(&parameters, &tuning, &estimator_record, estimator, bytes, size);
 }
 
 /* ---- The open-loop model ---- */
@@ -264,7 +305,7 @@ int32_t cell_model_step(cell_model_t *model, int32_t current_uA, int16_t tempera
 
 int32_t cell_model_soc_ppm(const cell_model_t *model)
 {
-    return bmsgen_to_ppm(model->state[0]);
+    return bmsgen_model_soc_ppm(model);
 }
 
 int32_t cell_ocv_uV(int32_t soc_ppm, int16_t temperature_ddegC)
@@ -428,9 +469,14 @@ static const bmsgen_soh_model_t soh_parameters = {
     .calibration = BMSGEN_SOH_RECIPROCAL,
 };
 
-static const bmsgen_identity_t soh_identity = {0x6c3d9bfeu, 0x90954851u};
-
-#define SOH_STATE(soh) {&(soh)->area, (soh)->word, (soh)->byte}
+/* A saved record's private fields: {offset, bytes, bytes in each element}. */
+static const BMSGEN_ROM bmsgen_field_t soh_fields[4] = {
+    {(uint16_t)offsetof(cell_soh_t, inverse_soh), 4u, 4u},
+    {(uint16_t)offsetof(cell_soh_t, last_soh), 4u, 4u},
+    {(uint16_t)offsetof(cell_soh_t, peak_ratio), 4u, 4u},
+    {(uint16_t)offsetof(cell_soh_t, verdict), 1u, 1u},
+};
+static const bmsgen_record_layout_t soh_record = {0x3d17157au, 0x90954851u, soh_fields, 4u, 9u};
 
 void cell_soh_init(cell_soh_t *soh)
 {
@@ -439,78 +485,73 @@ void cell_soh_init(cell_soh_t *soh)
 
 void cell_soh_restore(cell_soh_t *soh, uint32_t capacity_uAh, int32_t resistance_ppm)
 {
-    const bmsgen_soh_state_t state = SOH_STATE(soh);
-    bmsgen_soh_init(&soh_parameters, &state, capacity_uAh);
-    bmsgen_tracker_init(soh->tracker, resistance_ppm);
+    bmsgen_soh_init(&soh_parameters, soh, capacity_uAh);
+    bmsgen_tracker_init(soh, resistance_ppm);
 }
 
 size_t cell_soh_save(const cell_soh_t *soh, uint8_t bytes[], size_t size)
 {
-    return bmsgen_soh_save(&soh_parameters, &soh_identity, soh->word, soh->byte, bmsgen_tracked_ppm(soh->tracker),
-                           bytes, size);
+    return bmsgen_soh_save(&soh_parameters, &soh_record, soh, bmsgen_soh_resistance_ppm(soh), bytes, size);
 }
 
 uint8_t cell_soh_load(cell_soh_t *soh, const uint8_t bytes[], size_t size)
 {
-    const bmsgen_soh_state_t state = SOH_STATE(soh);
     int32_t resistance_ppm = 0;
-    const uint8_t outcome = bmsgen_soh_load(&soh_parameters, &soh_identity, &state, &resistance_ppm, bytes, size);
+    const uint8_t outcome = bmsgen_soh_load(&soh_parameters, &soh_record, soh, &resistance_ppm, bytes, size);
     if (outcome != BMSGEN_LOAD_REFUSED) {
-        bmsgen_tracker_init(soh->tracker, resistance_ppm);
+        bmsgen_tracker_init(soh, resistance_ppm);
     }
     return outcome;
 }
 
 uint8_t cell_soh_step(cell_soh_t *soh, const cell_sample_t *sample)
 {
-    const bmsgen_soh_state_t state = SOH_STATE(soh);
-    return bmsgen_soh_step(&soh_parameters, &state, sample->current_uA, sample->voltage_uV, sample->temperature_ddegC);
+    return bmsgen_soh_step(&soh_parameters, soh, sample->current_uA, sample->voltage_uV, sample->temperature_ddegC);
 }
 
 uint32_t cell_soh_capacity_uAh(const cell_soh_t *soh)
 {
-    return bmsgen_soh_scale(bmsgen_soh_filtered(soh->word), CELL_NOMINAL_UAH);
+    return bmsgen_soh_capacity_uAh(&soh_parameters, soh);
 }
 
 int32_t cell_soh_ppm(const cell_soh_t *soh)
 {
-    return (int32_t)bmsgen_soh_scale(bmsgen_soh_filtered(soh->word), UINT32_C(1000000));
+    return bmsgen_soh_ppm(soh);
 }
 
 uint8_t cell_soh_last_verdict(const cell_soh_t *soh)
 {
-    return bmsgen_soh_verdict(soh->byte);
+    return bmsgen_soh_last_verdict(soh);
 }
 
 uint32_t cell_soh_last_capacity_uAh(const cell_soh_t *soh)
 {
-    return bmsgen_soh_scale(soh->word[BMSGEN_SOH_LAST], CELL_NOMINAL_UAH);
+    return bmsgen_soh_last_capacity_uAh(&soh_parameters, soh);
 }
 
 int32_t cell_soh_peak_ppm(const cell_soh_t *soh)
 {
-    return (int32_t)bmsgen_soh_scale(soh->word[BMSGEN_SOH_PEAK], UINT32_C(1000000));
+    return bmsgen_soh_peak_ppm(soh);
+}
+
+int32_t cell_soh_resistance_ppm(const cell_soh_t *soh)
+{
+    return bmsgen_soh_resistance_ppm(soh);
 }
 
 int32_t cell_soh_curve_uV(const cell_soh_t *soh, uint8_t point)
 {
-    return bmsgen_soh_curve_uV(&soh_parameters, soh->word, point);
+    return bmsgen_soh_curve_uV(&soh_parameters, soh, point);
 }
 
 uint16_t cell_estimator_step_with_soh(cell_estimator_t *estimator, cell_soh_t *soh, const cell_sample_t *sample)
 {
     static const bmsgen_gain_t nominal_to_model = {858993459, 41u};
-    const bmsgen_soh_state_t state = SOH_STATE(soh);
     bmsgen_step_report_t predicted;
-    bmsgen_apply_health(&estimator->model, &state, soh->tracker, &nominal_to_model);
+    bmsgen_apply_health(&estimator->model, soh, &nominal_to_model);
     const uint16_t status = step(estimator, sample, &predicted);
-    bmsgen_track_resistance(soh->tracker, &predicted, sample->voltage_uV, status);
+    bmsgen_track_resistance(soh, &predicted, sample->voltage_uV, status);
     return bmsgen_status_with(status, cell_soh_step(soh, sample));
-}
-
-int32_t cell_soh_resistance_ppm(const cell_soh_t *soh)
-{
-    return bmsgen_tracked_ppm(soh->tracker);
 }
 
 /* ---- Packs ---- */

@@ -52,35 +52,36 @@ typedef struct {
 #define CELL_STATUS_CURRENT_CLAMPED 1u          /**< The charge past the limit was not counted. */
 #define CELL_STATUS_VOLTAGE_IMPLAUSIBLE 2u      /**< Outside 1.2 to 4.6 V, or a leap that no load explains. */
 #define CELL_STATUS_OUTSIDE_FIT 4u              /**< SOC, current or temperature is outside the fitted range. */
+#define CELL_STATUS_SOH_UPDATED 8u              /**< A charge was accepted: a good time to store the capacity. */
 #define CELL_STATUS_VOLTAGE_STUCK 16u           /**< It repeats exactly, though it should have moved. */
 #define CELL_STATUS_CURRENT_STUCK 32u           /**< It repeats exactly, though the voltage jumps about. */
 #define CELL_STATUS_TEMPERATURE_IMPLAUSIBLE 64u /**< Outside -50 to 125 C; the last good one was used. */
 
 /** The open-loop model's state. Its contents are private. */
 typedef struct {
-    int32_t state[4];
-    uint32_t fraction[1];
-    uint16_t inverse_capacity;
-    uint16_t resistance;
+    int32_t state[4];          /**< The SOC (Q30), surface lags, RC voltages and hysteresis. */
+    uint32_t fraction[1];      /**< 32 more bits of the SOC and of each slow state. */
+    uint16_t inverse_capacity; /**< The model's capacity over the cell's, Q15. */
+    uint16_t resistance;       /**< The cell's resistances over the model's, Q14. */
 } cell_model_t;
 
 /** The estimator's state. Its contents are private: to keep it, use cell_estimator_save. */
 typedef struct {
     cell_model_t model;
-    uint32_t variance;
-    uint32_t covariance;
-    uint32_t offset_variance;
-    uint32_t bias;
-    uint32_t correlation;
-    int32_t offset;
-    int32_t display;
-    int32_t last_voltage_uV;
-    int32_t last_innovation_uV;
+    uint32_t variance;          /**< Of the SOC, over 2^variance_exponent. */
+    uint32_t covariance;        /**< Minus that of the SOC and the offset. */
+    uint32_t offset_variance;   /**< Over its value at the start, Q30. */
+    uint32_t bias;              /**< The SOC error that a lasting voltage error causes, Q30. */
+    uint32_t correlation;       /**< How many samples now make one independent reading. */
+    int32_t offset;             /**< Of the current sensor. */
+    int32_t display;            /**< The SOC to show, Q30. */
+    int32_t last_voltage_uV;    /**< INT32_MIN before the first sample. */
+    int32_t last_innovation_uV; /**< What the next one is judged against; likewise. */
     uint16_t variance_exponent;
-    uint16_t last_current;
-    int16_t temperature_ddegC;
-    uint8_t repeats;
-    uint8_t fault_count;
+    uint16_t last_current;      /**< A hash: only whether it repeats matters. */
+    int16_t temperature_ddegC;  /**< The last plausible one. */
+    uint8_t repeats;            /**< Of one voltage, up to 3; 4 once it is stuck. */
+    uint8_t fault_count;        /**< Evidence that the voltage moves and the current does not. */
 } cell_estimator_t;
 
 /** Start from one sample, best taken at rest. */
@@ -100,16 +101,16 @@ void cell_estimator_sleep(cell_estimator_t *estimator, uint64_t duration_ms, int
 /** The estimated SOC, from 0 to 1000000. */
 int32_t cell_estimator_soc_ppm(const cell_estimator_t *estimator);
 
+/** One standard deviation of the SOC's error, at most 500000, for sensors that are good to 1 mV, and to 10 mA plus
+ *  0.5 %. */
+int32_t cell_estimator_sigma_ppm(const cell_estimator_t *estimator);
+
 /** The SOC to show a person. It goes toward the estimate by at most twice the charge counted plus a point a minute,
  *  and never rises while the current is negative, or falls while it is positive. */
 int32_t cell_estimator_display_soc_ppm(const cell_estimator_t *estimator);
 
 /** What the current sensor is estimated to read too high. Each step takes this off by itself. */
 int32_t cell_estimator_offset_uA(const cell_estimator_t *estimator);
-
-/** One standard deviation of the SOC's error, at most 500000, for sensors that are good to
- *  1 mV, and to 10 mA plus 0.5 %. */
-int32_t cell_estimator_sigma_ppm(const cell_estimator_t *estimator);
 
 /** Scale the model for an aged cell, after an init. The capacity is clamped to between half and twice
  *  CELL_CAPACITY_UAH, and the resistance, where 1000000 is the model's own, to between a quarter and four times. */
@@ -197,10 +198,21 @@ int64_t cell_model_energy_uWh(const cell_model_t *model, const cell_bounds_t *bo
 
 /** The monitor's state. Its contents are private. */
 typedef struct {
-    int64_t area;
-    int32_t word[15];
-    int32_t tracker[3];
-    uint8_t byte[4];
+    int64_t area;             /**< Twice the integral of uV over this step, Q30. */
+    int32_t position;         /**< How much of the run-up or of this grid step is done, Q30. */
+    int32_t last_rise_uV;     /**< The last sample's voltage over the trigger. */
+    int32_t excess;           /**< The current's relative error, integrated over grid steps, Q22. */
+    int32_t inverse_soh;      /**< 1 / the filtered SOH, Q26: the estimator then needs no division. */
+    int32_t last_soh;         /**< Of the last accepted charge, Q26. */
+    int32_t peak_ratio;       /**< Of the last complete window, Q26. */
+    int32_t theta[9];         /**< The fitted curve's coefficients, uV, Q5. */
+    int32_t resistance;       /**< The cell's over the model's, Q28. */
+    int32_t measured_drop_uV; /**< The last sample's voltage over the OCV. */
+    int32_t modelled_drop_uV; /**< The same from the model of a new cell. */
+    uint8_t phase;            /**< Waiting for the trigger, measuring, or done with this charge. */
+    uint8_t point;            /**< The grid step that is being measured. */
+    uint8_t results;          /**< How many are in the filtered SOH, at most 4. */
+    uint8_t verdict;          /**< The most recent. */
 } cell_soh_t;
 
 /** Start with a cell of which nothing is known. */
@@ -237,18 +249,16 @@ uint32_t cell_soh_last_capacity_uAh(const cell_soh_t *soh);
 /** The highest dQ/dV in the last complete window, over the reference charge's 4.7293 Ah/V; 0 before the first. */
 int32_t cell_soh_peak_ppm(const cell_soh_t *soh);
 
-/** That window's fitted voltage, at a point from 0 to CELL_SOH_POINTS - 1. Valid until the next window opens. */
-int32_t cell_soh_curve_uV(const cell_soh_t *soh, uint8_t point);
+/** The cell's resistance over the model's. It follows temperature as well as age. */
+int32_t cell_soh_resistance_ppm(const cell_soh_t *soh);
 
-/** A status bit: this step completed an accepted charge, so it is a good time to store the capacity. */
-#define CELL_STATUS_SOH_UPDATED 8u
+/** The last complete window's fitted voltage, at a point from 0 to CELL_SOH_POINTS - 1.
+ *  Valid until the next window opens. */
+int32_t cell_soh_curve_uV(const cell_soh_t *soh, uint8_t point);
 
 /** Call this instead of both steps. It also tracks the resistance on load steps, and keeps the estimator's
  *  capacity and resistance up to date. Returns CELL_STATUS_* bits. */
 uint16_t cell_estimator_step_with_soh(cell_estimator_t *estimator, cell_soh_t *soh, const cell_sample_t *sample);
-
-/** The cell's resistance over the model's. It follows temperature as well as age. */
-int32_t cell_soh_resistance_ppm(const cell_soh_t *soh);
 
 /* ---- Packs: cells in series ----
  *

@@ -265,7 +265,7 @@ def test_a_capacity_that_was_never_learnt_gives_way_to_the_new_model(api, other_
 def test_a_new_name_or_a_trip_through_the_model_file_leaves_the_identity(tmp_path):
     def identities(cell, name):
         source = bmsgen.generate(cell, SOH, name=name).files[f"{name}.c"]
-        return [row for row in source.splitlines() if row.startswith("static const bmsgen_identity_t")]
+        return [row for row in source.splitlines() if row.startswith("static const bmsgen_record_layout_t")]
 
     bmsgen.save_model(CELL, tmp_path / "cell.json")
     assert len(identities(CELL, "cell")) == 2

@@ -133,7 +133,7 @@ def test_a_step_of_known_length_and_depth_is_measured_exactly(firmware, name):
 def off_by_one_where(condition, firmware):
     """Firmware whose SOC is a millionth too high on some processors."""
     source = firmware.files["cell.c"].replace(
-        "return bmsgen_to_ppm(model->state[0]);", f"return bmsgen_to_ppm(model->state[0]) + ({condition});"
+        "return bmsgen_model_soc_ppm(model);", f"return bmsgen_model_soc_ppm(model) + ({condition});"
     )
     assert source != firmware.files["cell.c"]
     return source

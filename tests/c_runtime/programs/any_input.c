@@ -106,12 +106,9 @@ static void exercise_soh(cell_estimator_t *estimator, uint32_t style)
             now.voltage_uV = TRIGGER_UV + rise_uV * ((int32_t)step - 20);
         }
         if (style == 2u && step % 8u == 0u) {
-            /* Field by field, as padding differs between targets. */
-            scramble(&soh.area, sizeof soh.area);
-            scramble(soh.word, sizeof soh.word);
-            scramble(soh.tracker, sizeof soh.tracker);
-            scramble(soh.byte, sizeof soh.byte);
-            soh.byte[0] = (uint8_t)(next() % 3u);
+            /* Not the padding at the end, which differs between targets. */
+            scramble(&soh, offsetof(cell_soh_t, verdict) + sizeof soh.verdict);
+            soh.phase = (uint8_t)(next() % 3u);
         }
         note(cell_estimator_step_with_soh(estimator, &soh, &now), 0, 127);
         note(cell_soh_last_verdict(&soh), 0, 6);

@@ -1,0 +1,49 @@
+"""Saved state as bytes: the frame of docs/reference/saved-state.md."""
+
+import struct
+import zlib
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from bmsgen.gauge.state import Field
+
+VERSION = 1
+KINDS = {"estimator": b"E", "soh": b"H"}
+PUBLIC_WORDS = {"estimator": 8, "soh": 5}
+"""With the two digests that come first."""
+_HEAD_BYTES = 6
+
+
+@dataclass(frozen=True)
+class Record:
+    kind: str
+    """A key of KINDS."""
+    words: tuple[int, ...]
+    """Unsigned."""
+
+    def signed(self, index: int) -> int:
+        return (self.words[index] + 2**31) % 2**32 - 2**31
+
+
+def word_count(kind: str, saved: Iterable[Field]) -> int:
+    """The public words, then the saved fields end to end, filled up with zeros to a whole word."""
+    return PUBLIC_WORDS[kind] + (sum(field.size_bytes for field in saved) + 3) // 4
+
+
+def record_bytes(words: int) -> int:
+    return _HEAD_BYTES + 4 * words + 4
+
+
+def encode(record: Record) -> bytes:
+    count = len(record.words)
+    body = b"bm" + bytes([VERSION]) + KINDS[record.kind] + bytes([count, 255 - count])
+    body += struct.pack(f"<{count}I", *(word % 2**32 for word in record.words))
+    return body + struct.pack("<I", zlib.crc32(body))
+
+
+def decode(data: bytes, kind: str) -> Record | None:
+    """None unless `data` starts with a whole and undamaged record of this kind that has all its public words."""
+    if len(data) < _HEAD_BYTES or data[4] < PUBLIC_WORDS[kind] or len(data) < record_bytes(data[4]):
+        return None
+    record = Record(kind, struct.unpack_from(f"<{data[4]}I", data, _HEAD_BYTES))
+    return record if data.startswith(encode(record)) else None
