@@ -43,6 +43,13 @@ def test_a_method_imports_from_common_and_from_no_other_part_of_identify():
         assert imported <= {"common", path.relative_to(folder).parts[0]}, path
 
 
+def test_each_algorithm_of_the_runtime_has_its_float_specification_under_the_same_name():
+    headers = {path.stem.removeprefix("bmsgen_") for path in (ROOT / "c_runtime").glob("*.h")}
+    modules = {path.stem for path in (ROOT / "bmsgen" / "gauge").glob("*.py")}
+    assert headers - modules == {"config", "fixed", "float16", "float31", "functions", "table"}
+    assert modules - headers == {"__init__", "interface", "settings"}
+
+
 def test_every_link_in_the_manual_leads_somewhere_and_every_page_is_in_the_readme():
     def anchors(page):
         headings = re.findall(r"^#+ (.+)", page.read_text(), re.MULTILINE)

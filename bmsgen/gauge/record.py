@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from bmsgen.gauge.interface import Loaded
 from bmsgen.gauge.state import Field
 
 VERSION = 1
@@ -47,3 +48,10 @@ def decode(data: bytes, kind: str) -> Record | None:
         return None
     record = Record(kind, struct.unpack_from(f"<{data[4]}I", data, _HEAD_BYTES))
     return record if data.startswith(encode(record)) else None
+
+
+def load_result(data: bytes, own: Record) -> Loaded:
+    """What a load returns, in a firmware that itself saves records like `own`."""
+    if (record := decode(data, own.kind)) is None:
+        return Loaded.REFUSED
+    return Loaded.EXACT if (record.words[:2], len(record.words)) == (own.words[:2], len(own.words)) else Loaded.ADAPTED

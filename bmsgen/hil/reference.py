@@ -5,10 +5,9 @@ from itertools import accumulate
 import numpy as np
 
 from bmsgen.arrays import Floats
-from bmsgen.gauge.ageing import ResistanceTracker
+from bmsgen.gauge.ageing import TrackingMonitor
 from bmsgen.gauge.estimator import Estimator
 from bmsgen.gauge.settings import COUNT_RANGE, Gauge
-from bmsgen.gauge.soh import watch
 from bmsgen.hil.signals import NEW, EstimatorTrace, Health, Inputs, ModelTrace
 from bmsgen.model.soh import SohModel
 from bmsgen.simulation.open_loop import Load, open_circuit_V, soc_steps, terminal_voltage
@@ -38,37 +37,26 @@ class Reference:
         self, inputs: Inputs, soc0: float | None, sigma0: float, health: Health = NEW, soh: SohModel | None = None
     ) -> EstimatorTrace:
         """With `soh`, the capacity comes from its monitor and the resistance is tracked."""
-        unchanged = None, np.full(len(inputs), health.capacity)
-        learnt_Ah, capacity = _learnt_capacity(soh, inputs, self._cell.capacity_Ah) if soh else unchanged
-        columns = inputs.current_A, inputs.voltage_V, inputs.temperature_C, inputs.sleeps_s, capacity
+        columns = inputs.current_A, inputs.voltage_V, inputs.temperature_C, inputs.sleeps_s
         samples = zip(*(column.tolist() for column in columns), strict=True)
-        estimator, tracker, first = Estimator(self._gauge), ResistanceTracker() if soh else None, next(samples)
+        estimator, monitor, first = Estimator(self._gauge), soh and TrackingMonitor(self._gauge, soh), next(samples)
         if soc0 is None:
             estimator.start_from_voltage(*first[:3])
         else:
             estimator.start(soc0, sigma0)
-        state = estimator.state
-        state.resistance = health.resistance
-        rows = [(state.soc, estimator.sigma, estimator.display, 0.0, state.resistance)]
-        for current_A, voltage_V, at_C, sleep_s, state.capacity in samples:
+        estimator.set_health(health.capacity * self._cell.capacity_Ah, health.resistance)
+
+        def outputs() -> tuple[float, ...]:
+            learnt = (monitor.capacity_Ah, monitor.resistance_ratio) if monitor else ()
+            return estimator.soc, estimator.soc_sigma, estimator.display_soc, estimator.current_offset_A, *learnt
+
+        rows = [outputs()]
+        for current_A, voltage_V, at_C, sleep_s in samples:
             if sleep_s:
                 estimator.sleep(sleep_s, current_A, at_C)
+            elif monitor:
+                monitor.step_with(estimator, current_A, voltage_V, at_C)
             else:
-                predicted, error_V, believed = estimator.step(current_A, voltage_V, at_C)
-                if tracker:
-                    state.resistance = tracker.update(
-                        voltage_V - predicted.rested_V, predicted.drop_V, error_V, believed
-                    )
-            rows.append((state.soc, estimator.sigma, estimator.display, estimator.offset_A, state.resistance))
-        soc, sigma, display, offset_A, resistance = np.transpose(rows)
-        return EstimatorTrace(np.clip(soc, 0, 1), sigma, display, offset_A, learnt_Ah, resistance if soh else None)
-
-
-def _learnt_capacity(soh: SohModel, inputs: Inputs, model_Ah: float) -> tuple[Floats, Floats]:
-    """The monitor's capacity after each step, and the share of the model's that each step counts with."""
-    learnt_Ah, share = np.full(len(inputs), soh.nominal_Ah), np.ones(len(inputs))
-    for event in watch(soh, inputs.as_log()):
-        if event.filtered_soh is not None:
-            learnt_Ah[event.sample :] = event.filtered_soh * soh.nominal_Ah
-            share[event.sample + 1 :] = np.clip(event.filtered_soh * soh.nominal_Ah / model_Ah, 0.5, 2)
-    return learnt_Ah, share
+                estimator.step(current_A, voltage_V, at_C)
+            rows.append(outputs())
+        return EstimatorTrace(*np.transpose(rows))

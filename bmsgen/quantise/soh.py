@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 from bmsgen.arrays import Floats
 from bmsgen.errors import InputError
-from bmsgen.gauge.soh import CHARGING_SHARE
+from bmsgen.gauge.soh import CHARGING_SHARE, orthonormal_basis
 from bmsgen.model.cell import CellModel
 from bmsgen.model.soh import EDGE_POINTS, SohModel
 from bmsgen.quantise.integers import ONE_Q30, Gain, max_frac_bits, nearest
@@ -58,10 +58,7 @@ class FixedSoh:
 def quantise_soh(model: SohModel, period_s: float, cell: CellModel | None) -> FixedSoh:
     window, conditions, calibration = model.window, model.conditions, model.calibration
     _require_workable(model, period_s, cell)
-    # Phi = Q R, so Q' V holds the same fit as h' V, with no large terms that cancel.
-    orthonormal, triangle = np.linalg.qr(model.basis.values(window.grid_Ah))
-    signs = np.sign(np.diag(triangle))
-    orthonormal, triangle = orthonormal * signs, triangle * signs[:, None]
+    orthonormal, triangle = orthonormal_basis(model)
     kernel_slopes = window.width_Ah * model.basis.slopes(window.grid_Ah[EDGE_POINTS:-EDGE_POINTS])
     slopes = solve_triangular(triangle, kernel_slopes.T, trans="T").T
     slope_shift = min(max_frac_bits(np.abs(slopes).max()), 30)

@@ -1,0 +1,82 @@
+"""Cells in series, each with an estimator of its own: the equations of docs/guide/packs.md."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bmsgen.gauge.ageing import TrackingMonitor
+from bmsgen.gauge.circuit import clamp
+from bmsgen.gauge.estimator import Estimator
+from bmsgen.gauge.interface import Status
+from bmsgen.gauge.limits import Bounds, current_limit_A, lowest_voltage_V
+from bmsgen.gauge.model import Model, State
+
+
+@dataclass(frozen=True)
+class Charge:
+    soc: float
+    to_empty_Ah: float
+    to_full_Ah: float
+    emptiest: int
+    fullest: int
+
+
+@dataclass(frozen=True)
+class Limit:
+    current_A: float
+    power_W: float
+    cell: int
+    """The one that sets it, or the number of cells if the bound on the current does."""
+
+
+def step(
+    cells: Sequence[Estimator],
+    current_A: float,
+    readings: Sequence[Sequence[float]],
+    monitors: Sequence[TrackingMonitor] | None = None,
+) -> list[Status]:
+    """A reading is a cell's voltage, the current that its balancer drew, and its temperature."""
+    samples = [(round(current_A - bleed_A, 6), voltage_V, at_C) for voltage_V, bleed_A, at_C in readings]
+    if monitors:
+        return [each.step_with(cell, *sample) for each, cell, sample in zip(monitors, cells, samples, strict=True)]
+    return [cell.step(*sample) for cell, sample in zip(cells, samples, strict=True)]
+
+
+def charge(model: Model, states: Sequence[State]) -> Charge:
+    """The pack is empty when one cell is, and full when one is."""
+    if not states:
+        return Charge(0.0, 0.0, 0.0, 0, 0)
+    to_empty_Ah, to_full_Ah = zip(*(_ends_Ah(model, state) for state in states), strict=True)
+    down_Ah, up_Ah = min(to_empty_Ah), min(to_full_Ah)
+    soc = down_Ah / (down_Ah + up_Ah) if down_Ah else 0.0
+    return Charge(soc, down_Ah, up_Ah, to_empty_Ah.index(down_Ah), to_full_Ah.index(up_Ah))
+
+
+def bleed_Ah(model: Model, states: Sequence[State]) -> list[float]:
+    """The least bleeding after which every cell has room for the rest of the smallest cell's capacity."""
+    ends_Ah = [_ends_Ah(model, state) for state in states]
+    room_Ah = min(map(sum, ends_Ah), default=0) - charge(model, states).to_empty_Ah
+    return [max(room_Ah - to_full_Ah, 0) for _, to_full_Ah in ends_Ah]
+
+
+def limit(
+    model: Model,
+    states: Sequence[State],
+    temperatures_C: Sequence[float],
+    current_A: float,
+    voltage_V: float,
+    horizon_s: float,
+) -> Limit:
+    """The current that every cell can sustain, and that times the sum of each cell's lowest voltage under it."""
+    cells = list(zip(states, temperatures_C, strict=True))
+    limit_A, weakest = model.clamped(current_A) if cells else 0.0, len(cells)
+    for number, (state, at_C) in enumerate(cells):
+        if limit_A and (own_A := current_limit_A(model, state, Bounds(limit_A, voltage_V, at_C), horizon_s)) != limit_A:
+            limit_A, weakest = own_A, number
+    pack_V = sum(lowest_voltage_V(model, state, limit_A, at_C, horizon_s) for state, at_C in cells)
+    return Limit(limit_A, limit_A * pack_V, weakest)
+
+
+def _ends_Ah(model: Model, state: State) -> tuple[float, float]:
+    """The charge that a cell can give before it is empty, and take before it is full."""
+    capacity_Ah, soc = model.cell.capacity_Ah * state.capacity, clamp(state.soc, 0, 1)
+    return capacity_Ah * soc, capacity_Ah * (1 - soc)

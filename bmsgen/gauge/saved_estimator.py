@@ -1,0 +1,44 @@
+"""The estimator across a loss of power: a record's public words, and what another firmware keeps of them."""
+
+from dataclasses import dataclass
+
+from bmsgen.gauge.circuit import clamp
+from bmsgen.gauge.estimator import Estimator
+from bmsgen.gauge.record import decode
+
+MIN_ADAPTED_SIGMA = 0.02  # Two models of one cell seldom agree on its SOC more closely.
+
+
+@dataclass(frozen=True)
+class Saved:
+    """Words 2 to 7, each in millionths."""
+
+    soc: float
+    soc_sigma: float
+    display_soc: float
+    current_offset_A: float
+    capacity_Ah: float
+    """0 for the model's own."""
+    resistance_ratio: float
+
+
+def save(estimator: Estimator) -> Saved:
+    model = estimator.state.model
+    capacity_Ah = 0.0 if model.capacity == 1 else model.capacity * estimator.cell.capacity_Ah
+    outputs = estimator.soc, estimator.soc_sigma, estimator.display_soc, estimator.current_offset_A
+    return Saved(*outputs, capacity_Ah, model.resistance)
+
+
+def read(data: bytes) -> Saved | None:
+    """None if a load refuses these bytes."""
+    if (record := decode(data, "estimator")) is None:
+        return None
+    words = *map(record.signed, range(2, 6)), record.words[6], record.signed(7)
+    return Saved(*(word / 1e6 for word in words))
+
+
+def adapt(estimator: Estimator, saved: Saved, same_model: bool) -> None:
+    """What an ADAPTED load does. A resistance is a ratio to its own model's, and says nothing about another's."""
+    estimator.start(clamp(saved.soc, 0, 1), max(saved.soc_sigma, MIN_ADAPTED_SIGMA))
+    estimator.resume(clamp(saved.display_soc, 0, 1), saved.current_offset_A)
+    estimator.set_health(saved.capacity_Ah or estimator.cell.capacity_Ah, saved.resistance_ratio if same_model else 1)
