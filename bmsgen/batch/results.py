@@ -25,7 +25,7 @@ class BatchCell:
     capacity_sigma_pct: float | None = None
     resistance_sigma_pct: float | None = None
     rmse_mV: float | None = None
-    """Of the reference model with this capacity and resistance."""
+    """The voltage error of the reference model with this capacity and resistance."""
     temperature_C: float | None = None
     model: CellModel | None = field(default=None, repr=False)
     """The cell's own fit."""

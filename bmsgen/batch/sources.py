@@ -20,6 +20,8 @@ _MAX_NAME_BYTES = 80
 
 @dataclass(frozen=True)
 class Member:
+    """One cell of the lot, and its logs or their paths."""
+
     name: str
     sources: tuple[Source, ...]
 
@@ -34,7 +36,7 @@ class Member:
 
 
 def find_members(cells: Cells, output: Path | None) -> list[Member]:
-    """In the order given. A file is a cell. In a folder, so is each file, and each folder with all its files."""
+    """The cells, in the order given. A file is a cell, and so is each file or subfolder of a folder."""
     if isinstance(cells, Mapping):
         members = [
             Member(str(name), (each,) if isinstance(each, Log | str | os.PathLike) else tuple(each))
@@ -80,7 +82,7 @@ def _printable(name: str) -> str:
 
 
 def _entries(folder: Path) -> list[Path]:
-    """With cell2 before cell10, and without hidden files, Excel's lock files and what is plainly no log."""
+    """Sorted with cell2 before cell10, less hidden files, Excel's lock files and what is plainly no log."""
     try:
         entries = [entry for entry in folder.iterdir() if not entry.name.startswith((".", "~$"))]
     except OSError as error:

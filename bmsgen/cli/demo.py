@@ -160,7 +160,7 @@ def _illustrations(review: Review) -> dict[str, str | bytes]:
 
 
 def _require_free(output: Path, names: list[str]) -> None:
-    """What an earlier demo lists may be replaced, but not a user's own files of the same names."""
+    """What an earlier demo's README lists may be replaced, but not a user's own files of the same names."""
     require_folder(output, "Give -o a folder.")
     readme = output / "README.txt"
     listed = readme.read_text(errors="replace") if readme.is_file() else ""

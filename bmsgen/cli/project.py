@@ -34,9 +34,10 @@ def init(
     output: Path,
 ) -> None:
     """Write a commented project file for `bmsgen build`."""
+    from bmsgen.emit.resources import render
     from bmsgen.logs.log import start_socs
     from bmsgen.project.file import FILE_NAME
-    from bmsgen.project.starter import CMAKE_NAME, cmake_text, project_text
+    from bmsgen.project.starter import CMAKE_NAME, project_text
 
     output = output / FILE_NAME if output.is_dir() else output
     if capacity is not None:
@@ -45,7 +46,7 @@ def init(
         raise InputError(f"{path}: no such file. Check the path.")
     logs = list(zip(paths, start_socs(soc0, len(paths)), strict=True))
     check_logs = list(zip(check_paths, start_socs(check_soc0, len(check_paths), "--check-soc0"), strict=True))
-    files: dict[Path, str | bytes] = {output.with_name(CMAKE_NAME): cmake_text()} if cmake else {}
+    files: dict[Path, str | bytes] = {output.with_name(CMAKE_NAME): render(CMAKE_NAME)} if cmake else {}
     if logs or check_logs or capacity or not (cmake and output.exists()):
         files = {output: project_text(output.parent, logs, check_logs, capacity), **files}
     for path in (path for path in files if path.exists()):

@@ -24,7 +24,7 @@ def output_option(metavar: str, what: str) -> Callable[[F], F]:
 
 
 def number_option(flag: str, key: str, metavar: str, what: str) -> Callable[[F], F]:
-    """For use with `given`, so that the Python API alone holds the defaults."""
+    """A float that is None if absent. `given` drops it then, so that the Python API alone holds the defaults."""
     return click.option(flag, key, type=float, metavar=metavar, help=what)
 
 

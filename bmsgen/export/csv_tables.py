@@ -45,10 +45,8 @@ def write_tables(request: Request) -> Draft:
     circuit = terms.assemble(CellModel, {**constants, **straight})
     tabled = replace(cell, ocv_V=_piecewise_linear(cell.ocv_V, ocv_soc[kept], None), ocv_shift_V=None, **circuit)
     error_V = request.drive.voltage_V(replace(cell, ocv_shift_V=None)) - request.drive.voltage_V(tabled)
-    return Draft(
-        {f"{request.name}-table-{kind}.csv": csv_text(columns) for kind, columns in tables.items()},
-        (loss_of("the curves between their points", "as straight lines", error_V),),
-    )
+    files = {f"{request.name}-table-{kind}.csv": csv_text(columns) for kind, columns in tables.items()}
+    return files, [loss_of("the curves between their points", "as straight lines", error_V)]
 
 
 def _axis(splines: list[Spline | None], limit: int) -> Floats | None:

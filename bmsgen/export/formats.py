@@ -64,12 +64,12 @@ def export_formats(
         require_celsius(temperature_C, "the temperature (--temperature)")
         _warn_if_not_fitted(cell, temperature_C)
     request = Request(cell, name, float(temperature_C), Drive(cell, temperature_C))
-    drafts = [(each, FORMATS[each](request)) for each in formats]
+    drafts = [(each, *FORMATS[each](request)) for each in formats]
     if caution := request.caution():
         warn(caution)
     return [
-        Export(format=each, files=draft.files, losses=draft.losses, conditions=str(request.drive))
-        for each, draft in drafts
+        Export(format=each, files=files, losses=tuple(losses), conditions=str(request.drive))
+        for each, files, losses in drafts
     ]
 
 

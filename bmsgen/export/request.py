@@ -12,10 +12,8 @@ from bmsgen.model.cell import CellModel
 _NEAR_END = 0.03  # In SOC.
 
 
-@dataclass(frozen=True)
-class Draft:
-    files: dict[str, str]
-    losses: tuple[Loss, ...] = ()
+Draft = tuple[dict[str, str], list[Loss]]
+"""The text of each file by name, and what the format cannot express."""
 
 
 @dataclass(frozen=True)
@@ -39,4 +37,4 @@ class Request:
             notes += textwrap.wrap(f"What this format cannot express, and the error on {self.drive}:", 110)
             notes += [line for loss in losses for line in textwrap.wrap(f"- {loss}", 110, subsequent_indent="  ")]
         context |= {"name": self.name, "temperature_C": self.temperature_C, "version": __version__, "notes": notes}
-        return Draft({file: render(f"export/{template}.j2", file=file, **context)}, tuple(losses))
+        return {file: render(f"export/{template}.j2", file=file, **context)}, losses

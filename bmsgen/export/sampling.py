@@ -46,14 +46,10 @@ class Table:
     y: Floats
 
     @classmethod
-    def constant(cls, value: float) -> "Table":
-        return cls(np.zeros(1), np.array([value]))
-
-    @classmethod
     def of(cls, function: Callable[[Floats], Floats], knots: Iterable[float], tolerance: float = 0.0) -> "Table":
         """Within `tolerance`, or else within a share of each value."""
         if not (knots := tuple(knots)):
-            return cls.constant(float(function(np.zeros(1))[0]))
+            return cls(np.zeros(1), function(np.zeros(1)))
         x = fine_grid(knots)
         y = function(x)
         kept = needed_points(

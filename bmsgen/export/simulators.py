@@ -14,7 +14,7 @@ from bmsgen.simulation.open_loop import start_hysteresis
 
 
 def pybamm(request: Request) -> Draft:
-    """Its resistances may depend on the current, so the asinh inputs carry over."""
+    """PyBaMM's resistances may depend on the current, so the asinh inputs carry over."""
     cell, drive = request.cell, request.drive
     whole, true_V = Circuit.of(cell), drive.voltage_V(cell)
     losses = _shared_losses(request, whole, (Branch, SurfaceLag))

@@ -19,7 +19,7 @@ from bmsgen.identify.excitation import require_excitation, require_plausible_soc
 from bmsgen.identify.methods import load_method
 from bmsgen.identify.placement import place
 from bmsgen.identify.residual import describe_residual
-from bmsgen.logs.log import Log, as_logs, fingerprint, measured_voltage, start_socs
+from bmsgen.logs.log import Log, as_logs, fingerprint, log_sha256, measured_voltage, start_socs
 from bmsgen.logs.ocv import OcvCurve
 from bmsgen.logs.sign import require_voltage_and_sign
 from bmsgen.model.cell import CellModel, Coverage, Provenance, Setting, Source
@@ -118,7 +118,7 @@ def _document(
     sources = [
         Source(
             name=PurePath(log.name).name,
-            sha256=fingerprint(log.time_s, log.current_A, log.voltage_V, log.temperature_C),
+            sha256=log_sha256(log),
             soc0=soc0,
             rmse_mV=round(1e3 * rms(error_V), 4),
         )

@@ -124,7 +124,7 @@ def log_sha256(log: Log) -> str:
 
 
 def repeated_logs(logs: Sequence[Log], others: Sequence[Log]) -> list[Log]:
-    """Those with the samples of one of `others`. Temperature is ignored, as an option may have supplied it."""
+    """The logs with the same samples as one of `others`. Temperature is ignored, as an option may supply it."""
     seen = {fingerprint(log.time_s, log.current_A, log.voltage_V) for log in others}
     return [log for log in logs if fingerprint(log.time_s, log.current_A, log.voltage_V) in seen]
 

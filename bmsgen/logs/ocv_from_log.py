@@ -44,7 +44,7 @@ def ocv_points(log: Log) -> tuple[Floats, Floats]:
 
 
 def _is_slow(segment: Segment, log: Log) -> bool:
-    """By the current at which most of its charge passes, so that a long hold at the end does not count."""
+    """Judged by the current at which most of its charge passes, so that a long hold at the end does not count."""
     current_A = np.abs(log.current_A[segment.start : segment.stop])
     passed = np.cumsum(current_A * np.diff(log.time_s[segment.start : segment.stop], prepend=segment.start_s))
     steady_A = current_A[np.searchsorted(passed, passed[-1] / 2)]

@@ -13,7 +13,7 @@ CHUNK_ROWS = 1 << 15  # Small enough for the CPU cache.
 
 
 class Extremes(NamedTuple):
-    """Of the values that are not NaN."""
+    """The lowest and highest of the values that are not NaN."""
 
     low: float
     high: float

@@ -15,7 +15,7 @@ from typing import Any, ClassVar, TypeVar, cast, get_args, get_origin, get_type_
 from pydantic import create_model, model_validator
 
 from bmsgen.errors import InputError, naming
-from bmsgen.files import PathLike, decode, read_bytes, write_files
+from bmsgen.files import PathLike, read_text, write_files
 from bmsgen.model.cell import CellModel
 from bmsgen.model.soh import SohModel
 from bmsgen.model.spline import Spline
@@ -80,7 +80,7 @@ def soh_from_document(document: Any) -> SohModel:
 
 
 def _load(path: PathLike, convert: Callable[[Any], Model], remedy: str) -> Model:
-    text = decode(read_bytes(Path(path)))
+    text = read_text(Path(path))
     with naming(path):
         return convert(parse_json(text, remedy))
 

@@ -35,7 +35,7 @@ _log = logging.getLogger(__name__)
 class Build:
     review: Review
     files: Mapping[str, str]
-    """By their paths in the output folder. Nothing has been written yet."""
+    """Each file's text, by its path in the output folder. Nothing has been written yet."""
 
 
 def build(project: ProjectFile, folder: Path, *, refit: bool = False, report: bool = True) -> Build:

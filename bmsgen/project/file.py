@@ -84,7 +84,7 @@ def open_project(path: Path) -> ProjectFile:
 
 
 def describe_build(project: ProjectFile) -> dict[str, list[str]]:
-    """For a build system. A change to anything under "watch" can change the other lists."""
+    """A build system's view of the project. A change to anything under "watch" can change the other lists."""
     settings, name = project.settings, project.settings.firmware.name
     patterns = [pattern for pattern in (settings.soh.charges if settings.soh else []) if glob.has_magic(pattern)]
     folders = [Path(*takewhile(lambda part: not glob.has_magic(part), Path(pattern).parts)) for pattern in patterns]

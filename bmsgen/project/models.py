@@ -103,7 +103,7 @@ class CellOrigin(Origin[CellModel]):
         return fit(self.logs, capacity_Ah=capacity_Ah, soc0=soc0, ocv=self._ocv, method=table.method, **table.options)
 
     def start_socs(self, cell: CellModel) -> Sequence[float | None]:
-        """As the project gives them, or else as the fit inferred them."""
+        """Each fit log's start SOC: as the project gives it, or else as the fit inferred it."""
         inferred = {source.sha256: source.soc0 for source in cell.provenance.sources} if cell.provenance else {}
         starts = [
             inferred.get(log_sha256(log)) if entry.soc0 is None else entry.soc0

@@ -31,7 +31,7 @@ def make_exports(project: ProjectFile, firmware: Firmware) -> list[Export]:
 
 
 def c_files(firmware: Firmware) -> dict[str, str]:
-    """By their paths in the output folder."""
+    """Each file's text, by its path in the output folder."""
     return {f"{firmware.name}/{name}": text for name, text in firmware.files.items()}
 
 

@@ -23,7 +23,7 @@ class Fitted(Schema):
     """Of the model file as the build wrote it."""
     recipe: Recipe
     warnings: list[str]
-    """Those of the fit, so that a report repeats them for as long as the model stays."""
+    """The fit's warnings, so that a report repeats them for as long as the model stays."""
 
 
 class Record(Schema):

@@ -29,10 +29,6 @@ def project_text(
     )
 
 
-def cmake_text() -> str:
-    return render(CMAKE_NAME)
-
-
 def _quoted(path: Path, folder: Path) -> str:
     """Without control characters, a JSON string is a TOML string."""
     try:

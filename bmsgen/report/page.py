@@ -77,7 +77,7 @@ def _of_cell(cell: CellModel, review: Review) -> dict[str, Any]:
 
 
 def _without_folder(names: Sequence[str]) -> Callable[[str], str]:
-    """For a text that starts with a log's name: the folder that all the logs share is only given with the inputs."""
+    """A function that shortens a log's name by the folder that all the logs share."""
     shared = takewhile(lambda parts: len(set(parts)) == 1, zip(*(name.split("/")[:-1] for name in names), strict=False))
     folder = "".join(f"{parts[0]}/" for parts in shared)
     return lambda text: text.removeprefix(folder)

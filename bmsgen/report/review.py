@@ -25,7 +25,7 @@ _MAX_STEPS_WITH_LIMITS = 100_000  # Each limit runs the model ahead, at every st
 
 @dataclass(frozen=True, kw_only=True)
 class Duty:
-    """What the product asks of the cell, as far as it is known. Currents are sizes."""
+    """What the product asks of the cell, as far as it is known. Both currents are positive."""
 
     voltage_V: tuple[float, float] | None = None
     temperature_C: tuple[float, float] | None = None
@@ -111,7 +111,7 @@ class Criterion:
     limit: str
     passed: bool | None
     of_the_c: bool = False
-    """It compares the C with the model, and not the model with the cell."""
+    """True where the C is compared with the model, and false where the model is compared with the cell."""
 
     @classmethod
     def at_most(cls, what: str, subject: str, value: float, limit: float | None, unit: str) -> "Criterion":

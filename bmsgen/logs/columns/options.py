@@ -66,7 +66,7 @@ def checked_options(given: ReadOptions) -> Options:
 
 
 def _unit(query: Query, key: str, text: str) -> Unit:
-    """With an optional multiple, as a BMS's counts need: "10mA"."""
+    """Parse a unit, which may have a multiple for a BMS's raw counts, as in "10mA"."""
     parts = re.fullmatch(r"\s*(\d*\.?\d+(?:[eE][+-]?\d{1,2})?)?\s*(.*)", str(text), re.DOTALL)
     assert parts
     multiple, unit = float(parts[1] or 1), query[key].unit(parts[2])
