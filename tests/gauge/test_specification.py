@@ -23,8 +23,6 @@ from tests.support import ROOT, charge_of, full_cell, simple_cell
 SOH = bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json")
 CHARGE = charge_of(aged_cell(0.85, 1.3), soc0=0.2).log
 SAMPLES = np.column_stack([CHARGE.current_A, CHARGE.voltage_V, np.full(len(CHARGE), 25)]).round(6).tolist()
-    (round(a, 6), round(v, 6), 25.0) for a, v in zip(CHARGE.current_A.tolist(), CHARGE.voltage_V.tolist(), strict=True)
-]
 
 
 class Twins:
