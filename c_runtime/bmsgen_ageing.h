@@ -1,7 +1,7 @@
 /* bmsgen runtime: the SOC estimator and the SOH monitor as one. Yours to use without conditions.
  *
- * Resistance is read from load steps: the measured voltage should jump by the scale times the model's jump.
- * An error in SOC changes too slowly to show in a jump, so the two estimates do not chase each other.
+ * Resistance is read from load steps: the measured voltage should jump by the resistance ratio times the model's
+ * jump. An error in SOC changes too slowly to show in a jump, so the two estimates do not chase each other.
  */
 #ifndef BMSGEN_AGEING_H
 #define BMSGEN_AGEING_H
@@ -9,10 +9,11 @@
 #include "bmsgen_estimator.h"
 #include "bmsgen_soh.h"
 
-/* Smaller jumps are mostly the current sensor's noise, which would drag the scale down during a long rest. */
+/* Smaller jumps are mostly the current sensor's noise, which would drag the ratio down during a long rest. */
 #define BMSGEN_MIN_JUMP_UV INT32_C(5000)
 #define BMSGEN_MAX_JUMP_UV INT32_C(0x8000000)
 
+/** A resistance ratio, Q28, from a quarter to 4. */
 BMSGEN_NOINLINE int32_t bmsgen_clamp_resistance(int32_t scale)
 {
     return bmsgen_clamp32(scale, BMSGEN_ONE_Q28 / 4, BMSGEN_ONE_Q28 * 4);
@@ -27,13 +28,12 @@ static inline int32_t bmsgen_soh_resistance_ppm(const bmsgen_soh_t *soh)
 BMSGEN_COLD void bmsgen_tracker_init(bmsgen_soh_t *soh, int32_t resistance_ppm)
 {
     const int64_t scale = bmsgen_divide(bmsgen_product(resistance_ppm, BMSGEN_ONE_Q28), BMSGEN_MILLION);
-    soh->resistance =
-        (resistance_ppm == 0) ? BMSGEN_ONE_Q28 : bmsgen_clamp_resistance(bmsgen_saturate(scale));
+    soh->resistance = (resistance_ppm == 0) ? BMSGEN_ONE_Q28 : bmsgen_clamp_resistance(bmsgen_saturate(scale));
     soh->measured_drop_uV = 0;
     soh->modelled_drop_uV = 0;
 }
 
-/* `now_uV` is within +-2^30. */
+/** The change since the last sample, within +-2^27, and store this one. |now_uV| <= 2^30. */
 BMSGEN_NOINLINE int32_t bmsgen_jump(int32_t *last_uV, int32_t now_uV)
 {
     const int32_t before_uV = bmsgen_clamp32(*last_uV, now_uV - BMSGEN_MAX_JUMP_UV, now_uV + BMSGEN_MAX_JUMP_UV);
@@ -41,9 +41,10 @@ BMSGEN_NOINLINE int32_t bmsgen_jump(int32_t *last_uV, int32_t now_uV)
     return now_uV - before_uV;
 }
 
-/* Normalised least mean squares. A clear jump moves the scale 1/256 of the way, and never by over 1/1024. */
+/** Normalised least mean squares. With j the modelled jump, m the measured one and e the expected voltage error,
+ *  ratio += (m - ratio j) j' / (j^2 + (10 e)^2) / 256, by at most 1/1024, where j' is j less a dead band of 5 mV. */
 BMSGEN_STEP_INLINE void bmsgen_track_resistance(bmsgen_soh_t *soh, const bmsgen_step_report_t *predicted,
-                                         int32_t measured_uV, uint16_t status)
+                                                int32_t measured_uV, uint16_t status)
 {
     const int32_t scale = bmsgen_clamp_resistance(soh->resistance);
     const int32_t above_uV = bmsgen_clamp32(measured_uV, -BMSGEN_ONE_Q29, BMSGEN_ONE_Q29) - predicted->rested_uV;
@@ -56,8 +57,7 @@ BMSGEN_STEP_INLINE void bmsgen_track_resistance(bmsgen_soh_t *soh, const bmsgen_
         const int64_t weight = bmsgen_product(jump_uV, jump_uV) + bmsgen_product(sigma_uV, sigma_uV); /* Under 2^61. */
         const bmsgen_float31_t miss = bmsgen_float31_ratio(bmsgen_product(bmsgen_abs(miss_uV), clear_uV), weight);
         const int32_t change = bmsgen_clamp32(bmsgen_float31_to32(miss, 28 - 8), 0, BMSGEN_ONE_Q28 / 1024);
-        soh->resistance =
-            bmsgen_clamp_resistance(scale + (((miss_uV < 0) == (jump_uV < 0)) ? change : -change));
+        soh->resistance = bmsgen_clamp_resistance(scale + (((miss_uV < 0) == (jump_uV < 0)) ? change : -change));
     }
 }
 

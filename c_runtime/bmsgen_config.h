@@ -14,19 +14,19 @@
 
 /* The generated source says what its model has, so that the compiler drops the code for the rest. */
 #ifndef BMSGEN_FACTORS
-#define BMSGEN_FACTORS 31     /* Columns in the temperature table. */
+#define BMSGEN_FACTORS 31 /* Columns in the temperature table. */
 #define BMSGEN_LAGS 2
 #define BMSGEN_BRANCHES 4
 #define BMSGEN_ASINH_INPUTS 2 /* The most in one branch. */
 #define BMSGEN_HYSTERESIS 1
 #define BMSGEN_OCV_SHIFT 1
-#define BMSGEN_FRACTIONS 8        /* States that keep a second word. */
-#define BMSGEN_SECANT 1       /* 1 where the OCV has a plateau. */
-#define BMSGEN_WEIGHTS16 0       /* 1 where 16-bit weights in the tables meet the error budget. */
-#define BMSGEN_POINTS16 0       /* 1 where 16-bit points in the circuit table meet it too. */
+#define BMSGEN_FRACTIONS 8 /* States that keep 32 more bits. */
+#define BMSGEN_SECANT 1    /* 1 where the OCV has a plateau. */
+#define BMSGEN_WEIGHTS16 0 /* 1 if tables are interpolated with 16-bit weights, in place of 29-bit ones. */
+#define BMSGEN_POINTS16 0  /* 1 if the circuit table also stores its control points in 16 bits. */
 #endif
 
-/* 1 where the processor multiplies only to 32 bits. */
+/* 1 on a processor without a 32 x 32 to 64-bit multiply, such as a Cortex-M0: 16-bit products are used instead. */
 #ifndef BMSGEN_SPLIT_MULTIPLY
 #if defined(__thumb__) && !defined(__thumb2__)
 #define BMSGEN_SPLIT_MULTIPLY 1
@@ -35,7 +35,7 @@
 #endif
 #endif
 
-/* 1 where it counts leading zeros. */
+/* 1 on a processor that has an instruction to count leading zeros. */
 #ifndef BMSGEN_HAS_CLZ
 #if defined(__GNUC__) && (defined(__ARM_FEATURE_CLZ) || defined(__x86_64__) || defined(__riscv_zbb))
 #define BMSGEN_HAS_CLZ 1
@@ -53,7 +53,7 @@
 #endif
 #endif
 
-/* SHARED: one copy. COLD: one copy, made small, as a usual step does not call it. */
+/* NOINLINE: a function kept as one copy. COLD: the same, and optimised for size, as a usual step does not call it. */
 #if defined(__GNUC__) && defined(__OPTIMIZE__)
 #define BMSGEN_NOINLINE static __attribute__((noinline, unused))
 #define BMSGEN_COLD static __attribute__((noinline, unused, cold))
@@ -62,8 +62,9 @@
 #define BMSGEN_COLD static inline
 #endif
 
-/* SELDOM marks a condition that a usual step does not meet. SETTLE stops the compiler from reworking a value. After
- * FORGET it reads the state again, which is cheaper than keeping copies on the stack. */
+/* UNLIKELY marks a condition that a usual step does not meet. VALUE_BARRIER hides what the compiler knows about a
+ * value, where it would use that to pick slower code. After COMPILER_BARRIER it loads the state again, which is
+ * cheaper than keeping copies on the stack. The barriers emit no instruction. */
 #if defined(__GNUC__)
 #define BMSGEN_UNLIKELY(condition) (__builtin_expect((condition) ? 1 : 0, 0) != 0)
 #define BMSGEN_VALUE_BARRIER(value) __asm__("" : "+r"(value))
@@ -74,7 +75,7 @@
 #define BMSGEN_COMPILER_BARRIER() ((void)0)
 #endif
 
-/* INLINE: merged into its callers, where their constants make it short. */
+/* INLINE: always inlined when building for speed, so that the model's constants fold into it. */
 #if defined(__GNUC__) && defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__) && !defined(__AVR__)
 #define BMSGEN_FOR_SPEED 1
 #define BMSGEN_INLINE static inline __attribute__((always_inline))
@@ -83,8 +84,9 @@
 #define BMSGEN_INLINE static inline
 #endif
 
-/* STEP: a part of the step. A plain model is unrolled into straight code; a larger one would only grow by that, and
- * is made small instead. WHOLE: the one copy of a whole step. */
+/* STEP_INLINE marks a part of the step, and STEP_NOINLINE the one function that holds them all. For a model without
+ * temperature or asinh terms they are inlined into straight-line code (UNROLLED). A larger model would only grow by
+ * that, so its parts are optimised for size instead. */
 #if (BMSGEN_FOR_SPEED == 1) && (BMSGEN_FACTORS == 0) && (BMSGEN_ASINH_INPUTS == 0)
 #define BMSGEN_UNROLLED 1
 #define BMSGEN_STEP_INLINE BMSGEN_INLINE
@@ -95,7 +97,7 @@
 #define BMSGEN_STEP_NOINLINE BMSGEN_COLD
 #endif
 
-/* WIDE: a few instructions where there is a 64-bit product, and dozens where there is none. */
+/* MUL64_INLINE: for a function of 64-bit products, which is short enough to inline only with a long multiply. */
 #if BMSGEN_SPLIT_MULTIPLY == 1
 #define BMSGEN_MUL64_INLINE BMSGEN_NOINLINE
 #else

@@ -1,6 +1,7 @@
 /* bmsgen runtime: fixed-point primitives. Yours to use without conditions.
  *
- * Qn means an integer that holds its value times 2^n. "Rounded" is to nearest, with ties upward.
+ * Qn means an integer that holds its value times 2^n. "Rounded" is to nearest, with ties upward. Each comment gives
+ * the range of arguments for which the function cannot overflow; "any" means every value of the type.
  */
 #ifndef BMSGEN_FIXED_H
 #define BMSGEN_FIXED_H
@@ -20,13 +21,13 @@ typedef struct {
     uint8_t shift;
 } bmsgen_gain_t;
 
-/** low <= high. */
+/** A closed interval; low <= high. */
 typedef struct {
     int32_t low;
     int32_t high;
 } bmsgen_range_t;
 
-/** Any x; low <= high. One comparison. */
+/** low <= x <= high, in one comparison. Any x; low <= high. */
 BMSGEN_INLINE bool bmsgen_is_within(int32_t x, int32_t low, int32_t high)
 {
     return ((uint32_t)x - (uint32_t)low) <= ((uint32_t)high - (uint32_t)low);
@@ -37,19 +38,19 @@ BMSGEN_INLINE bool bmsgen_is_outside(int32_t x, const bmsgen_range_t *range)
     return !bmsgen_is_within(x, range->low, range->high);
 }
 
-/** Any x; low <= high. */
+/** x, clamped. Any x; low <= high. */
 BMSGEN_STEP_INLINE int32_t bmsgen_clamp32(int32_t x, int32_t low, int32_t high)
 {
     return (x < low) ? low : ((x > high) ? high : x);
 }
 
-/** Any x; low <= high. */
+/** The same in 64 bits. */
 static inline int64_t bmsgen_clamp64(int64_t x, int64_t low, int64_t high)
 {
     return (x < low) ? low : ((x > high) ? high : x);
 }
 
-/** Any x; low <= high. */
+/** A 64-bit x, clamped to a 32-bit range. Any x; low <= high. */
 BMSGEN_COLD int32_t bmsgen_clamp_to32(int64_t x, int32_t low, int32_t high)
 {
     return (int32_t)bmsgen_clamp64(x, low, high);
@@ -121,7 +122,7 @@ BMSGEN_NOINLINE int32_t bmsgen_mul_high(int32_t a, int32_t b)
     return (bmsgen_floor32(a, 16u) * bmsgen_floor32(b, 16u)) + bmsgen_floor32(first, 16u) + bmsgen_floor32(second, 16u);
 }
 
-/** Exact, for any a and b. */
+/** a b, exact. Any a and b. */
 BMSGEN_STEP_INLINE int64_t bmsgen_product(int32_t a, int32_t b)
 {
     const uint32_t low = (uint32_t)a * (uint32_t)b;
@@ -129,12 +130,14 @@ BMSGEN_STEP_INLINE int64_t bmsgen_product(int32_t a, int32_t b)
     return high | (int64_t)low;
 }
 
-/** x times a share (Q16, under 1), rounded down. */
+/** x times a factor (Q16, under 1), rounded down. Any x. */
 BMSGEN_NOINLINE uint32_t bmsgen_mul_q16_u32(uint32_t x, uint32_t factor)
 {
     return ((x >> 16) * factor) + (((x & 0xffffu) * factor) >> 16);
 }
 #else
+/* The same three, with a long multiply. */
+
 BMSGEN_INLINE int64_t bmsgen_product(int32_t a, int32_t b)
 {
     return (int64_t)a * b;
@@ -161,7 +164,7 @@ BMSGEN_INLINE int64_t bmsgen_multiply_inline(int32_t a, int32_t b, uint8_t shift
                                                      : bmsgen_round64(bmsgen_product(a, b), shift);
 }
 
-/** The same, in one copy. */
+/** bmsgen_multiply_inline as one shared copy, for a shift that is known only at run time. */
 BMSGEN_NOINLINE int64_t bmsgen_multiply(int32_t a, int32_t b, uint8_t shift)
 {
     return bmsgen_multiply_inline(a, b, shift);
@@ -173,14 +176,14 @@ static inline int64_t bmsgen_apply_gain(const bmsgen_gain_t *gain, int32_t x)
     return bmsgen_multiply(x, gain->mantissa, gain->shift);
 }
 
-/** x times a share (Q16, 0 to 1), rounded, from two 16-bit products. Any x. */
+/** x times a factor (Q16, 0 to 1), rounded, from two 16-bit products. Any x. */
 BMSGEN_INLINE int32_t bmsgen_mul_q16_round(int32_t x, int32_t factor)
 {
     const uint32_t low = ((bmsgen_low_half(x) * (uint32_t)factor) + 0x8000u) >> 16;
     return (bmsgen_floor32(x, 16u) * factor) + (int32_t)low;
 }
 
-/** The same, rounded down. |x| < 2^30, and the share is under 2^16. */
+/** x times a factor (Q16, under 1), rounded down. |x| < 2^30. */
 BMSGEN_INLINE int32_t bmsgen_mul_q16_floor(int32_t x, uint32_t factor)
 {
 #if BMSGEN_SPLIT_MULTIPLY == 1
@@ -191,7 +194,8 @@ BMSGEN_INLINE int32_t bmsgen_mul_q16_floor(int32_t x, uint32_t factor)
 #endif
 }
 
-/** a / b, rounded. |a| <= 2^62; 0 < b <= 2^62. Much smaller than the library's; at most 126 iterations. */
+/** a / b, rounded. |a| <= 2^62; 0 < b <= 2^62. Shift and subtract, in at most 126 iterations: the library's 64-bit
+ *  division takes far more flash. */
 BMSGEN_COLD int64_t bmsgen_divide(int64_t a, int64_t b)
 {
     const int64_t biased = a + bmsgen_floor64(b, 1u);
@@ -217,7 +221,7 @@ BMSGEN_COLD int64_t bmsgen_divide(int64_t a, int64_t b)
 }
 
 #if BMSGEN_HAS_CLZ == 1
-/** How far x can be shifted left before its top bit is lost; 31 for 0. */
+/** The number of leading zero bits; 31 for 0. */
 BMSGEN_INLINE unsigned bmsgen_leading_zeros(uint32_t x)
 {
     return (unsigned)__builtin_clz(x | 1u);
@@ -244,7 +248,8 @@ BMSGEN_NOINLINE unsigned bmsgen_leading_zeros(uint32_t x)
 }
 #endif
 
-/** Add `change`, under 1.5 times 2^62 in size, to 32 fraction bits. Returns what carries into the whole part. */
+/** Add `change` to the low word, `fraction`, of a 64-bit accumulator. Returns the carry into the high word. |change|
+ *  < 1.5 times 2^62. */
 BMSGEN_INLINE int32_t bmsgen_accumulate(uint32_t *fraction, int64_t change)
 {
     const int64_t sum = change + (int64_t)*fraction;
@@ -252,20 +257,22 @@ BMSGEN_INLINE int32_t bmsgen_accumulate(uint32_t *fraction, int64_t change)
     return (int32_t)bmsgen_floor64(sum, 32u);
 }
 
+/** x + change in 64 bits, then clamped. Any x and change. */
 BMSGEN_COLD int32_t bmsgen_add_clamped_wide(int32_t x, int32_t change, int32_t low, int32_t high)
 {
     return bmsgen_clamp_to32((int64_t)x + change, low, high);
 }
 
-/** x + change, clamped to a range under 2^31 wide. A sum that wraps around may land anywhere in the range. */
+/** x + change, clamped to a range under 2^31 wide, in one comparison when it is inside. If the sum overflows 32
+ *  bits, which takes a corrupt x, the result is still somewhere in the range. */
 BMSGEN_STEP_INLINE int32_t bmsgen_add_clamped(int32_t x, int32_t change, int32_t low, int32_t high)
 {
     const uint32_t above = ((uint32_t)x + (uint32_t)change) - (uint32_t)low;
     return BMSGEN_UNLIKELY(above > ((uint32_t)high - (uint32_t)low)) ? bmsgen_add_clamped_wide(x, change, low, high)
-                                                                   : (low + (int32_t)above);
+                                                                     : (low + (int32_t)above);
 }
 
-/** bmsgen_clamp32, for an x that is seldom outside. */
+/** bmsgen_clamp32, in one comparison when x is inside. */
 BMSGEN_STEP_INLINE int32_t bmsgen_clamp_unlikely(int32_t x, int32_t low, int32_t high)
 {
     return BMSGEN_UNLIKELY(!bmsgen_is_within(x, low, high)) ? ((x < low) ? low : high) : x;
@@ -275,7 +282,8 @@ BMSGEN_STEP_INLINE int32_t bmsgen_clamp_unlikely(int32_t x, int32_t low, int32_t
 static inline int32_t bmsgen_from_ppm(int32_t ppm)
 {
     return (int32_t)bmsgen_multiply_inline(4096 * (bmsgen_clamp32(ppm, 0, BMSGEN_MILLION) - (BMSGEN_MILLION / 2)),
-                                           INT32_C(1125899907), 32u) + BMSGEN_ONE_Q29; /* 2^50 / 10^6 */
+                                           INT32_C(1125899907), 32u) +
+           BMSGEN_ONE_Q29; /* 2^50 / 10^6 */
 }
 
 /** Q30 to parts per million, clamped to 0..1. */

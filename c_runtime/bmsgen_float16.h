@@ -1,21 +1,23 @@
-/* bmsgen runtime: 16-bit numbers that carry their own scale. Yours to use without conditions.
+/* bmsgen runtime: software floats with a 16-bit mantissa. Yours to use without conditions.
  *
  * The terms of a Kalman gain span some 25 decades between start-up and steady state, so no one binary point suits
  * them, but 13 bits of each are ample. With 16-bit mantissas a product is one instruction on any 32-bit processor.
- * Mantissas drop their guard bits; a result is rounded as it returns to fixed point.
+ * They have no sign, and are not IEEE half floats. Mantissas are truncated; a result is rounded once, as it returns
+ * to fixed point.
  */
 #ifndef BMSGEN_FLOAT16_H
 #define BMSGEN_FLOAT16_H
 
 #include "bmsgen_fixed.h"
 
-/** mantissa 2^exponent. A factor has a mantissa from 2^15 to under 2^16, or 0; a product has up to 32 bits. */
+/** mantissa 2^exponent, in one of two forms. A "factor" is normalised: its mantissa is from 2^15 to under 2^16, or
+ *  0. A "product" is not yet normalised, and its mantissa has up to 32 bits. */
 typedef struct {
     uint32_t mantissa;
     int exponent;
 } bmsgen_float16_t;
 
-/** The factor x 2^exponent. Any x. */
+/** x 2^exponent, normalised to a factor. Any x. */
 BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_from(uint32_t x, int exponent)
 {
     const unsigned zeros = bmsgen_leading_zeros(x);
@@ -33,7 +35,8 @@ BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_product(bmsgen_float16_t a, bmsgen
 /** A product times one more factor. It loses at most one of its leading bits. */
 BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_times(bmsgen_float16_t x, bmsgen_float16_t factor)
 {
-    const bmsgen_float16_t product = {bmsgen_mul_q16_u32(x.mantissa, factor.mantissa), x.exponent + factor.exponent + 16};
+    const bmsgen_float16_t product = {bmsgen_mul_q16_u32(x.mantissa, factor.mantissa),
+                                      x.exponent + factor.exponent + 16};
     return product;
 }
 
@@ -47,7 +50,8 @@ BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_sum(bmsgen_float16_t a, bmsgen_flo
     return bmsgen_float16_from((large >> 1) + addend, ((gap > 0) ? a.exponent : b.exponent) + 1);
 }
 
-/** 1 over a factor that is not 0, to 2^-13: a straight line, then two of Newton's steps, which never overshoot. */
+/** The reciprocal of a factor that is not 0, to 2^-13: a linear first guess, then two Newton steps. It is never too
+ *  high, so the mantissa stays under 2^16. */
 BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_reciprocal(bmsgen_float16_t x)
 {
     uint32_t y = UINT32_C(92521) - ((x.mantissa * 241u) >> 8);
@@ -57,20 +61,21 @@ BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_reciprocal(bmsgen_float16_t x)
     return inverse;
 }
 
-/** The square root of a factor, to 2^-13: a tangent, then five of Newton's steps with a fixed slope. */
+/** The square root of a factor, to 2^-13: a tangent as first guess, then five Newton steps with a fixed slope, which
+ *  need no division. */
 BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_sqrt(bmsgen_float16_t x)
 {
     const bool is_odd = ((unsigned)x.exponent & 1u) != 0u;
-    uint32_t root = bmsgen_min_u32(UINT32_C(28151) + ((x.mantissa * 149u) >> 8), 0xffffu); /* Not too low. */
+    uint32_t root = bmsgen_min_u32(UINT32_C(28151) + ((x.mantissa * 149u) >> 8), 0xffffu); /* Never below the root. */
     for (int k = 0; k < 5; k++) {
         root -= (((root * root) - (x.mantissa << 16)) + UINT32_C(0x10000)) >> 17;
     }
-    const bmsgen_float16_t result = {is_odd ? ((root * UINT32_C(46342)) >> 16) : root, /* 2^15.5 */
-                                   ((x.exponent + (is_odd ? 1 : 0)) / 2) - 8};
+    const bmsgen_float16_t result = {is_odd ? ((root * UINT32_C(46342)) >> 16) : root, /* 1 / sqrt(2), Q16. */
+                                     ((x.exponent + (is_odd ? 1 : 0)) / 2) - 8};
     return result;
 }
 
-/* mantissa 2^left, rounded, and at most 2^30. */
+/** mantissa 2^left, rounded, and saturated at 2^30. Any arguments. */
 BMSGEN_NOINLINE int32_t bmsgen_float16_shift(uint32_t mantissa, int left)
 {
     const int right = -1 - left;
@@ -86,7 +91,7 @@ BMSGEN_NOINLINE int32_t bmsgen_float16_shift(uint32_t mantissa, int left)
     return (int32_t)bmsgen_min_u32(result, (uint32_t)BMSGEN_ONE_Q30);
 }
 
-/** x as Q`frac_bits`, rounded, and at most 2^30. */
+/** x in Q(frac_bits), rounded, and saturated at 2^30. */
 BMSGEN_INLINE int32_t bmsgen_float16_to(bmsgen_float16_t x, int frac_bits)
 {
     const int right = -1 - (x.exponent + frac_bits);
@@ -100,7 +105,7 @@ BMSGEN_INLINE int32_t bmsgen_float16_to(bmsgen_float16_t x, int frac_bits)
     return result;
 }
 
-/** A word under 2^31, less a share (Q32) of it. `factor` is bmsgen_float16_from(word, 0). Never below 0. */
+/** x (1 - fraction), never below 0. x < 2^31; `fraction` is Q32; `factor` is bmsgen_float16_from(x, 0). */
 BMSGEN_INLINE uint32_t bmsgen_float16_reduce(uint32_t x, bmsgen_float16_t factor, uint32_t fraction)
 {
     const int right = 15 - factor.exponent;

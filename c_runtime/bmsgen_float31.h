@@ -1,7 +1,7 @@
-/* bmsgen runtime: 31-bit numbers that carry their own scale. Yours to use without conditions.
+/* bmsgen runtime: software floats with a 31-bit mantissa. Yours to use without conditions.
  *
  * For spans of time, time constants and the arguments of functions. There is no zero, no sign and no subtraction:
- * every result is positive, and within one last bit unless it says otherwise.
+ * every result is positive, and within one unit in the last place (ulp) unless it says otherwise.
  */
 #ifndef BMSGEN_FLOAT31_H
 #define BMSGEN_FLOAT31_H
@@ -14,7 +14,7 @@ typedef struct {
     int exponent;
 } bmsgen_float31_t;
 
-/** The value of x, read as Q`frac_bits`. Any x; values below 1 count as 1. */
+/** From x in Q(frac_bits). Any x; an integer below 1 counts as 1. */
 BMSGEN_NOINLINE bmsgen_float31_t bmsgen_float31_from(int64_t x, int frac_bits)
 {
     const uint64_t wide = (x < 1) ? 1u : (uint64_t)x;
@@ -24,11 +24,11 @@ BMSGEN_NOINLINE bmsgen_float31_t bmsgen_float31_from(int64_t x, int frac_bits)
     const unsigned zeros = bmsgen_leading_zeros(high);
     const uint32_t top = (high << zeros) | ((low >> 1) >> (31u - zeros));
     const bmsgen_float31_t result = {(int32_t)bmsgen_min_u32((top >> 1) + (top & 1u), (uint32_t)INT32_MAX),
-                                    (is_long ? 33 : 1) - (int)zeros - frac_bits};
+                                     (is_long ? 33 : 1) - (int)zeros - frac_bits};
     return result;
 }
 
-/** x as Q`frac_bits`, rounded, and at most 2^60. */
+/** x in Q(frac_bits), rounded, and saturated at 2^60. */
 BMSGEN_NOINLINE int64_t bmsgen_float31_to(bmsgen_float31_t x, int frac_bits)
 {
     const int left = x.exponent + frac_bits;
@@ -42,12 +42,12 @@ BMSGEN_NOINLINE int64_t bmsgen_float31_to(bmsgen_float31_t x, int frac_bits)
         const uint32_t rounded = (((uint32_t)x.mantissa >> (unsigned)right) + 1u) >> 1;
         result = rounded;
     } else {
-        /* Less than a half. */
+        /* It rounds to 0. */
     }
     return (int64_t)result;
 }
 
-/** x as Q`frac_bits`, rounded, and at most 2^30. */
+/** x in Q(frac_bits), rounded, and saturated at 2^30. */
 static inline int32_t bmsgen_float31_to32(bmsgen_float31_t x, int frac_bits)
 {
     const bmsgen_float16_t same = {(uint32_t)x.mantissa, x.exponent};
@@ -65,7 +65,7 @@ BMSGEN_NOINLINE bmsgen_float31_t bmsgen_float31_add(bmsgen_float31_t a, bmsgen_f
     return bmsgen_float31_from(bmsgen_float31_to(a, frac_bits) + bmsgen_float31_to(b, frac_bits), frac_bits);
 }
 
-/** From a guess y with x y = 1 - e, the reciprocal is y (1 + e + e^2). */
+/** 1 / x. From a 16-bit guess y with x y = 1 - e, it is y (1 + e + e^2). */
 BMSGEN_NOINLINE bmsgen_float31_t bmsgen_float31_reciprocal(bmsgen_float31_t x)
 {
     const bmsgen_float16_t top = {(uint32_t)x.mantissa >> 15, 0};
@@ -76,13 +76,13 @@ BMSGEN_NOINLINE bmsgen_float31_t bmsgen_float31_reciprocal(bmsgen_float31_t x)
     return bmsgen_float31_from(((int64_t)y * (BMSGEN_ONE_Q32 * 256)) + bmsgen_product(y, series), 86 + x.exponent);
 }
 
-/** a / b, within three last bits. Any a and b; values below 1 count as 1. */
+/** a / b, within 3 ulp. Any a and b; values below 1 count as 1. */
 BMSGEN_COLD bmsgen_float31_t bmsgen_float31_ratio(int64_t a, int64_t b)
 {
     return bmsgen_float31_multiply(bmsgen_float31_from(a, 0), bmsgen_float31_reciprocal(bmsgen_float31_from(b, 0)));
 }
 
-/** To 2^-27 of itself, by one of Heron's steps from the rough root. */
+/** The square root, with a relative error under 2^-27: one Heron step from the 16-bit root. */
 BMSGEN_NOINLINE bmsgen_float31_t bmsgen_float31_sqrt(bmsgen_float31_t x)
 {
     const bmsgen_float16_t estimate = bmsgen_float16_sqrt(bmsgen_float16_from((uint32_t)x.mantissa, x.exponent));

@@ -1,4 +1,4 @@
-/* bmsgen runtime: the two functions that no table covers. Yours to use without conditions. */
+/* bmsgen runtime: the exponential and asinh. Yours to use without conditions. */
 #ifndef BMSGEN_FUNCTIONS_H
 #define BMSGEN_FUNCTIONS_H
 
@@ -6,7 +6,7 @@
 
 #define BMSGEN_LN2_Q30 INT32_C(744261118)
 
-/* The polynomial at t, both Q30, highest power first. No partial sum may reach 2. */
+/** A polynomial by Horner's rule. t and the coefficients are Q30, highest power first. No partial sum may reach 2. */
 BMSGEN_NOINLINE int32_t bmsgen_horner(const BMSGEN_ROM int32_t series[], int terms, int32_t t)
 {
     int32_t sum = series[0];
@@ -16,7 +16,8 @@ BMSGEN_NOINLINE int32_t bmsgen_horner(const BMSGEN_ROM int32_t series[], int ter
     return sum;
 }
 
-/** 1 - exp(-x), times 2^30: how far a pole goes toward its target in x time constants. Good to 2^-26 of itself. */
+/** The zero-order-hold (ZOH) gain 1 - exp(-x) of a first-order lag, for a step of x time constants. The result is
+ *  that times 2^30, with a relative error under 2^-26. */
 BMSGEN_NOINLINE bmsgen_gain_t bmsgen_zoh_gain(bmsgen_float31_t x)
 {
     /* Halve x to a sixteenth or less, where six terms of the series are enough. From 32 on, the result is 1. */
@@ -28,7 +29,7 @@ BMSGEN_NOINLINE bmsgen_gain_t bmsgen_zoh_gain(bmsgen_float31_t x)
     int frac_bits = 30;
     for (int k = 0; k <= halvings; k++) {
         gain = bmsgen_float31_from(bmsgen_product(gain.mantissa, ratio), frac_bits - gain.exponent);
-        /* Twice the time gives 2 share (1 - share / 2), which keeps the relative precision. */
+        /* Undo one halving: g(2 x) = 2 g(x) (1 - g(x) / 2), which keeps the relative precision. */
         ratio = BMSGEN_ONE_Q30 - bmsgen_float31_to32(gain, 29);
         frac_bits = 29;
     }
@@ -37,7 +38,7 @@ BMSGEN_NOINLINE bmsgen_gain_t bmsgen_zoh_gain(bmsgen_float31_t x)
     return result;
 }
 
-/** ln(x + sqrt(x^2 + 1)) in Q26, to one bit, and saturated at 32. */
+/** asinh(x) = ln(x + sqrt(x^2 + 1)) in Q26, within one bit, and saturated at 32. */
 BMSGEN_NOINLINE int32_t bmsgen_asinh(bmsgen_float31_t x)
 {
     /* ln(1 + t) for t from 0 to 1: least squares on Chebyshev points, good to 2e-9. */

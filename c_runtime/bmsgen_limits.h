@@ -1,5 +1,8 @@
 /* bmsgen runtime: what a cell can still take and give. Yours to use without conditions.
  *
+ * The method is that of docs/methods/power-limits.md in the manual. A load is a magnitude: of a current, scaled as in
+ * bmsgen_circuit.h, or of a power, as that current times microvolts.
+ *
  * Each answer comes from running a copy of the model ahead, at a constant temperature. The voltage is checked
  * at every step, as a cell that is recovering from one load can be at its worst early in the next.
  */
@@ -13,17 +16,18 @@
 #define BMSGEN_SECANTS 12
 #define BMSGEN_ENERGY_STEPS 128 /* From full to empty. */
 
+/** One question about a cell: the bounds that a load must keep within, and for how long. */
 typedef struct {
     const bmsgen_cell_t *cell;
     bmsgen_conditions_t conditions;
     int64_t horizon_us;
-    int32_t sign;       /**< Of the current. */
-    int32_t current;    /**< The largest size allowed. */
+    int32_t sign;       /**< 1 for charging, -1 for discharging. */
+    int32_t current;    /**< The largest magnitude allowed. */
     int32_t voltage_uV; /**< Not to be crossed. */
-    int32_t lowest_uV;  /**< Of the last load that was tried. */
+    int32_t lowest_uV;  /**< The lowest voltage in the last call of bmsgen_is_sustainable. */
 } bmsgen_query_t;
 
-/** Any arguments. */
+/** Set up a query. Any arguments; a horizon of 0 asks about the first microsecond. */
 BMSGEN_COLD void bmsgen_query_init(const bmsgen_model_t *model, bmsgen_query_t *query, const bmsgen_cell_t *cell,
                                    int16_t temperature_ddegC, int32_t current_uA, int32_t voltage_uV,
                                    uint32_t horizon_ms)
@@ -42,7 +46,7 @@ static inline bool bmsgen_is_allowed(const bmsgen_query_t *query, int32_t voltag
     return (query->sign > 0) ? (voltage_uV <= query->voltage_uV) : (voltage_uV >= query->voltage_uV);
 }
 
-/* One step with a current of this size. Returns the voltage. */
+/** One step with a current of this magnitude. Returns the voltage. */
 BMSGEN_COLD int32_t bmsgen_step_at_current(const bmsgen_model_t *model, bmsgen_query_t *query, bmsgen_cell_t *cell,
                                            int32_t magnitude, int64_t step_us)
 {
@@ -51,8 +55,8 @@ BMSGEN_COLD int32_t bmsgen_step_at_current(const bmsgen_model_t *model, bmsgen_q
     return predicted.voltage_uV;
 }
 
-/* One step at a power (current times microvolts, under 2^61), or up to 0.1 % more, by secants from the current
- * in `magnitude`. Returns the voltage, or -1 if no current that is allowed gives that power. */
+/** One step at a power (under 2^61), or up to 0.1 % more. The secant method solves i v(i) = power, from and into
+ *  `magnitude`. Returns the voltage, or -1 if no current that is allowed gives that power. */
 BMSGEN_COLD int32_t bmsgen_step_at_power(const bmsgen_model_t *model, bmsgen_query_t *query, bmsgen_cell_t *cell,
                                          int64_t power, int32_t *magnitude, int64_t step_us)
 {
@@ -69,27 +73,30 @@ BMSGEN_COLD int32_t bmsgen_step_at_power(const bmsgen_model_t *model, bmsgen_que
             bmsgen_copy_cell(cell, &next);
             result_uV = voltage_uV;
         } else {
-            /* The slope is not positive past the most that the cell can give: the size stays, which ends the search. */
+            /* Past the cell's peak power the slope is not positive. The current then stays, which ends the search. */
             const int64_t gained = reached - last_power;
             const int64_t rise = (*magnitude > last_magnitude) ? gained : -gained;
             const int64_t slope_uV = bmsgen_divide(rise, bmsgen_abs(*magnitude - last_magnitude));
             last_power = reached;
             last_magnitude = *magnitude;
             if (slope_uV > 0) {
-                *magnitude = bmsgen_clamp_to32(*magnitude + bmsgen_divide((power + margin) - reached, slope_uV), 1, query->current);
+                *magnitude = bmsgen_clamp_to32(*magnitude + bmsgen_divide((power + margin) - reached, slope_uV), 1,
+                                               query->current);
             }
         }
     }
     return result_uV;
 }
 
-/* Whether a current, or a power, keeps within the bounds. At most 100 steps, the first ones of a period each. */
+/** Whether a load keeps within the bounds for the whole horizon. At most 100 steps: they start at one period, and
+ *  double up to 1/64 of the horizon. */
 BMSGEN_COLD bool bmsgen_is_sustainable(const bmsgen_model_t *model, bmsgen_query_t *query, int64_t load, bool is_power)
 {
     bmsgen_cell_t cell;
     const int64_t period_us = (int64_t)model->period_us;
     const int64_t longest_us = bmsgen_floor64(query->horizon_us, 6u);
-    int32_t magnitude = bmsgen_clamp_to32(is_power ? bmsgen_divide(load, model->max_voltage_uV) : load, 1, query->current);
+    int32_t magnitude =
+        bmsgen_clamp_to32(is_power ? bmsgen_divide(load, model->max_voltage_uV) : load, 1, query->current);
     int64_t elapsed_us = 0;
     bool holds = true;
     bmsgen_copy_cell(&cell, query->cell);
@@ -107,8 +114,8 @@ BMSGEN_COLD bool bmsgen_is_sustainable(const bmsgen_model_t *model, bmsgen_query
     return holds;
 }
 
-/* The largest load up to `high` that can be held, to 0.2 %. Where the steps are longer than a period, 0.8 % less
- * covers what they miss. */
+/** The largest sustainable load up to `high`, by bisection to 0.2 %. Where the steps are longer than a period, it is
+ *  cut by 0.8 % to cover what they miss. */
 BMSGEN_COLD int64_t bmsgen_largest_load(const bmsgen_model_t *model, bmsgen_query_t *query, int64_t high, bool is_power)
 {
     int64_t held = ((high > 0) && bmsgen_is_sustainable(model, query, high, is_power)) ? high : 0;
@@ -125,8 +132,10 @@ BMSGEN_COLD int64_t bmsgen_largest_load(const bmsgen_model_t *model, bmsgen_quer
     return (is_coarse && (held != high)) ? (held - bmsgen_floor64(held, 7u)) : held;
 }
 
-/* A size that is not negative, over `unit` currents' worth: rounded toward zero, and given the query's sign. */
-BMSGEN_COLD int64_t bmsgen_to_micro_units(const bmsgen_model_t *model, const bmsgen_query_t *query, int64_t magnitude, int32_t unit)
+/** A load to microamperes (`unit` is 1) or microwatts (`unit` is a million): rounded toward zero, with the query's
+ *  sign. */
+BMSGEN_COLD int64_t bmsgen_to_micro_units(const bmsgen_model_t *model, const bmsgen_query_t *query, int64_t magnitude,
+                                          int32_t unit)
 {
     const int64_t divisor = bmsgen_product(unit, model->current_scale);
     const int64_t result = bmsgen_divide(magnitude - bmsgen_floor64(divisor, 1u), divisor);
@@ -145,7 +154,8 @@ static inline int64_t bmsgen_power_limit_uW(const bmsgen_model_t *model, bmsgen_
     return bmsgen_to_micro_units(model, query, power, BMSGEN_MILLION);
 }
 
-/** The energy that a steady current moves before the voltage crosses its bound, or the SOC reaches 0 or 1. */
+/** The energy that a steady current moves before the voltage crosses its bound, or the SOC reaches 0 or 1: the
+ *  integral of v over SOC by the trapezoidal rule, times the charge in a unit of SOC. */
 BMSGEN_COLD int64_t bmsgen_energy_uWh(const bmsgen_model_t *model, bmsgen_query_t *query)
 {
     bmsgen_cell_t cell;
@@ -175,8 +185,8 @@ BMSGEN_COLD int64_t bmsgen_energy_uWh(const bmsgen_model_t *model, bmsgen_query_
         }
     }
     /* The charge of each unit of SOC: more when charging, by the efficiency, and less in an aged cell. */
-    const bmsgen_float31_t uAh_per_period =
-        bmsgen_float31_ratio((int64_t)magnitude * (int64_t)model->period_us, INT64_C(3600000000) * model->current_scale);
+    const bmsgen_float31_t uAh_per_period = bmsgen_float31_ratio((int64_t)magnitude * (int64_t)model->period_us,
+                                                                 INT64_C(3600000000) * model->current_scale);
     const bmsgen_float31_t uAh = bmsgen_float31_multiply(uAh_per_period, periods_per_soc);
     return bmsgen_float31_to(bmsgen_float31_multiply(bmsgen_float31_ratio(area, INT64_C(2000000)), uAh), -30);
 }

@@ -1,7 +1,16 @@
 /* bmsgen runtime: the equivalent-circuit model, open loop. Yours to use without conditions.
  *
- * Positive current charges the cell. The SOC and each slow pole keep 32 bits below their working precision, so that
- * the smallest current still counts and the slowest pole still settles.
+ * The equations of docs/reference/model.md in the manual. Positive current i charges the cell.
+ *
+ *     dz/dt   = eta i / (3600 Q)                      SOC
+ *     dw_j/dt = (lead_j i / (3600 Q) - w_j) / tau_j   surface lags; parameters are read at s = z + sum_j w_j
+ *     dv_k/dt = (u_k - v_k) / tau_k                   RC branches
+ *     dh/dt   = rate (i - |i| h) / (3600 Q)           hysteresis
+ *     v       = OCV + shift + M h + R_0 i + sum_k v_k
+ *
+ * Each step holds the current (zero-order hold, ZOH), and is exact for any length. The SOC and each slow pole are
+ * 64-bit accumulators, so that the smallest current still counts and the slowest pole still settles.
+ * bmsgen_circuit.h defines the arguments `current` and `periods`.
  */
 #ifndef BMSGEN_MODEL_H
 #define BMSGEN_MODEL_H
@@ -16,17 +25,18 @@
 
 /** What one step predicts. */
 typedef struct {
-    int32_t soc_change;           /**< The charge counted, as SOC, Q30, within +-1.5. */
-    int32_t surface_soc;         /**< The SOC at which the tables were read, Q30, within +-1.5. */
+    int32_t soc_change;  /**< The charge counted, as SOC, Q30, within +-1.5. */
+    int32_t surface_soc; /**< s, Q30, within +-1.5. */
     int32_t voltage_uV;
-    int32_t rested_uV;       /**< The OCV and the hysteresis. */
-    int32_t drop_uV;         /**< The voltage over that, before it is scaled for age; within +-2^28. */
-    int32_t polarisation_uV; /**< The sizes of all resistive drops, added; under 2^30. */
-    int32_t error_uV;        /**< The expected error of a voltage at this SOC; under 2^28. */
-    bmsgen_float16_t slope_uV; /**< Of the OCV, per unit of SOC. */
-    bmsgen_gain_t hysteresis_gain; /**< The share of its last value that the hysteresis lost. */
+    int32_t rested_uV;             /**< OCV + shift + M h. */
+    int32_t drop_uV;               /**< R_0 i + sum_k v_k, for a new cell; within +-2^28. */
+    int32_t polarisation_uV;       /**< |R_0 i| + sum_k |v_k|, for the aged cell; under 2^30. */
+    int32_t error_uV;              /**< The expected error of a voltage at this SOC; under 2^28. */
+    bmsgen_float16_t slope_uV;     /**< Of the OCV, per unit of SOC. */
+    bmsgen_gain_t hysteresis_gain; /**< The ZOH gain of this step's hysteresis; unset without one. */
 } bmsgen_prediction_t;
 
+/** Any microamperes to a `current`. */
 BMSGEN_STEP_INLINE int32_t bmsgen_scale_current(const bmsgen_model_t *model, int32_t current_uA)
 {
     return bmsgen_clamp32(current_uA, -model->max_current_uA, model->max_current_uA) * model->current_scale;
@@ -42,7 +52,7 @@ BMSGEN_COLD void bmsgen_set_health(const bmsgen_model_t *model, bmsgen_cell_t *c
     cell->resistance = (uint16_t)bmsgen_clamp_to32(bmsgen_divide((int64_t)resistance_ppm * 256, 15625), 0x1000, 0xffff);
 }
 
-/** It saturates at 4,294 Ah. */
+/** The aged cell's capacity. It saturates at 4,294 Ah. */
 BMSGEN_COLD uint32_t bmsgen_capacity_uAh(const bmsgen_model_t *model, const bmsgen_cell_t *cell)
 {
     const int32_t inverse = bmsgen_clamp32((int32_t)cell->inverse_capacity, 0x4000, 0xffff);
@@ -50,7 +60,8 @@ BMSGEN_COLD uint32_t bmsgen_capacity_uAh(const bmsgen_model_t *model, const bmsg
                                     (int64_t)UINT32_MAX);
 }
 
-/** One zero-order-hold step of a first-order pole toward `target`, within +-2^29. Returns its new word. */
+/** x += gain (target - x), with x and the target within +-2^29. `fraction` is the low word of x, or NULL if it has
+ *  none. Returns the new x. */
 BMSGEN_STEP_INLINE int32_t bmsgen_step_pole(int32_t *state, uint32_t *fraction, int32_t target, bmsgen_gain_t gain)
 {
     const int32_t before = bmsgen_clamp_unlikely(*state, -BMSGEN_ONE_Q29, BMSGEN_ONE_Q29);
@@ -58,7 +69,8 @@ BMSGEN_STEP_INLINE int32_t bmsgen_step_pole(int32_t *state, uint32_t *fraction, 
     if (fraction == NULL) {
         *state = before + (int32_t)bmsgen_multiply_inline(gap, gain.mantissa, (uint8_t)(30u + gain.shift));
     } else {
-        *state = before + bmsgen_accumulate(fraction, bmsgen_round64(bmsgen_product(gap, gain.mantissa) * 4, gain.shift));
+        *state =
+            before + bmsgen_accumulate(fraction, bmsgen_round64(bmsgen_product(gap, gain.mantissa) * 4, gain.shift));
     }
     return *state;
 }
@@ -89,9 +101,9 @@ BMSGEN_COLD void bmsgen_copy_cell(bmsgen_cell_t *to, const bmsgen_cell_t *from)
     to->resistance = from->resistance;
 }
 
-/* Move the hysteresis as so much SOC does, toward `side`. Returns the share that it went. */
+/** h += (1 - exp(-rate soc_change)) (side - h), where `side` is +-1 in Q29. Returns that gain. */
 BMSGEN_NOINLINE bmsgen_gain_t bmsgen_step_hysteresis(const bmsgen_model_t *model, bmsgen_cell_t *cell,
-                                                   bmsgen_float31_t soc_change, int32_t side)
+                                                     bmsgen_float31_t soc_change, int32_t side)
 {
     const bmsgen_gain_t gain = bmsgen_zoh_gain(bmsgen_float31_multiply(model->hysteresis_rate, soc_change));
     (void)bmsgen_step_pole(&cell->state[BMSGEN_STATES - 1], &cell->fraction[BMSGEN_FRACTIONS - 1], side, gain);
@@ -109,14 +121,16 @@ static inline void bmsgen_model_init(const bmsgen_model_t *model, bmsgen_cell_t 
     }
 }
 
-/* The size of the SOC that a current moves in so many periods (NULL for one), at a gain in Q(point). */
-BMSGEN_NOINLINE bmsgen_float31_t bmsgen_soc_change(int32_t gain, int frac_bits, int32_t current, const bmsgen_float31_t *periods)
+/** |current| gain periods: the magnitude of a change of SOC, for a gain in Q(frac_bits). */
+BMSGEN_NOINLINE bmsgen_float31_t bmsgen_soc_change(int32_t gain, int frac_bits, int32_t current,
+                                                   const bmsgen_float31_t *periods)
 {
     const bmsgen_float31_t each = bmsgen_float31_from(bmsgen_product(bmsgen_abs(current), gain), frac_bits);
     return ((periods == NULL) || (current == 0)) ? each : bmsgen_float31_multiply(each, *periods);
 }
 
-/* The mantissa that takes a current of this sign to SOC per period; Q60, as the inverse capacity is Q15. */
+/** eta T / (3600 Q) for the aged cell and a current of this sign, in Q(60 + discharge.shift). The model's Q61 loses
+ *  a bit to the inverse capacity, which is Q15. */
 BMSGEN_INLINE int32_t bmsgen_count_gain(const bmsgen_model_t *model, const bmsgen_cell_t *cell, int32_t current)
 {
     const int32_t mantissa = (current > 0) ? model->charge : model->discharge.mantissa;
@@ -125,9 +139,9 @@ BMSGEN_INLINE int32_t bmsgen_count_gain(const bmsgen_model_t *model, const bmsge
     return gain;
 }
 
-/* Returns the change of the SOC, before it is clamped. */
+/** Coulomb counting: z += eta i T periods / (3600 Q). Returns that change, Q30, before z is clamped. */
 BMSGEN_INLINE int32_t bmsgen_count_charge(const bmsgen_model_t *model, bmsgen_cell_t *cell, int32_t current,
-                                   const bmsgen_float31_t *periods)
+                                          const bmsgen_float31_t *periods)
 {
     const uint8_t shift = model->discharge.shift;
     const int32_t gain = bmsgen_count_gain(model, cell, current);
@@ -137,29 +151,33 @@ BMSGEN_INLINE int32_t bmsgen_count_charge(const bmsgen_model_t *model, bmsgen_ce
                               : bmsgen_multiply_inline(current, gain, (uint8_t)(shift - 2u));
     } else {
         const int64_t magnitude = bmsgen_float31_to(bmsgen_soc_change(gain, 60 + (int)shift, current, periods), 59);
-        change = bmsgen_clamp64((current < 0) ? -magnitude : magnitude, -3 * (BMSGEN_ONE_Q60 / 4), 3 * (BMSGEN_ONE_Q60 / 4)) * 8;
+        change = bmsgen_clamp64((current < 0) ? -magnitude : magnitude, -3 * (BMSGEN_ONE_Q60 / 4),
+                                3 * (BMSGEN_ONE_Q60 / 4)) *
+                 8;
     }
     const int32_t soc_change = bmsgen_accumulate(&cell->fraction[0], change);
     cell->state[0] = bmsgen_add_clamped(cell->state[0], soc_change, BMSGEN_SOC_MIN, BMSGEN_SOC_MAX);
     return soc_change;
 }
 
-/* Step the k-th lag or branch. Returns its SOC in Q29 or its microvolts. */
+/** Step model->branch[k]. Returns w_j in Q29 for a surface lag, or v_k in microvolts for an RC branch. */
 BMSGEN_STEP_INLINE int32_t bmsgen_step_branch(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
-                                       bmsgen_cell_t *cell, int k, int32_t current, const bmsgen_float31_t *periods)
+                                              bmsgen_cell_t *cell, int k, int32_t current,
+                                              const bmsgen_float31_t *periods)
 {
     const bmsgen_branch_t *branch = &model->branch[k];
     const int32_t target = bmsgen_branch_target(model, conditions, branch, current);
     bmsgen_gain_t gain = bmsgen_pole_gain(model, conditions, &branch->pole, periods);
     uint32_t *fraction = (branch->pole.fraction != 0u) ? &cell->fraction[branch->pole.fraction] : NULL;
     if ((fraction == NULL) && (gain.shift > 32u)) {
-        gain.mantissa = 0; /* A span so short that it moves nothing. */
+        gain.mantissa = 0; /* The step is too short to change a 32-bit state. */
         gain.shift = 0u;
     }
-    return bmsgen_round32(bmsgen_step_pole(&cell->state[BMSGEN_FIRST_LAG + k], fraction, target, gain), branch->pole.frac_bits);
+    return bmsgen_round32(bmsgen_step_pole(&cell->state[BMSGEN_FIRST_LAG + k], fraction, target, gain),
+                          branch->pole.frac_bits);
 }
 
-/* Add the k-th RC branch, if the model has one. */
+/** Step the k-th RC branch and add it to the drops, if the model has so many. */
 BMSGEN_INLINE void bmsgen_add_branch(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
                                      bmsgen_cell_t *cell, int k, int32_t current, const bmsgen_float31_t *periods,
                                      bmsgen_prediction_t *predicted)
@@ -171,20 +189,21 @@ BMSGEN_INLINE void bmsgen_add_branch(const bmsgen_model_t *model, const bmsgen_c
     }
 }
 
-/** Hold a current from bmsgen_scale_current for any number of periods (NULL for one). */
-BMSGEN_STEP_INLINE void bmsgen_model_advance(const bmsgen_model_t *model, bmsgen_conditions_t *conditions, bmsgen_cell_t *cell,
-                                      int32_t current, const bmsgen_float31_t *periods, bmsgen_prediction_t *predicted)
+/** One step of every equation, after bmsgen_set_temperature. */
+BMSGEN_STEP_INLINE void bmsgen_model_advance(const bmsgen_model_t *model, bmsgen_conditions_t *conditions,
+                                             bmsgen_cell_t *cell, int32_t current, const bmsgen_float31_t *periods,
+                                             bmsgen_prediction_t *predicted)
 {
     predicted->soc_change = bmsgen_count_charge(model, cell, current, periods);
     predicted->surface_soc = cell->state[0];
     if (BMSGEN_LAGS > 0) {
-        int32_t half = bmsgen_step_branch(model, conditions, cell, 0, current, periods);
+        int32_t surface_q29 = bmsgen_step_branch(model, conditions, cell, 0, current, periods);
         if (BMSGEN_LAGS > 1) {
-            half += bmsgen_step_branch(model, conditions, cell, 1, current, periods);
+            surface_q29 += bmsgen_step_branch(model, conditions, cell, 1, current, periods);
         }
-        half =
-            bmsgen_clamp32(half + bmsgen_floor32(cell->state[0], 1u), -BMSGEN_ONE_Q28, BMSGEN_ONE_Q29 + BMSGEN_ONE_Q28);
-        predicted->surface_soc = 2 * half;
+        surface_q29 = bmsgen_clamp32(surface_q29 + bmsgen_floor32(cell->state[0], 1u), -BMSGEN_ONE_Q28,
+                                     BMSGEN_ONE_Q29 + BMSGEN_ONE_Q28);
+        predicted->surface_soc = 2 * surface_q29;
     }
 
     bmsgen_table_find(model->ocv, predicted->surface_soc, &conditions->at);
@@ -204,7 +223,7 @@ BMSGEN_STEP_INLINE void bmsgen_model_advance(const bmsgen_model_t *model, bmsgen
             (int32_t)bmsgen_term_apply(model, conditions, &model->hysteresis, cell->state[BMSGEN_STATES - 1]);
     }
 
-    /* Five drops of about 2^28 at most. The calls are written out, so that each gets its own constants. */
+    /* Five drops of about 2^28 at most cannot overflow. The calls are written out, so that each folds its constants. */
     predicted->drop_uV = bmsgen_ohmic_drop_uV(model, conditions, current);
     predicted->polarisation_uV = bmsgen_abs(predicted->drop_uV);
     bmsgen_add_branch(model, conditions, cell, 0, current, periods, predicted);
@@ -215,21 +234,26 @@ BMSGEN_STEP_INLINE void bmsgen_model_advance(const bmsgen_model_t *model, bmsgen
         predicted->polarisation_uV = BMSGEN_MAX_DROPS_UV;
         predicted->drop_uV = bmsgen_clamp32(predicted->drop_uV, -BMSGEN_MAX_DROPS_UV, BMSGEN_MAX_DROPS_UV);
     }
-    predicted->polarisation_uV = (int32_t)bmsgen_mul_q16_u32(4u * (uint32_t)predicted->polarisation_uV, cell->resistance);
-    predicted->voltage_uV = bmsgen_add_clamped(
-        predicted->rested_uV, bmsgen_mul_q16_round(4 * predicted->drop_uV, (int32_t)cell->resistance), 0, model->max_voltage_uV);
+    /* Scale for age. The factor of 4 makes the Q14 resistance a Q16 one. */
+    predicted->polarisation_uV =
+        (int32_t)bmsgen_mul_q16_u32(4u * (uint32_t)predicted->polarisation_uV, cell->resistance);
+    predicted->voltage_uV = bmsgen_add_clamped(predicted->rested_uV,
+                                               bmsgen_mul_q16_round(4 * predicted->drop_uV, (int32_t)cell->resistance),
+                                               0, model->max_voltage_uV);
 }
 
-/** The same in one copy, for all that is not the estimator's step. */
-BMSGEN_NOINLINE void bmsgen_model_hold(const bmsgen_model_t *model, bmsgen_conditions_t *conditions, bmsgen_cell_t *cell,
-                                     int32_t current, const bmsgen_float31_t *periods, bmsgen_prediction_t *predicted)
+/** bmsgen_model_advance as one shared copy, for every caller but the estimator's step. */
+BMSGEN_NOINLINE void bmsgen_model_hold(const bmsgen_model_t *model, bmsgen_conditions_t *conditions,
+                                       bmsgen_cell_t *cell, int32_t current, const bmsgen_float31_t *periods,
+                                       bmsgen_prediction_t *predicted)
 {
     bmsgen_model_advance(model, conditions, cell, current, periods, predicted);
 }
 
-/** The same for a span of time. */
+/** bmsgen_model_hold for a time in microseconds. */
 BMSGEN_COLD void bmsgen_model_hold_for(const bmsgen_model_t *model, bmsgen_conditions_t *conditions,
-                                       bmsgen_cell_t *cell, int32_t current, int64_t span_us, bmsgen_prediction_t *predicted)
+                                       bmsgen_cell_t *cell, int32_t current, int64_t span_us,
+                                       bmsgen_prediction_t *predicted)
 {
     if (span_us == (int64_t)model->period_us) {
         bmsgen_model_hold(model, conditions, cell, current, NULL, predicted);

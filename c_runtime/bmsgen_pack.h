@@ -1,7 +1,7 @@
 /* bmsgen runtime: cells in series. Yours to use without conditions.
  *
- * Each cell is an estimator of its own. A cell's "charge" is what it can give before its SOC is 0, and its "room"
- * what it can take before its SOC is 1.
+ * Each cell has an estimator of its own. With its capacity Q and its SOC z, it can give Q z before it is empty, and
+ * take Q (1 - z) before it is full. See docs/guide/packs.md in the manual.
  */
 #ifndef BMSGEN_PACK_H
 #define BMSGEN_PACK_H
@@ -9,8 +9,8 @@
 #include "bmsgen_limits.h"
 
 typedef struct {
-    uint32_t charge_uAh; /**< The least of any cell. */
-    uint32_t to_full_uAh;   /**< Likewise. */
+    uint32_t to_empty_uAh; /**< The smallest Q z of any cell. */
+    uint32_t to_full_uAh;  /**< The smallest Q (1 - z). */
     uint16_t emptiest;
     uint16_t fullest;
 } bmsgen_pack_ends_t;
@@ -27,29 +27,30 @@ BMSGEN_INLINE int32_t bmsgen_cell_current_uA(int32_t pack_uA, int32_t bleed_uA)
     return (bleed_uA == 0) ? pack_uA : bmsgen_saturate((int64_t)pack_uA - bleed_uA);
 }
 
-/* Returns the cell's charge. */
-BMSGEN_COLD uint32_t bmsgen_split_capacity(const bmsgen_model_t *model, const bmsgen_cell_t *cell, uint32_t *to_full_uAh)
+/** Returns Q z, and gives Q (1 - z). */
+BMSGEN_COLD uint32_t bmsgen_split_capacity(const bmsgen_model_t *model, const bmsgen_cell_t *cell,
+                                           uint32_t *to_full_uAh)
 {
     const uint32_t capacity_uAh = bmsgen_capacity_uAh(model, cell);
-    const uint32_t charge_uAh =
+    const uint32_t to_empty_uAh =
         (uint32_t)bmsgen_round64((int64_t)capacity_uAh * bmsgen_clamp32(cell->state[0], 0, BMSGEN_ONE_Q30), 30u);
-    *to_full_uAh = capacity_uAh - charge_uAh;
-    return charge_uAh;
+    *to_full_uAh = capacity_uAh - to_empty_uAh;
+    return to_empty_uAh;
 }
 
-/** Returns the pack's SOC: its charge over its charge and room together. An empty list is an empty pack. */
+/** Returns the pack's SOC, to_empty / (to_empty + to_full). With no cells it is 0. */
 BMSGEN_COLD int32_t bmsgen_pack_soc_ppm(const bmsgen_model_t *model, const bmsgen_estimator_t cells[], uint16_t count,
                                         bmsgen_pack_ends_t *ends)
 {
-    ends->charge_uAh = 0u;
+    ends->to_empty_uAh = 0u;
     ends->to_full_uAh = 0u;
     ends->emptiest = 0u;
     ends->fullest = 0u;
     for (uint16_t k = 0u; k < count; k++) {
         uint32_t to_full_uAh;
-        const uint32_t charge_uAh = bmsgen_split_capacity(model, &cells[k].model, &to_full_uAh);
-        if ((k == 0u) || (charge_uAh < ends->charge_uAh)) {
-            ends->charge_uAh = charge_uAh;
+        const uint32_t to_empty_uAh = bmsgen_split_capacity(model, &cells[k].model, &to_full_uAh);
+        if ((k == 0u) || (to_empty_uAh < ends->to_empty_uAh)) {
+            ends->to_empty_uAh = to_empty_uAh;
             ends->emptiest = k;
         }
         if ((k == 0u) || (to_full_uAh < ends->to_full_uAh)) {
@@ -57,25 +58,26 @@ BMSGEN_COLD int32_t bmsgen_pack_soc_ppm(const bmsgen_model_t *model, const bmsge
             ends->fullest = k;
         }
     }
-    const int64_t span_uAh = (int64_t)ends->charge_uAh + (int64_t)ends->to_full_uAh;
-    return (span_uAh == 0) ? 0 : (int32_t)bmsgen_divide((int64_t)ends->charge_uAh * BMSGEN_MILLION, span_uAh);
+    const int64_t span_uAh = (int64_t)ends->to_empty_uAh + (int64_t)ends->to_full_uAh;
+    return (span_uAh == 0) ? 0 : (int32_t)bmsgen_divide((int64_t)ends->to_empty_uAh * BMSGEN_MILLION, span_uAh);
 }
 
 /** The least bleeding that lets the pack use the whole of its smallest cell.
  *
  * That cell, of capacity Q, has to end both the charge and the discharge. Bleeding only lowers a charge, so the
- * pack's charge stays at most the emptiest cell's, D, and every cell needs a room of Q - D. */
+ * pack's charge stays at most the emptiest cell's, D, and every cell must be able to take Q - D. Between the two
+ * loops, `bleed_uAh` holds what each can take now. */
 BMSGEN_COLD void bmsgen_pack_bleed_uAh(const bmsgen_model_t *model, const bmsgen_estimator_t cells[], uint16_t count,
                                        uint32_t bleed_uAh[])
 {
     uint32_t min_capacity_uAh = UINT32_MAX;
-    uint32_t min_charge_uAh = UINT32_MAX;
+    uint32_t min_to_empty_uAh = UINT32_MAX;
     for (uint16_t k = 0u; k < count; k++) {
-        const uint32_t charge_uAh = bmsgen_split_capacity(model, &cells[k].model, &bleed_uAh[k]);
-        min_capacity_uAh = bmsgen_min_u32(charge_uAh + bleed_uAh[k], min_capacity_uAh);
-        min_charge_uAh = bmsgen_min_u32(charge_uAh, min_charge_uAh);
+        const uint32_t to_empty_uAh = bmsgen_split_capacity(model, &cells[k].model, &bleed_uAh[k]);
+        min_capacity_uAh = bmsgen_min_u32(to_empty_uAh + bleed_uAh[k], min_capacity_uAh);
+        min_to_empty_uAh = bmsgen_min_u32(to_empty_uAh, min_to_empty_uAh);
     }
-    const uint32_t needed_uAh = min_capacity_uAh - min_charge_uAh;
+    const uint32_t needed_uAh = min_capacity_uAh - min_to_empty_uAh;
     for (uint16_t k = 0u; k < count; k++) {
         bleed_uAh[k] = needed_uAh - bmsgen_min_u32(bleed_uAh[k], needed_uAh);
     }
@@ -105,7 +107,7 @@ BMSGEN_COLD void bmsgen_pack_limit(const bmsgen_model_t *model, const bmsgen_est
         (void)bmsgen_is_sustainable(model, &query, query.current, false);
         sum_uV += query.lowest_uV;
     }
-    /* In volts and what is left of a volt, so that no product overflows; both are rounded down. */
+    /* Split the voltage into whole volts and a remainder, so that no product overflows. Both are rounded down. */
     const int64_t magnitude_uA = bmsgen_abs(limit->current_uA);
     const int64_t volts = bmsgen_divide(sum_uV - (BMSGEN_MILLION / 2), BMSGEN_MILLION);
     const int64_t remainder = magnitude_uA * (sum_uV - (volts * BMSGEN_MILLION));

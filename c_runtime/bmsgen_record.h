@@ -2,8 +2,8 @@
  *
  *     'b' 'm' version kind n ~n    n words of 32 bits, lowest byte first    the CRC-32 of all that, likewise
  *
- * The words are two digests, public values in physical units that any firmware can use, and then the private fields
- * of the state, which only the same firmware reads. docs/reference/saved-state.md in the manual lists them.
+ * The words are two digests, public values in physical units that any firmware can use, and then the private
+ * fields of the state, which only the same firmware reads. docs/reference/saved-state.md in the manual lists them.
  * The count has its complement beside it, so a flipped bit cannot move the CRC to where it might match by chance.
  */
 #ifndef BMSGEN_RECORD_H
@@ -29,7 +29,7 @@ typedef struct {
     uint32_t cell_model; /**< A digest of the cell model alone, whatever the options; 0 without one. */
     const BMSGEN_ROM bmsgen_field_t *fields;
     uint8_t field_count;
-    uint8_t words;       /**< The record's n. */
+    uint8_t words; /**< The record's n. */
 } bmsgen_record_layout_t;
 
 /** A position in a record that is being written or read. */
@@ -57,7 +57,7 @@ BMSGEN_COLD uint32_t bmsgen_crc32(const uint8_t bytes[], size_t size)
     return ~crc;
 }
 
-/** Write `word` and return it, or read one and return that. */
+/** Write `word` and return it or, with a cursor that reads, return the next word. */
 BMSGEN_COLD uint32_t bmsgen_transfer(bmsgen_cursor_t *cursor, uint32_t word)
 {
     uint32_t result = 0u;

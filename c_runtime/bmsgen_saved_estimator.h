@@ -34,7 +34,8 @@ BMSGEN_COLD size_t bmsgen_estimator_save(const bmsgen_model_t *model, const bmsg
     return written;
 }
 
-/** Any bytes. Returns BMSGEN_LOAD_*, and touches the estimator only if the record is good. */
+/** Any bytes. Returns BMSGEN_LOAD_*, and touches the estimator only if the record is good. It starts from the public
+ *  words, and then, if this firmware wrote the record, overwrites the saved fields from the private ones. */
 BMSGEN_COLD uint8_t bmsgen_estimator_load(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
                                           const bmsgen_record_layout_t *layout, bmsgen_estimator_t *estimator,
                                           const uint8_t bytes[], size_t size)

@@ -4,19 +4,20 @@
  * step of its grid goes straight into theta = h' V, so no sample is kept. The columns of h are orthonormal:
  * they span the same curves as the Gaussian kernels, whose own h would lose most of its bits to cancellation.
  *
- * The state is a 64-bit area, 32-bit words and four bytes. Each is clamped as it is read.
+ * docs/methods/soh.md in the manual derives this. Voltages are measured from the trigger, and ratios are Q26. The
+ * "run-up" is the steady charge that must come before the trigger, for the polarisation to build up.
  */
 #ifndef BMSGEN_SOH_H
 #define BMSGEN_SOH_H
 
 #include "bmsgen_state.h"
 
-/* Phases. Any other value waits for the charge to end. */
+/* bmsgen_soh_t.phase: before the trigger, in the window, and after the verdict. Any other value counts as DONE. */
 #define BMSGEN_SOH_WAITING 0u
 #define BMSGEN_SOH_MEASURING 1u
 #define BMSGEN_SOH_DONE 2u
 
-/* Calibrations. */
+/* What the calibration's score is: unused, the SOH, or 1 / SOH. */
 #define BMSGEN_SOH_UNCALIBRATED 0u
 #define BMSGEN_SOH_DIRECT 1u
 #define BMSGEN_SOH_RECIPROCAL 2u
@@ -28,26 +29,27 @@
 #define BMSGEN_SOH_MIN (BMSGEN_ONE_Q26 / 24)
 #define BMSGEN_SOH_MAX (BMSGEN_ONE_Q26 * 2)
 
+/** The constants of an SOH model. score = offset + weights . (theta, peak ratio). */
 typedef struct {
     const BMSGEN_ROM int32_t *h;      /**< A row of `terms` for each point, Q30. */
-    const BMSGEN_ROM int32_t *slopes; /**< The same for each inner point's slope per window, Q(slope_shift >= 4). */
-    const bmsgen_gain_t *weights; /**< Each term, then the peak, to the score in Q30. Shifts are 4 or more. */
-    int64_t offset;               /**< Of the score, Q30, under 2^60. */
-    int32_t reference_slope;      /**< The new cell's least slope, in microvolts per window, Q5. */
-    bmsgen_range_t plausible;     /**< SOH, within BMSGEN_SOH_MIN and BMSGEN_SOH_MAX. */
+    const BMSGEN_ROM int32_t *slopes; /**< A row for each inner point's dV per window, Q(slope_shift >= 4). */
+    const bmsgen_gain_t *weights;     /**< For each term, then the peak; to Q30. Shifts are 4 or more. */
+    int64_t offset;                   /**< Of the score, Q30, under 2^60. */
+    int32_t reference_slope;          /**< The new cell's lowest slope, in microvolts per window, Q5. */
+    bmsgen_range_t plausible;         /**< SOH, within BMSGEN_SOH_MIN and BMSGEN_SOH_MAX. */
     int32_t trigger_uV;
-    int32_t current_uA;           /**< The calibration's. */
-    int32_t charging_uA;          /**< Anything above this is a charge. */
-    bmsgen_range_t steady_uA;
+    int32_t current_uA;       /**< The calibration's. */
+    int32_t charging_uA;      /**< Anything above this is a charge. */
+    bmsgen_range_t steady_uA; /**< Every sample of the run-up and the window must be within this. */
     bmsgen_range_t temperature_ddegC;
-    bmsgen_gain_t lead;           /**< Microamperes to the share of the run-up in one period, Q30. */
-    bmsgen_gain_t advance;        /**< Microamperes to grid steps in one period, Q30; a few dozen at most. */
-    bmsgen_gain_t excess;         /**< Microamperes to a share of current_uA, Q30. */
-    int32_t max_excess;           /**< Of bmsgen_soh_t.excess over a whole window. */
+    bmsgen_gain_t lead;    /**< Microamperes to the part of the run-up in one period, Q30. */
+    bmsgen_gain_t advance; /**< Microamperes to grid steps in one period, Q30; a few dozen at most. */
+    bmsgen_gain_t excess;  /**< Microamperes to a fraction of current_uA, Q30. */
+    int32_t max_excess;    /**< Of bmsgen_soh_t.excess over a whole window. */
     uint32_t nominal_uAh;
-    uint8_t points;
-    uint8_t inner_points;
-    uint8_t terms;
+    uint8_t points;       /**< Steps of the grid. */
+    uint8_t inner_points; /**< Those in which the peak is sought. */
+    uint8_t terms;        /**< Elements of theta. */
     uint8_t slope_shift;
     uint8_t calibration;
 } bmsgen_soh_model_t;
@@ -72,7 +74,9 @@ BMSGEN_COLD int32_t bmsgen_soh_filtered(const bmsgen_soh_t *soh)
     return bmsgen_clamp32(bmsgen_soh_invert(soh->inverse_soh), BMSGEN_SOH_MIN, BMSGEN_SOH_MAX);
 }
 
-BMSGEN_COLD int64_t bmsgen_soh_dot(const BMSGEN_ROM int32_t row[], const bmsgen_soh_t *soh, uint8_t terms, uint8_t shift)
+/** row . theta / 2^shift. */
+BMSGEN_COLD int64_t bmsgen_soh_dot(const BMSGEN_ROM int32_t row[], const bmsgen_soh_t *soh, uint8_t terms,
+                                   uint8_t shift)
 {
     int64_t sum = 0;
     for (int k = 0; k < (int)terms; k++) {
@@ -100,9 +104,8 @@ BMSGEN_COLD void bmsgen_soh_clear_window(const bmsgen_soh_model_t *model, bmsgen
     }
 }
 
-/** A stored capacity counts as a full set of results; 0 means that there is none. */
-BMSGEN_COLD void bmsgen_soh_init(const bmsgen_soh_model_t *model, bmsgen_soh_t *soh,
-                                   uint32_t capacity_uAh)
+/** Start afresh. A stored capacity counts as a full set of results; 0 means that there is none. */
+BMSGEN_COLD void bmsgen_soh_init(const bmsgen_soh_model_t *model, bmsgen_soh_t *soh, uint32_t capacity_uAh)
 {
     const int64_t ratio = bmsgen_divide((int64_t)capacity_uAh * BMSGEN_ONE_Q26, (int64_t)model->nominal_uAh);
     const int32_t stored = bmsgen_clamp_to32(ratio, BMSGEN_SOH_MIN, BMSGEN_SOH_MAX);
@@ -159,8 +162,8 @@ BMSGEN_COLD uint8_t bmsgen_soh_conclude(const bmsgen_soh_model_t *model, bmsgen_
 }
 
 /* Integrate a straight line in voltage over `steps` of the grid (Q30). At most one iteration for each point. */
-BMSGEN_COLD uint8_t bmsgen_soh_advance(const bmsgen_soh_model_t *model, bmsgen_soh_t *soh,
-                                         int64_t steps, int32_t from_uV, int32_t to_uV, int32_t current_uA)
+BMSGEN_COLD uint8_t bmsgen_soh_advance(const bmsgen_soh_model_t *model, bmsgen_soh_t *soh, int64_t steps,
+                                       int32_t from_uV, int32_t to_uV, int32_t current_uA)
 {
     const int32_t excess = (int32_t)bmsgen_apply_gain(&model->excess, current_uA - model->current_uA);
     int32_t now_uV = from_uV;
@@ -170,14 +173,15 @@ BMSGEN_COLD uint8_t bmsgen_soh_advance(const bmsgen_soh_model_t *model, bmsgen_s
         const int32_t part = bmsgen_clamp_to32(left, 0, BMSGEN_ONE_Q30 - position);
         const int32_t next_uV =
             (part == left) ? to_uV : (now_uV + (int32_t)bmsgen_divide(bmsgen_product(to_uV - now_uV, part), left));
-        soh->area =
-            bmsgen_clamp64(soh->area, -BMSGEN_ONE_Q60, BMSGEN_ONE_Q60) + bmsgen_product(now_uV + next_uV, part);
+        soh->area = bmsgen_clamp64(soh->area, -BMSGEN_ONE_Q60, BMSGEN_ONE_Q60) + bmsgen_product(now_uV + next_uV, part);
         soh->excess = bmsgen_saturate(soh->excess + bmsgen_multiply(excess, part, 38u));
         soh->position = position + part;
         left -= part;
         now_uV = next_uV;
         if (soh->position == BMSGEN_ONE_Q30) {
-            const int32_t mean = bmsgen_saturate(bmsgen_round64(soh->area, 26u)); /* Halved; Q30 to Q5. */
+            const int32_t mean =
+                bmsgen_saturate(bmsgen_round64(soh->area, 26u)); /* Halves the doubled area, and takes Q30 to Q5. */
+            /* This grid step's term of theta = h' V. */
             const BMSGEN_ROM int32_t *row = &model->h[soh->point * model->terms];
             for (int k = 0; k < (int)model->terms; k++) {
                 int32_t *theta = &soh->theta[k];
@@ -192,8 +196,8 @@ BMSGEN_COLD uint8_t bmsgen_soh_advance(const bmsgen_soh_model_t *model, bmsgen_s
 }
 
 /* A charging sample, before the window has closed. */
-BMSGEN_COLD uint8_t bmsgen_soh_charge(const bmsgen_soh_model_t *model, bmsgen_soh_t *soh,
-                                        int32_t current_uA, int32_t rise_uV, int16_t temperature_ddegC)
+BMSGEN_COLD uint8_t bmsgen_soh_charge(const bmsgen_soh_model_t *model, bmsgen_soh_t *soh, int32_t current_uA,
+                                      int32_t rise_uV, int16_t temperature_ddegC)
 {
     const bool is_unsteady = bmsgen_is_outside(current_uA, &model->steady_uA);
     const int32_t position = soh->position;
@@ -228,8 +232,8 @@ BMSGEN_COLD uint8_t bmsgen_soh_charge(const bmsgen_soh_model_t *model, bmsgen_so
 }
 
 /** Take one sample. Any arguments. A charge gets at most one verdict other than BMSGEN_SOH_NONE. */
-BMSGEN_NOINLINE uint8_t bmsgen_soh_step(const bmsgen_soh_model_t *model, bmsgen_soh_t *soh,
-                                      int32_t current_uA, int32_t voltage_uV, int16_t temperature_ddegC)
+BMSGEN_NOINLINE uint8_t bmsgen_soh_step(const bmsgen_soh_model_t *model, bmsgen_soh_t *soh, int32_t current_uA,
+                                        int32_t voltage_uV, int16_t temperature_ddegC)
 {
     const int32_t rise_uV = bmsgen_clamp32(voltage_uV, model->trigger_uV - BMSGEN_SOH_MAX_RISE_UV,
                                            model->trigger_uV + BMSGEN_SOH_MAX_RISE_UV) -

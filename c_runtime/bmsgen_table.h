@@ -1,6 +1,11 @@
 /* bmsgen runtime: cubic splines, as Bezier control points. Yours to use without conditions.
  *
- * A place is found once, as four weights that add up to exactly 1, and serves every column of its table.
+ * On each segment between two knots, with t from 0 to 1 and control points p:
+ *
+ *     value = (1 - t)^3 p0 + 3 t (1 - t)^2 p1 + 3 t^2 (1 - t) p2 + t^3 p3
+ *
+ * bmsgen_table_find works out the segment and these four Bernstein weights once, and they then serve every column of
+ * the table. The weights add up to exactly 1, so a value cannot overflow. Nothing divides.
  */
 #ifndef BMSGEN_TABLE_H
 #define BMSGEN_TABLE_H
@@ -9,29 +14,30 @@
 
 /** Columns that share their segments. Outside the first and last knot, each holds its end value. */
 typedef struct {
-    const BMSGEN_ROM int32_t *knots;   /**< segments + 1 rising positions, Q30, within +-2 and under 2 apart. */
-    const BMSGEN_ROM uint8_t *bin_segment;   /**< For each bin above the first knot, the segment in which it starts. */
-    const BMSGEN_ROM uint8_t *width_shift;   /**< For each segment, the left shift that brings its width to 31 bits. */
+    const BMSGEN_ROM int32_t *knots;         /**< segments + 1 rising positions, Q30, within +-2 and under 2 apart. */
+    const BMSGEN_ROM uint8_t *bin_segment;   /**< For each equal bin above the first knot, the segment at its start. */
+    const BMSGEN_ROM uint8_t *width_shift;   /**< For each segment, the left shift that makes its width 31 bits. */
     const BMSGEN_ROM int32_t *inverse_width; /**< 2^61 over that shifted width, rounded down. */
-    const BMSGEN_ROM int32_t *points;  /**< 3 segments + 1 for each column, within +-1.25 times 2^30. */
-    const BMSGEN_ROM uint16_t *points16; /**< In place of `points`, in a narrow table: each over 2^14. */
-    bmsgen_range_t span;               /**< The first knot, and one below the last. */
+    const BMSGEN_ROM int32_t *points;        /**< 3 segments + 1 per column, within +-1.25 times 2^30. */
+    const BMSGEN_ROM uint16_t *points16;     /**< In place of `points` with BMSGEN_POINTS16: each over 2^14. */
+    bmsgen_range_t span;                     /**< The first knot, and one below the last. */
     uint8_t segments;
-    uint8_t bin_shift;                 /**< A bin is 2^bin_shift wide. */
+    uint8_t bin_shift; /**< A bin is 2^bin_shift wide. */
 } bmsgen_table_t;
 
+/** A position in a table. */
 typedef struct {
-    int32_t weight[4]; /**< Q29, or Q16 in a coarse table. */
+    int32_t weight[4]; /**< Q29, or Q16 with BMSGEN_WEIGHTS16. */
     uint32_t t;        /**< How far through the segment, Q16, rounded down. */
     uint32_t segment;
 } bmsgen_lookup_t;
 
-/* Bernstein's weights at t (Q29, under 1), as the differences of their running sums. */
+/** The weights at t (Q29, under 1). They are differences of their running sums, so that they add up exactly. */
 BMSGEN_INLINE void bmsgen_bernstein_weights(int32_t t, bmsgen_lookup_t *at)
 {
     at->t = (uint32_t)t >> 13;
 #if BMSGEN_WEIGHTS16 == 1
-    /* t was rounded down, so the sums are rounded up. They are Q32 until then, and wrap around on the way. */
+    /* The running sums are Q32, modulo 2^32, until they are cut to Q16. The + 1 offsets the truncation of t. */
     const uint32_t square = at->t * at->t;
     const uint32_t cube = bmsgen_mul_q16_u32(square, at->t);
     const uint32_t past_first = ((3u * ((at->t << 16) - square)) + cube) >> 16;
@@ -51,7 +57,7 @@ BMSGEN_INLINE void bmsgen_bernstein_weights(int32_t t, bmsgen_lookup_t *at)
 #endif
 }
 
-/** Any position (Q30). At most one iteration for each knot in a bin. */
+/** Look up any position (Q30). At most one iteration for each knot in a bin. */
 BMSGEN_MUL64_INLINE void bmsgen_table_find(const bmsgen_table_t *table, int32_t position, bmsgen_lookup_t *at)
 {
     const int32_t inside = bmsgen_clamp_unlikely(position, table->span.low, table->span.high);
@@ -64,6 +70,7 @@ BMSGEN_MUL64_INLINE void bmsgen_table_find(const bmsgen_table_t *table, int32_t 
     bmsgen_bernstein_weights(bmsgen_mul_high((int32_t)offset, table->inverse_width[segment]), at);
 }
 
+/** The weighted sum of a segment's four control points. */
 BMSGEN_MUL64_INLINE int32_t bmsgen_bezier(const BMSGEN_ROM int32_t point[], const int32_t weight[])
 {
 #if (BMSGEN_WEIGHTS16 == 1) && (BMSGEN_SPLIT_MULTIPLY == 1)
@@ -94,12 +101,14 @@ BMSGEN_INLINE uint32_t bmsgen_column_start(const bmsgen_table_t *table, uint8_t 
     return (uint32_t)column * ((3u * table->segments) + 1u);
 }
 
+/** A column's value at a position from bmsgen_table_find. */
 BMSGEN_INLINE int32_t bmsgen_table_value(const bmsgen_table_t *table, uint8_t column, const bmsgen_lookup_t *at)
 {
     return bmsgen_bezier(&table->points[bmsgen_column_start(table, column) + (3u * at->segment)], at->weight);
 }
 
-/* The sum fits 32 bits, as coarse weights are not negative and add up to 2^16. */
+/** bmsgen_bezier for 16-bit points, times 2^14. The sum fits 32 bits, as the weights are Q16, not negative and add
+ *  up to 1. */
 BMSGEN_MUL64_INLINE int32_t bmsgen_bezier16(const BMSGEN_ROM uint16_t point[], const int32_t weight[])
 {
     const uint32_t sum = (point[0] * (uint32_t)weight[0]) + (point[1] * (uint32_t)weight[1]) +
@@ -116,14 +125,17 @@ BMSGEN_INLINE int32_t bmsgen_table_value16(const bmsgen_table_t *table, uint8_t 
     return bmsgen_bezier16(&segment[bmsgen_column_start(table, column)], at->weight);
 }
 
-/** The first column's change per unit of position, as a factor that is not 0. Its points rise, by under 2^29. */
+/** The first column's derivative by position, as a float16 factor that is never 0. Its control points must rise, by
+ *  under 2^29 in a segment. By t it is 3 (d1 + 2 d2 t + d3 t^2), where d1 to d3 are their forward differences. */
 BMSGEN_INLINE bmsgen_float16_t bmsgen_table_slope(const bmsgen_table_t *table, const bmsgen_lookup_t *at)
 {
     const BMSGEN_ROM int32_t *point = &table->points[3u * at->segment];
     const int32_t difference = point[1] - point[0];
     const int32_t second_difference = (point[2] - point[1]) - difference;
     const int32_t third_difference = ((point[3] - point[2]) - difference) - (2 * second_difference);
-    const int32_t step = difference + bmsgen_mul_q16_floor((2 * second_difference) + bmsgen_mul_q16_floor(third_difference, at->t), at->t);
+    const int32_t step =
+        difference +
+        bmsgen_mul_q16_floor((2 * second_difference) + bmsgen_mul_q16_floor(third_difference, at->t), at->t);
     const bmsgen_float16_t rise = {(step > 0) ? (3u * (uint32_t)step) : 0u, (int)table->width_shift[at->segment] - 16};
     const bmsgen_float16_t inverse_width = {(uint32_t)table->inverse_width[at->segment] >> 15, 0};
     const bmsgen_float16_t slope = bmsgen_float16_times(rise, inverse_width);

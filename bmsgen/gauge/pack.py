@@ -1,4 +1,4 @@
-"""Cells in series, each with an estimator of its own: the equations of docs/guide/packs.md."""
+"""Cells in series, each with an estimator of its own: see docs/guide/packs.md."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -597,7 +597,7 @@ void cell_pack_charge(const cell_estimator_t cells[], uint16_t count, cell_pack_
 {
     bmsgen_pack_ends_t ends;
     charge->soc_ppm = bmsgen_pack_soc_ppm(&parameters, cells, count, &ends);
-    charge->to_empty_uAh = ends.charge_uAh;
+    charge->to_empty_uAh = ends.to_empty_uAh;
     charge->to_full_uAh = ends.to_full_uAh;
     charge->emptiest = ends.emptiest;
     charge->fullest = ends.fullest;
