@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bmsgen.identify.common.initial_guess import rough_ocv, unloaded_voltage
+from bmsgen.identify.common.initial_guess import pseudo_ocv, unloaded_voltage
 from bmsgen.logs.charges import cut
 from bmsgen.logs.log import Log, measured_voltage
 from bmsgen.logs.segments import find_segments, full_charges
@@ -48,7 +48,7 @@ def find_anchors(log: Log, soc0: float | None, r_ohm: float) -> list[Anchor]:
     near_Ah = 0.002 * np.ptp(charge_Ah)
     at_top, at_bottom = charge_Ah >= charge_Ah.max() - near_Ah, charge_Ah <= charge_Ah.min() + near_Ah
     top_V, bottom_V = np.median(voltage_V[at_top]), np.quantile(voltage_V[at_bottom], 0.1)
-    curve_V = rough_ocv(log, r_ohm)[1]
+    curve_V = pseudo_ocv(log, r_ohm)[1]
     chemistry = next((c for c in _CHEMISTRIES if c.plateau_V[0] <= np.median(curve_V) < c.plateau_V[1]), None)
     # An oxide cell near empty sits on the phosphate plateau too, but slopes where that one is flat.
     could_be_full = chemistry is not _CHEMISTRIES[0] or np.ptp(np.quantile(curve_V, [0.5, 0.85])) < 0.06

@@ -13,7 +13,7 @@ from bmsgen.arrays import Floats, rms
 from bmsgen.errors import InputError, require_positive, warn
 from bmsgen.identify.anchors import consistent_part
 from bmsgen.identify.common.ocv_curve import fit_measured_ocv, fit_measured_shift
-from bmsgen.identify.common.problem import Estimate, Problem, names
+from bmsgen.identify.common.problem import Estimate, Problem, names, rmse_mV
 from bmsgen.identify.common.temperature import spans_temperature
 from bmsgen.identify.excitation import require_excitation, require_plausible_soc, why_unusable
 from bmsgen.identify.methods import load_method
@@ -27,7 +27,7 @@ from bmsgen.simulation.open_loop import Load, run_open_loop, surface_offset
 
 _log = logging.getLogger(__name__)
 
-_POOR_FIT_SHARE = 0.2  # Of the voltage's own spread.
+_POOR_FIT = 0.2  # Of the voltage's own spread.
 
 
 def fit(
@@ -69,7 +69,7 @@ def fit(
         _log.info("fitting %s samples by %s", f"{sum(map(len, logs)):,}", method)
         estimate: Estimate = identify(problem, **options)
         assumptions = [*cuts, *assumptions, *_refined(problem, estimate), *estimate.assumptions]
-        cell = _document(given, problem, estimate, method, assumptions, ocv)
+        cell = _with_provenance(given, problem, estimate, method, assumptions, ocv)
     for assumption in assumptions:
         warn(assumption)
     return cell
@@ -84,11 +84,8 @@ def _consistent_parts(logs: list[Log]) -> tuple[list[Log], list[str]]:
 
 def _warn_if_partly_measured(logs: Sequence[Log]) -> None:
     unmeasured = [log for log in logs if log.temperature_C is None]
-    if (
-        unmeasured
-        and (measured := [log for log in logs if log.temperature_C is not None])
-        and spans_temperature(measured)
-    ):
+    measured = [log for log in logs if log.temperature_C is not None]
+    if unmeasured and measured and spans_temperature(measured):
         warn(f"{names(unmeasured)}: with no temperature here, the model cannot depend on it. Give --temperature.")
 
 
@@ -96,14 +93,14 @@ def _refined(problem: Problem, estimate: Estimate) -> list[str]:
     against = "the measured OCV" if problem.ocv_V else "the other logs"
     notes = [
         f"{problem.logs[k].name}: assumed a start SOC of {estimate.soc0[k]:.4f}, which matches {against}."
-        for k in problem.rough_soc0
+        for k in problem.free_soc0
     ]
-    if problem.rough_capacity:
+    if problem.free_capacity:
         notes.append(f"assumed a capacity of {estimate.cell.capacity_Ah:.4g} Ah, which matches {against}.")
     return notes
 
 
-def _document(
+def _with_provenance(
     given: Sequence[Log],
     problem: Problem,
     estimate: Estimate,
@@ -120,7 +117,7 @@ def _document(
             name=PurePath(log.name).name,
             sha256=log_sha256(log),
             soc0=soc0,
-            rmse_mV=round(1e3 * rms(error_V), 4),
+            rmse_mV=rmse_mV(error_V),
         )
         for log, soc0, error_V in zip(given, estimate.soc0, errors_V, strict=True)
     ]
@@ -149,8 +146,8 @@ def _document(
             assumptions=tuple(assumptions),
             ladder=estimate.ladder,
             quantities=estimate.quantities,
-            rmse_mV=round(1e3 * rms(np.concatenate(errors_V)), 4),
-            held_out_rmse_mV=round(1e3 * rms(estimate.held_out_error_V), 4),
+            rmse_mV=rmse_mV(np.concatenate(errors_V)),
+            held_out_rmse_mV=rmse_mV(estimate.held_out_error_V),
         ),
     )
 
@@ -162,7 +159,7 @@ def _span(columns: Sequence[Floats]) -> tuple[float, float]:
 
 def _warn_if_poor(logs: Sequence[Log], errors_V: Sequence[Floats]) -> None:
     for log, error_V in zip(logs, errors_V, strict=True):
-        if rms(error_V) > max(_POOR_FIT_SHARE * measured_voltage(log).std(), 0.01):
+        if rms(error_V) > max(_POOR_FIT * measured_voltage(log).std(), 0.01):
             warn(
                 f"{log.name}: the model fits this log poorly ({1e3 * rms(error_V):.0f} mV RMS). "
                 "Check its start SOC, the capacity, its temperature and any --ocv curve."

@@ -11,7 +11,7 @@ import numpy as np
 from bmsgen.arrays import Floats
 from bmsgen.errors import InputError
 from bmsgen.identify.anchors import Anchor, capacity_between, find_anchors
-from bmsgen.identify.common.initial_guess import rough_ocv, step_resistance_ohm
+from bmsgen.identify.common.initial_guess import pseudo_ocv, step_resistance_ohm
 from bmsgen.identify.common.problem import Problem, names
 from bmsgen.logs.log import Log
 from bmsgen.model.spline import Spline
@@ -43,11 +43,11 @@ def place(
     if not starts:
         raise _needs_soc0(logs, "the cell is never plainly full or empty")
     widest = max(starts, key=lambda k: np.ptp(logs[k].charge_Ah))
-    charge_Ah, voltage_V = rough_ocv(logs[widest], r_ohm)
+    charge_Ah, voltage_V = pseudo_ocv(logs[widest], r_ohm)
     curve = starts[widest] + charge_Ah / capacity_Ah, voltage_V
     starts |= {k: _match_start(logs[k], r_ohm, capacity_Ah, curve) for k in unplaced}
     ordered = tuple(float(starts[k]) for k in range(len(logs)))
-    return Problem(logs=tuple(logs), capacity_Ah=capacity_Ah, soc0=ordered, rough_soc0=tuple(unplaced)), assumptions
+    return Problem(logs=tuple(logs), capacity_Ah=capacity_Ah, soc0=ordered, free_soc0=tuple(unplaced)), assumptions
 
 
 def _capacity(logs: Sequence[Log], anchors: list[list[Anchor]]) -> tuple[float, str]:
@@ -67,7 +67,7 @@ def _place_on_curve(
 ) -> tuple[Problem, list[str]]:
     soc = np.linspace(0, 1, 401)
     curve = soc, ocv_V(soc)
-    rough_capacity = capacity_Ah is None
+    free_capacity = capacity_Ah is None
     if capacity_Ah is None:
         widest = max(range(len(logs)), key=lambda k: np.ptp(logs[k].charge_Ah))
         capacity_Ah = _match_capacity(logs[widest], r_ohm, soc0[widest], curve)
@@ -80,14 +80,14 @@ def _place_on_curve(
         capacity_Ah=capacity_Ah,
         soc0=tuple(starts),
         ocv_V=ocv_V,
-        rough_capacity=rough_capacity,
-        rough_soc0=tuple(k for k, start in enumerate(soc0) if start is None),
+        free_capacity=free_capacity,
+        free_soc0=tuple(k for k, start in enumerate(soc0) if start is None),
     )
     return problem, []
 
 
 def _match_capacity(log: Log, r_ohm: float, soc0: float | None, curve: tuple[Floats, Floats]) -> float:
-    charge_Ah, voltage_V = rough_ocv(log, r_ohm)
+    charge_Ah, voltage_V = pseudo_ocv(log, r_ohm)
     if np.ptp(voltage_V) < _MIN_CAPACITY_SPAN_V:
         raise InputError(f"{log.name}: its OCV changes too little to infer the capacity. Give --capacity in Ah.")
     starts = np.linspace(0, 1, 201) if soc0 is None else np.array([soc0])
@@ -97,7 +97,7 @@ def _match_capacity(log: Log, r_ohm: float, soc0: float | None, curve: tuple[Flo
 
 
 def _match_start(log: Log, r_ohm: float, capacity_Ah: float, curve: tuple[Floats, Floats]) -> float:
-    charge_Ah, voltage_V = rough_ocv(log, r_ohm)
+    charge_Ah, voltage_V = pseudo_ocv(log, r_ohm)
     starts = np.linspace(0, 1, 501)
     mismatch_V = _mismatch(starts, charge_Ah / capacity_Ah, voltage_V, curve)
     best = int(np.argmin(mismatch_V))

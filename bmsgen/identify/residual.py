@@ -1,28 +1,26 @@
 """How large the held-out error is at each SOC, and how long it lasts."""
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from bmsgen.arrays import Floats
-from bmsgen.identify.common.ocv_curve import graded_knots
+from bmsgen.identify.common.noise import FLOOR_V
+from bmsgen.identify.common.ocv_curve import knots_over
 from bmsgen.model.cell import CellModel, Residual
-from bmsgen.model.spline import DEGREE, Spline, knot_vector
+from bmsgen.model.spline import Spline, design_matrix
 
 _SEGMENTS = 10
-_FLOOR_V = 1e-5
 _EXTRAPOLATION_ERROR = 0.25  # Of the change in OCV past the end of the data.
 
 
 def describe_residual(
     cell: CellModel, surface_soc: Floats, step_s: Floats, voltage_V: Floats, error_V: Floats
 ) -> Residual:
-    low, high = surface_soc.min(), surface_soc.max()
     # Sharing the resistances' knots lets one small table hold both.
-    knots = np.array(cell.r0_ohm.knots or low + (high - low) * graded_knots(low, high, _SEGMENTS))
-    basis = BSpline.design_matrix(np.clip(surface_soc, knots[0], knots[-1]), knot_vector(knots), DEGREE)
+    knots = np.array(cell.r0_ohm.knots or knots_over(surface_soc, _SEGMENTS))
+    basis = design_matrix(knots, surface_soc)
     # Each control point is an RMS weighted by its B-spline, plus one sample's worth of the overall level.
     weight = basis.T @ np.ones_like(error_V) + 1
-    points_V = np.sqrt((basis.T @ error_V**2 + np.mean(error_V**2)) / weight + _FLOOR_V**2)
+    points_V = np.sqrt((basis.T @ error_V**2 + np.mean(error_V**2)) / weight + FLOOR_V**2)
     sigma_V = _widen_outside(Spline(knots, points_V), cell.ocv_V)
     drop_V = voltage_V - cell.ocv_V(surface_soc)
     return Residual(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
+from scipy.sparse import csr_array
 
 from bmsgen.arrays import Floats
 from bmsgen.errors import InputError
@@ -104,6 +105,11 @@ def following(function: Callable[[Floats], Floats], breaks: ArrayLike) -> Spline
 def knot_vector(knots: ArrayLike) -> Floats:
     """The knots with each end repeated, as B-spline libraries want them."""
     return np.pad(np.asarray(knots, dtype=np.float64), DEGREE, mode="edge")
+
+
+def design_matrix(knots: Floats, at: Floats) -> csr_array:
+    """Each B-spline's value in a column, with a row for each point. The ends hold outside the knots."""
+    return BSpline.design_matrix(np.clip(at, knots[0], knots[-1]), knot_vector(knots), DEGREE)
 
 
 def to_scipy(spline: Spline) -> BSpline:

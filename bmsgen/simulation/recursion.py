@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from bmsgen.arrays import Floats
+from bmsgen.arrays import Floats, Ints
 
 NOT_ZERO = 1e-30
 """To add to a drive: a response that decayed to zero would pass through subnormal floats, which are slow."""
@@ -21,7 +21,29 @@ def recur(decay: Floats, drive: Floats) -> Floats:
     return np.asarray(solution)
 
 
+class Lag:
+    """x' = (target - x) / tau, stepped exactly for a target that is held over each step.
+
+    It starts from zero at the first sample, and again at each of `restarts`.
+    """
+
+    def __init__(self, step_s: Floats, tau_s: Floats | float, restarts: Ints | None = None) -> None:
+        self.steps: Floats = step_s / tau_s
+        """In time constants. Times (x - target), it drives the derivative of x by log tau."""
+        self.gain: Floats = -np.expm1(-self.steps)
+        self.decay: Floats = 1 - self.gain
+        if restarts is not None:
+            self.decay[restarts] = 0
+
+    def filter(self, drive: Floats) -> Floats:
+        """x[n] = decay[n] x[n-1] + drive[n], for each column."""
+        return recur(self.decay, drive + NOT_ZERO)
+
+    def follow(self, target: Floats) -> Floats:
+        return self.filter(self.gain * target)
+
+
 def follow(target: Floats, step_s: Floats, tau_s: Floats | float) -> Floats:
-    """A first-order lag from rest, exact for a target that is held over each step."""
-    share = -np.expm1(-step_s / tau_s)
-    return recur(1 - share, share * target)
+    """As `Lag.follow`, but exactly zero for as long as the target is."""
+    lag = Lag(step_s, tau_s)
+    return recur(lag.decay, lag.gain * target)

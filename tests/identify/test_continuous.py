@@ -8,9 +8,9 @@ from scipy import signal
 import bmsgen
 from benchmarks import continuous, rls
 from bmsgen import BmsgenWarning, Branch, InputError, Log, OcvCurve
-from bmsgen.identify.common.continuous.knots import Basis
-from bmsgen.identify.common.continuous.signals import Signals
+from bmsgen.identify.common.continuous.knots import DenseBasis
 from bmsgen.identify.common.problem import Problem
+from bmsgen.identify.common.samples import Samples
 from bmsgen.identify.ct_laguerre import method as laguerre
 from tests.support import line, measure, part, simple_cell
 
@@ -76,7 +76,7 @@ def test_ct_laguerre_recovers_its_papers_cell_at_the_noise():
 
 
 def test_the_penalty_is_zero_on_one_cubic_and_marks_the_knot_where_two_meet():
-    basis = Basis(np.array([0.0, 1.0]), 12)
+    basis = DenseBasis(np.array([0.0, 1.0]), 12)
     soc = np.linspace(0, 1, 200)
     values = 1 - soc + soc**3 + 5 * np.maximum(soc - basis.knots[7], 0) ** 3
     points = np.linalg.lstsq(np.transpose([basis.curve(unit)(soc) for unit in np.eye(basis.size)]), values, rcond=None)[
@@ -90,7 +90,7 @@ def test_the_filter_bank_is_exact_for_a_held_input_at_uneven_steps():
     steps = random.integers(1, 6, 300)
     log = Log(np.cumsum([0, *steps]), [0, *random.normal(size=300)], np.full(301, 3.5))
     found = laguerre.laguerre_bank(
-        Signals(Problem(logs=(log,), capacity_Ah=2, soc0=(0.5,))), cutoff, log.current_A[:, None]
+        Samples(Problem(logs=(log,), capacity_Ah=2, soc0=(0.5,))), cutoff, log.current_A[:, None]
     )
     fine_A = np.append(np.repeat(log.current_A[1:], steps), 0)
     for order, filtered in zip((2, 1, 0), found, strict=True):

@@ -5,12 +5,11 @@ import pytest
 
 import bmsgen
 from bmsgen import BmsgenWarning, Branch, InputError, Log, OcvCurve, SurfaceLag
-from bmsgen.identify.common.crossval import FOLDS
 from bmsgen.identify.common.problem import Problem
-from bmsgen.identify.common.samples import Samples
+from bmsgen.identify.common.samples import FOLDS, Samples
 from bmsgen.identify.common.spline_circuit.jacobian import Linearisation
-from bmsgen.identify.common.spline_circuit.layout import Layout, Structure
-from bmsgen.identify.common.spline_circuit.priors import Priors
+from bmsgen.identify.common.spline_circuit.layout import Layout
+from bmsgen.identify.common.spline_circuit.structure import Structure
 from tests.support import full_cell, line, measure, part
 
 SOC = np.linspace(0.08, 0.95, 30)
@@ -176,17 +175,17 @@ def test_the_jacobian_matches_finite_differences(drive, given_ocv):
     )
     measured = {"ocv_V": cell.ocv_V, "ocv_shift_V": cell.ocv_shift_V} if given_ocv else {}
     samples = Samples(
-        Problem(logs=logs, capacity_Ah=2.5, soc0=(0.9, 0.88), rough_capacity=True, rough_soc0=(1,), **measured)
+        Problem(logs=logs, capacity_Ah=2.5, soc0=(0.9, 0.88), free_capacity=True, free_soc0=(1,), **measured)
     )
     extras = dict.fromkeys(["varying_tau", "ocv_slope"], not given_ocv)
     structure = Structure(
         2, fast_lag=True, slow_lag=True, temperature=True, asinh_branches=1, hysteresis=True, **extras
     )
     layout = Layout(structure, samples)
-    theta = Priors(samples, layout).centre + np.random.default_rng(0).normal(0, 0.01, layout.size)
-    here = Linearisation(samples, layout, theta)
+    theta = layout.centre + np.random.default_rng(0).normal(0, 0.01, layout.size)
+    here = Linearisation(layout, theta)
     for step in 1e-6 * np.eye(layout.size):
         change = layout.coefficients(theta + step) - layout.coefficients(theta)
         predicted_V = here.error_after(np.tile(change, (FOLDS, 1))) - here.error_V
-        actual_V = Linearisation(samples, layout, theta + step).error_V - here.error_V
+        actual_V = Linearisation(layout, theta + step).error_V - here.error_V
         np.testing.assert_allclose(predicted_V, actual_V, atol=1e-3 * np.abs(actual_V).max() + 1e-14)

@@ -9,11 +9,11 @@ from benchmarks import transfer
 from bmsgen import BmsgenWarning, InputError, Log, OcvCurve
 from bmsgen.arrays import rms
 from bmsgen.identify.common.constant_circuit import Circuit
-from bmsgen.identify.common.levenberg import Bounds, Quadratic, descend
+from bmsgen.identify.common.levenberg import Bounds, LeastSquares, Quadratic
 from bmsgen.identify.common.ocv_curve import fit_measured_ocv
 from bmsgen.identify.common.problem import Problem
 from bmsgen.identify.common.samples import Samples
-from bmsgen.identify.grey_box.refits import Refits
+from bmsgen.identify.grey_box.errors import held_out_error_V
 from tests.circuits import (
     CAPACITY_AH,
     ONE_BRANCH,
@@ -128,7 +128,7 @@ def test_the_held_out_error_is_that_of_a_real_refit():
     refit = least_squares(lambda x: circuit.error_V(np.append(x, held))[~left_out], circuit.theta[:5], gtol=1e-14).x
     expected_V = circuit.error_V(np.append(refit, held))[left_out]
     moved_V = rms(expected_V - circuit.error_V(circuit.theta)[left_out])
-    assert rms(Refits(circuit).held_out_error_V()[left_out] - expected_V) < 0.2 * moved_V
+    assert rms(held_out_error_V(circuit)[left_out] - expected_V) < 0.2 * moved_V
 
 
 def test_an_ocv_refitted_without_the_knee_still_rises(measured):
@@ -137,7 +137,7 @@ def test_an_ocv_refitted_without_the_knee_still_rises(measured):
     problem = Problem(logs=(measured.log(file),), capacity_Ah=2.06, soc0=(measured.soc0(file),))
     circuit = Circuit(Samples(problem), 2, efficiency=1).fit()
     last = slice(circuit.samples.block_edges[-2], None)
-    moved_V = (Refits(circuit).held_out_error_V() - circuit.error_V(circuit.theta))[last]
+    moved_V = (held_out_error_V(circuit) - circuit.error_V(circuit.theta))[last]
     assert 0.1 < moved_V.max() < np.ptp(circuit.rested_V(circuit.theta)[last]) + 0.05
 
 
@@ -151,7 +151,7 @@ def test_the_solver_stops_on_a_bound_where_scipy_does():
 
     lower, upper, start = np.full(3, -2.0), np.array([0.6, 2, 0.2]), np.array([-1.2, 1, 0])
     bounds = Bounds(lower, upper, np.ones(3))
-    best = descend(lambda x: residual(x) @ residual(x), linearise, start, bounds, tolerance=1e-12, max_steps=200)
+    best = LeastSquares(lambda x: residual(x) @ residual(x), linearise, start, bounds, 1e-12, max_steps=200).solve()
     np.testing.assert_allclose(best, least_squares(residual, start, bounds=(lower, upper)).x, atol=1e-4)
 
 
@@ -179,7 +179,7 @@ def test_a_parameter_on_its_bound_has_no_standard_error():
 
 
 @pytest.mark.filterwarnings("ignore:.*(its bound|poorly)")
-def test_an_ocv_of_another_cell_is_doubted():
+def test_an_ocv_of_another_cell_gets_a_warning():
     other = replace(TABLE, ocv_V=TABLE.ocv_V + 0.03 * np.sin(9 * TABLE.soc))
     with pytest.warns(BmsgenWarning, match="OCV may not match the logs"):
         fit(response(LOAD, ONE_BRANCH), circuit="1rc", ocv=other)

@@ -217,7 +217,7 @@ def test_parameters_stay_positive_where_the_log_asks_for_a_negative_one():
     assert (curves(cell, np.linspace(-0.1, 1.1, 500)) > 0).all()
 
 
-def test_an_ocv_of_another_cell_is_doubted_though_the_network_hides_it():
+def test_an_ocv_of_another_cell_gets_a_warning_though_the_network_hides_it():
     with pytest.warns(BmsgenWarning, match="OCV may not match the logs"):
         fit(response(LOG, ONE_BRANCH), ocv=replace(TABLE, ocv_V=TABLE.ocv_V + 0.15 * (1 - TABLE.soc) ** 3))
 

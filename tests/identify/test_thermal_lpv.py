@@ -105,8 +105,8 @@ def test_the_jacobian_matches_finite_differences_on_uneven_steps(drive):
     laws = Laws(np.array([[0.9, 0.8], [0.05, 0.02], [2e-3, 1e-3], [4e-3, 3e-3]]), -0.03, -0.05, (0.4,))
     here = Response(laws, data)
     for column, step in zip(here.jacobian().T, 1e-8 * np.eye(8), strict=True):
-        moved_V = Response(replace(laws, ends=laws.ends + step.reshape(4, 2)), data).voltage_V
-        np.testing.assert_allclose(column, (moved_V - here.voltage_V) / 1e-8, atol=1e-5 * np.abs(column).max())
+        moved_V = Response(replace(laws, ends=laws.ends + step.reshape(4, 2)), data).error_V
+        np.testing.assert_allclose(column, (moved_V - here.error_V) / 1e-8, atol=1e-5 * np.abs(column).max())
 
 
 def test_races_alone_give_a_model_and_say_what_was_missing():

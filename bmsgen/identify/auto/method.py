@@ -3,22 +3,22 @@
 import copy
 import logging
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from bmsgen.identify.common.crossval import FOLDS
 from bmsgen.identify.common.problem import Estimate, Problem
-from bmsgen.identify.common.samples import Samples
+from bmsgen.identify.common.samples import FOLDS, Samples
 from bmsgen.identify.common.spline_circuit.build import build_cell, is_physical
 from bmsgen.identify.common.spline_circuit.candidate import Candidate
-from bmsgen.identify.common.spline_circuit.layout import Structure
+from bmsgen.identify.common.spline_circuit.structure import Structure
 from bmsgen.model.cell import MAX_BRANCHES
 
 _log = logging.getLogger(__name__)
 
 _SEARCH_TOLERANCE = 0.01
 _FINAL_TOLERANCE = 0.001
-# Shares of the held-out squared error that a term has to save.
+# Fractions of the held-out squared error that a term has to save.
 _MIN_GAIN = 0.01
 _MIN_GAIN_EXTRA = 0.05
 _MIN_GAIN_V = 1.5e-4  # And this much squared, so that a fit near the noise does not collect idle terms.
@@ -35,12 +35,11 @@ def identify(problem: Problem) -> Estimate:
     if not is_physical(best):
         best = found
     cell, soc0 = build_cell(best)
-    smoothing = {f"{name}_smoothing": weight for name, weight in vars(best.smoothing).items()}
     return Estimate(
         cell=cell,
-        soc0=tuple(soc0.tolist()),
+        soc0=soc0,
         held_out_error_V=best.held_out_error_V(),
-        settings={**vars(best.layout.structure), **smoothing},
+        settings={**vars(best.layout.structure), **best.smoothing.settings()},
     )
 
 
@@ -50,48 +49,47 @@ class _Search:
         self._best, self._score = self._fit(Structure(branches=1), None)
 
     def run(self) -> Candidate:
-        if self._samples.warmth:
-            self._try(replace(self._structure, temperature=True), _MIN_GAIN_EXTRA)
+        if self._samples.arrhenius:
+            self._try(_MIN_GAIN_EXTRA, temperature=True)
         for branches in range(2, _LINEAR_BRANCHES + 1):
-            self._try(replace(self._structure, branches=branches))
-        self._try(replace(self._structure, slow_lag=True))
-        self._try(replace(self._structure, fast_lag=True))
+            self._try(_MIN_GAIN, branches=branches)
+        self._try(_MIN_GAIN, slow_lag=True)
+        self._try(_MIN_GAIN, fast_lag=True)
         if self._structure.lags and self._structure.branches < _LINEAR_BRANCHES:
-            self._try(replace(self._structure, branches=self._structure.branches + 1))
-        if self._samples.warmth and not self._structure.temperature:
-            self._try(replace(self._structure, temperature=True), _MIN_GAIN_EXTRA)
-        self._try(replace(self._structure, hysteresis=True), _MIN_GAIN_EXTRA)
+            self._try(_MIN_GAIN, branches=self._structure.branches + 1)
+        if self._samples.arrhenius and not self._structure.temperature:
+            self._try(_MIN_GAIN_EXTRA, temperature=True)
+        self._try(_MIN_GAIN_EXTRA, hysteresis=True)
         for count in range(1, min(self._structure.branches, _MAX_ASINH_BRANCHES) + 1):
-            self._try(replace(self._structure, asinh_branches=count), _MIN_GAIN_EXTRA)
+            self._try(_MIN_GAIN_EXTRA, asinh_branches=count)
         if self._structure.asinh_branches and self._structure.branches == _LINEAR_BRANCHES:
             # Each electrode has its own kinetics, and diffusion still needs two branches beside those.
-            self._try(
-                replace(self._structure, branches=MAX_BRANCHES, asinh_branches=_MAX_ASINH_BRANCHES), _MIN_GAIN_CURVE
-            )
+            self._try(_MIN_GAIN_CURVE, branches=MAX_BRANCHES, asinh_branches=_MAX_ASINH_BRANCHES)
         if (
             self._structure.temperature
             and not self._samples.problem.ocv_V
             and np.ptp(self._samples.temperature_C) >= _MIN_OCV_SLOPE_SPAN_K
         ):
-            self._try(replace(self._structure, ocv_slope=True), _MIN_GAIN_CURVE)
-        if self._try(replace(self._structure, varying_tau=True), _MIN_GAIN_CURVE):
+            self._try(_MIN_GAIN_CURVE, ocv_slope=True)
+        if self._try(_MIN_GAIN_CURVE, varying_tau=True):
             self._prune()
         return self._best
 
     def _prune(self) -> None:
         """Earlier terms may have won only by standing in for time constants that vary."""
         if self._structure.lags:
-            self._try(replace(self._structure, fast_lag=False, slow_lag=False), -_MIN_GAIN)
+            self._try(-_MIN_GAIN, fast_lag=False, slow_lag=False)
         for branches in range(self._structure.branches - 1, 0, -1):
             asinh_branches = min(self._structure.asinh_branches, branches)
-            self._try(replace(self._structure, branches=branches, asinh_branches=asinh_branches), -_MIN_GAIN)
+            self._try(-_MIN_GAIN, branches=branches, asinh_branches=asinh_branches)
 
     @property
     def _structure(self) -> Structure:
         return self._best.layout.structure
 
-    def _try(self, structure: Structure, min_gain: float = _MIN_GAIN) -> bool:
-        candidate, score = self._fit(structure, self._best)
+    def _try(self, min_gain: float, **changes: Any) -> bool:
+        """Keep the best structure with these changes if it saves this fraction of the score."""
+        candidate, score = self._fit(replace(self._structure, **changes), self._best)
         floor = np.sign(min_gain) * _MIN_GAIN_V**2 * len(self._samples) / FOLDS
         wins = score < self._score * (1 - min_gain) - floor and is_physical(candidate)
         if wins:

@@ -10,13 +10,15 @@ from bmsgen.model.spline import Spline
 TERMS = 2
 
 
-class Warmth:
+class Arrhenius:
+    """A law is the coefficients of that coordinate and of its square. Its factor is 1 at `reference_C`."""
+
     def __init__(self, temperature_C: Floats) -> None:
         self.span_C = float(temperature_C.min()), float(temperature_C.max())
         self.reference_C = float(np.round(temperature_C.mean()))
         self.terms = self._terms(temperature_C)
         """By term and sample."""
-        # A sensor reads few distinct values, and an exponential costs ten look-ups.
+        # A sensor reads few distinct values, so one exponential for each is much cheaper than one for each sample.
         levels_C, self._level = np.unique(temperature_C, return_inverse=True)
         self._terms_by_level = self._terms(levels_C)
 

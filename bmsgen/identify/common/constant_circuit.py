@@ -3,6 +3,8 @@
 v = OCV(z) + q / C0 + R0 i + sum_k v_k        v_k' = (R_k i - v_k) / tau_k
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 from itertools import combinations
 
@@ -10,22 +12,24 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.sparse import csr_array
 
-from bmsgen.arrays import Floats, Mask
+from bmsgen.arrays import Floats, Mask, rms
 from bmsgen.errors import InputError
-from bmsgen.identify.common.initial_guess import step_resistance_ohm
-from bmsgen.identify.common.levenberg import Bounds, Quadratic, descend
-from bmsgen.identify.common.noise import long_run_variance
-from bmsgen.identify.common.ocv_forms import FreeOcv, with_capacitor
+from bmsgen.identify.common.levenberg import Bounds, LeastSquares, Quadratic
+from bmsgen.identify.common.noise import FLOOR_V, long_run_variance
+from bmsgen.identify.common.ocv_forms import FreeOcv
+from bmsgen.identify.common.priors import widest_tau_range_s
 from bmsgen.identify.common.samples import Samples
 from bmsgen.model.cell import Branch, CellModel
-from bmsgen.simulation.recursion import NOT_ZERO, recur
+from bmsgen.model.spline import DEGREE, Spline, knot_vector
 
 MIN_EFFICIENCY = 0.9
 _TAU_GRID = 9
 _RESISTANCE_RANGE = (1e-4, 1e4)  # Of the resistance that the current's steps show.
-_MAX_CAPACITOR_SHARE = 0.5  # Of the lowest OCV, across all of the SOC.
+_MAX_CAPACITOR_FRACTION = 0.5  # Of the lowest OCV, across all of the SOC.
 _EFFICIENCY_STEP = 1e-6
-_NOISE_FLOOR_V = 1e-5  # Keeps the OCV's smoothing alive on a noise-free log.
+# A fitted OCV also takes up some of the resistances' change with SOC, so it gains a little even on the true curve.
+_SUSPECT_RATIO = 3.0
+_NEGLIGIBLE_V = 0.01
 
 
 def require_efficiency(efficiency: float | None) -> None:
@@ -57,8 +61,7 @@ class Circuit:
         self._charged_soc = np.concatenate(taken_in) / (3600 * samples.problem.capacity_Ah)
         self._empty_at_soc = max(samples.problem.soc0)
         self._basis = lru_cache(2)(self._ocv_basis)
-        widest_s = samples.spacing_s / 3, max(samples.longest_s / 4, 20 * samples.spacing_s)
-        self.bounds = self._bounds(capacitor, efficiency, tau_range_s or widest_s)
+        self.bounds = self._bounds(capacitor, efficiency, tau_range_s or widest_tau_range_s(samples))
         self.theta = self._first_guess()
         self._variance_V2 = 0.0
 
@@ -67,8 +70,8 @@ class Circuit:
         if start is not None:
             self.theta = np.clip(start, self.bounds.lower, self.bounds.upper)
         for each in (1e-2, tolerance):
-            self._variance_V2 = long_run_variance(self.error_V(self.theta)) + _NOISE_FLOOR_V**2
-            self.theta = descend(self._cost, self._linearise, self.theta, self.bounds, tolerance=each, max_steps=40)
+            self._variance_V2 = long_run_variance(self.error_V(self.theta), FLOOR_V)
+            self.theta = LeastSquares(self._cost, self._linearise, self.theta, self.bounds, each, max_steps=40).solve()
         return self
 
     @property
@@ -81,18 +84,17 @@ class Circuit:
 
     def error_V(self, theta: Floats) -> Floats:
         """The model's voltage less the measured one."""
-        per_ohm = np.array([self.samples.current_A, *map(self._filtered_A, np.exp(theta[self.tau]))])
-        return np.asarray(self.rested_V(theta) + np.exp(theta[self.r]) @ per_ohm - self.samples.voltage_V)
+        drop_V = self.samples.drops_per_ohm(np.exp(theta[self.tau])) @ np.exp(theta[self.r])
+        return np.asarray(self.rested_V(theta) + drop_V - self.samples.voltage_V)
 
     def jacobian(self, theta: Floats) -> Floats:
         samples, r_ohm = self.samples, np.exp(theta[self.r])
         columns = np.zeros((len(samples), len(theta)), order="F")
         columns[:, 0] = r_ohm[0] * samples.current_A
         for k, tau_s in enumerate(np.exp(theta[self.tau])):
-            decay, filtered_A = self._decay(tau_s), self._filtered_A(tau_s)
-            behind_A = np.append(0, filtered_A[:-1]) - samples.current_A
-            columns[:, 1 + k] = r_ohm[1 + k] * filtered_A
-            columns[:, self.tau.start + k] = r_ohm[1 + k] * recur(decay, decay * samples.step_s / tau_s * behind_A)
+            lag, target_V = samples.lag(tau_s), r_ohm[1 + k] * samples.current_A
+            columns[:, 1 + k] = branch_V = lag.follow(target_V)
+            columns[:, self.tau.start + k] = lag.filter(lag.steps * (branch_V - target_V))
         columns[:, self.capacitor] = self.soc(theta[self.efficiency]) - self._empty_at_soc
         if self.fits_efficiency:
             # A fitted OCV's knots stretch with the range of SOC, which a difference takes into account.
@@ -107,22 +109,34 @@ class Circuit:
         matrix = np.zeros((len(theta), len(theta)))
         if self.free_ocv:
             matrix[self.ocv, self.ocv] = self._variance_V2 * self.free_ocv.roughness
-        return Quadratic(float(theta @ matrix @ theta), matrix @ theta, matrix)
+        return Quadratic.form(matrix, theta)
 
-    def cell(self) -> CellModel:
-        theta, problem = self.theta, self.samples.problem
-        r_ohm, tau_s = np.exp(theta[self.r]), np.exp(theta[self.tau])
-        ocv_V = self.free_ocv.spline(self.soc(theta[self.efficiency]), theta[self.ocv]) if self.free_ocv else None
-        ocv_V = ocv_V or problem.ocv_V
-        assert ocv_V
-        return CellModel(
-            capacity_Ah=problem.capacity_Ah,
-            ocv_V=with_capacitor(ocv_V, theta[self.capacitor], self._empty_at_soc),
-            ocv_shift_V=problem.ocv_shift_V,
+    def cell(self, theta: Floats) -> CellModel:
+        r_ohm, tau_s, efficiency = np.exp(theta[self.r]), np.exp(theta[self.tau]), theta[self.efficiency]
+        cell = self.samples.problem.cell(
+            self.free_ocv.spline(self.soc(efficiency), theta[self.ocv]) if self.free_ocv else None,
             r0_ohm=r_ohm[0],
             branches=[Branch(r_ohm[1 + k], tau_s[k]) for k in np.argsort(tau_s)],
-            coulombic_efficiency=theta[self.efficiency],
+            coulombic_efficiency=efficiency,
         )
+        # The capacitor's voltage is a line in SOC, which a spline holds exactly by its Greville abscissae.
+        soc = np.convolve(knot_vector(cell.ocv_V.knots)[1:-1], np.ones(DEGREE) / DEGREE, mode="valid")
+        points_V = cell.ocv_V.control_points + theta[self.capacitor] * (soc - self._empty_at_soc)
+        return replace(cell, ocv_V=Spline(cell.ocv_V.knots, points_V))
+
+    def ocv_warnings(self) -> Iterator[str]:
+        """If a measured OCV does not belong to the logs. A slow branch can hide that under their mean current."""
+        given_V = rms(self.error_V(self.theta))
+        if self.free_ocv or given_V < _NEGLIGIBLE_V:
+            return
+        samples = Samples(replace(self.samples.problem, ocv_V=None, ocv_shift_V=None))
+        freed = Circuit(samples, self.branches, efficiency=self.theta[self.efficiency]).fit(tolerance=1e-2)
+        if given_V > _SUSPECT_RATIO * (fitted_V := rms(freed.error_V(freed.theta))):
+            yield (
+                f"the measured OCV may not match the logs: a constant circuit is off by {1e3 * given_V:.0f} mV with "
+                f"it, and {1e3 * fitted_V:.1f} mV with a fitted one. Resistances that make up for that fail under "
+                "other loads. Check --capacity and --soc0, or use --ocv-form spline."
+            )
 
     def _cost(self, theta: Floats) -> float:
         error_V = self.error_V(theta)
@@ -132,20 +146,12 @@ class Circuit:
         columns = np.column_stack([self.jacobian(theta), self.error_V(theta)])
         return Quadratic.of(columns.T @ columns) + self.penalty(theta)
 
-    def _decay(self, tau_s: float) -> Floats:
-        decay: Floats = np.exp(-self.samples.step_s / tau_s)
-        decay[self.samples.starts] = 0
-        return decay
-
-    def _filtered_A(self, tau_s: float) -> Floats:
-        """A branch's voltage for each ohm. Every log starts at rest."""
-        return recur(self._decay(tau_s), -np.expm1(-self.samples.step_s / tau_s) * self.samples.current_A + NOT_ZERO)
-
     def _ocv_basis(self, efficiency: float) -> csr_array:
         assert self.free_ocv
         return self.free_ocv.basis(self.soc(efficiency), self.soc(efficiency))
 
     def rested_V(self, theta: Floats) -> Floats:
+        """The OCV plus the capacitor's voltage."""
         soc, problem = self.soc(theta[self.efficiency]), self.samples.problem
         rested_V = theta[self.capacitor] * (soc - self._empty_at_soc)
         if self.free_ocv:
@@ -156,15 +162,15 @@ class Circuit:
 
     def _bounds(self, capacitor: bool, efficiency: float | None, tau_range_s: tuple[float, float]) -> Bounds:
         samples, size = self.samples, self.ocv.stop
-        limits, stride = np.tile([-np.inf, np.inf], (size, 1)), np.full(size, 2.0)
-        limits[self.r] = np.log(step_resistance_ohm(samples.problem.logs) * np.array(_RESISTANCE_RANGE))
+        limits, scale = np.tile([-np.inf, np.inf], (size, 1)), np.full(size, 2.0)
+        limits[self.r] = np.log(samples.step_ohm * np.array(_RESISTANCE_RANGE))
         limits[self.tau] = np.log(tau_range_s)
         limits[self.capacitor] = 0
         if capacitor and samples.problem.ocv_V:
-            limits[self.capacitor, 1] = _MAX_CAPACITOR_SHARE * samples.problem.ocv_V.control_points[0]
+            limits[self.capacitor, 1] = _MAX_CAPACITOR_FRACTION * samples.problem.ocv_V.control_points[0]
         limits[self.efficiency] = (MIN_EFFICIENCY, 1) if efficiency is None else efficiency
-        stride[[self.capacitor, self.efficiency]] = 0.5, 0.05
-        return Bounds(limits[:, 0], limits[:, 1], stride)
+        scale[[self.capacitor, self.efficiency]] = 0.5, 0.05
+        return Bounds(limits[:, 0], limits[:, 1], scale)
 
     def _first_guess(self) -> Floats:
         """The best of a grid of time constants, for each of which the rest is linear."""
@@ -172,7 +178,7 @@ class Circuit:
         theta[self.efficiency] = efficiency = self.bounds.upper[self.efficiency]
         grid = np.linspace(self.bounds.lower[self.tau.start], self.bounds.upper[self.tau.start], _TAU_GRID + 2)[1:-1]
         target_V = samples.voltage_V if self.free_ocv else samples.voltage_V - self.rested_V(theta)
-        columns = np.column_stack([samples.current_A, *map(self._filtered_A, np.exp(grid)), target_V])
+        columns = np.column_stack([samples.drops_per_ohm(np.exp(grid)), target_V])
         unexplained = columns
         if self.free_ocv:
             basis = self._basis(efficiency)

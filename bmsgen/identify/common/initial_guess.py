@@ -1,4 +1,4 @@
-"""Rough, model-free readings of a log, for starting values and for placing it on the SOC axis."""
+"""Model-free readings of a log, for starting values and for placing it on the SOC axis."""
 
 from collections.abc import Sequence
 
@@ -21,7 +21,7 @@ def unloaded_voltage(log: Log, r_ohm: float) -> Floats:
     return measured_voltage(log) - r_ohm * log.current_A
 
 
-def rough_ocv(log: Log, r_ohm: float, bins: int = 40) -> tuple[Floats, Floats]:
+def pseudo_ocv(log: Log, r_ohm: float, bins: int = 40) -> tuple[Floats, Floats]:
     """Net charge in Ah, rising, and the median unloaded voltage there."""
     charge_Ah, voltage_V = log.charge_Ah, unloaded_voltage(log, r_ohm)
     group = np.digitize(charge_Ah, np.linspace(charge_Ah.min(), charge_Ah.max(), bins + 1)[1:-1])

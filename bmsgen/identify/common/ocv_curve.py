@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import BSpline, PchipInterpolator, make_lsq_spline
+from scipy.interpolate import PchipInterpolator, make_lsq_spline
 from scipy.optimize import nnls
 
 from bmsgen.arrays import Floats
@@ -11,12 +11,12 @@ from bmsgen.identify.common.temperature import kelvin_from
 from bmsgen.logs.log import Log
 from bmsgen.logs.ocv import OcvCurve
 from bmsgen.model.cell import keeps_ocv_rising
-from bmsgen.model.spline import DEGREE, Spline, knot_vector
+from bmsgen.model.spline import DEGREE, Spline, design_matrix, knot_vector
 
 _MARGIN_SOC = 0.05  # A surface SOC, or a capacity a little off, takes the model this far past 0 and 1.
 _MAX_EXTENSION = 0.15  # Of the voltage at the end of the data.
 _FULL_SOC = 0.99
-# Slopes as shares of the voltage, per unit of SOC. A layered oxide has about 0.25 at full.
+# Slopes as fractions of the voltage, per unit of SOC. A layered oxide has about 0.25 at full.
 _FLAT_SLOPE = 0.1
 _FULL_SLOPE = 1.0
 _MEASURED_TOLERANCE_V = 3e-4
@@ -29,6 +29,11 @@ def graded_knots(soc_min: float, soc_max: float, segments: int) -> Floats:
     position = np.linspace(0, 1, 1001)
     count = grading(position * (soc_max - soc_min), soc_min)
     return np.asarray(np.interp(np.linspace(count[0], count[-1], segments + 1), count, position))
+
+
+def knots_over(soc: Floats, segments: int) -> Floats:
+    """Graded knots from the lowest of these SOCs to the highest."""
+    return np.asarray(soc.min() + np.ptp(soc) * graded_knots(soc.min(), soc.max(), segments))
 
 
 def grading(above_min: Floats, soc_min: float) -> Floats:
@@ -70,7 +75,7 @@ def fit_measured_shift(curve: OcvCurve, ocv_V: Spline, logs: Sequence[Log]) -> S
 
 
 def rising_least_squares(soc: Floats, ocv_V: Floats, knots: Floats) -> Spline:
-    basis = BSpline.design_matrix(soc, knot_vector(knots), DEGREE)
+    basis = design_matrix(knots, soc)
     accumulate = np.tri(len(knots) + 2)
     q, r = np.linalg.qr(basis @ accumulate)
     rises, _ = nnls(r, q.T @ ocv_V, maxiter=100 * len(r))

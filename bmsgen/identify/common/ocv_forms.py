@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial import Polynomial
-from scipy.interpolate import BSpline
 from scipy.sparse import csr_array
 
 from bmsgen.arrays import Floats, rms
 from bmsgen.errors import InputError
-from bmsgen.identify.common.ocv_curve import extend_ocv, fit_measured_ocv, graded_knots, rising_least_squares
+from bmsgen.identify.common.ocv_curve import fit_measured_ocv, graded_knots, rising_least_squares
+from bmsgen.identify.common.priors import roughness
 from bmsgen.identify.common.problem import Problem
 from bmsgen.logs.ocv import OcvCurve
 from bmsgen.model.cell import Quantity, Setting, keeps_ocv_rising
-from bmsgen.model.spline import DEGREE, Spline, knot_vector
+from bmsgen.model.spline import DEGREE, Spline, design_matrix
 
 FORMS = ("table", "polynomial", "spline")
 _DEGREE = 9
@@ -21,7 +21,6 @@ _MAX_DEGREE = 20
 _SEGMENTS = 24
 _SAMPLES_PER_SEGMENT = 50
 _MIN_FIRST_RISE_V = 1e-3
-_CURVATURE_WEIGHT = 3.0
 
 
 def with_ocv_form(
@@ -61,9 +60,7 @@ class FreeOcv:
         segments = int(np.clip(len(soc) // _SAMPLES_PER_SEGMENT, 4, _SEGMENTS))
         self._places = graded_knots(soc.min(), soc.max(), segments)
         self.size = segments + DEGREE
-        rises = np.eye(self.size)[1:]
-        differences = np.vstack([np.diff(rises, axis=0), _CURVATURE_WEIGHT * np.diff(rises, 2, axis=0)])
-        self.roughness: Floats = differences.T @ differences
+        self.roughness: Floats = np.pad(roughness(self.size - 1), (1, 0))
 
     def knots(self, soc: Floats) -> Floats:
         return np.asarray(soc.min() + np.ptp(soc) * self._places)
@@ -90,14 +87,7 @@ class FreeOcv:
         return kept
 
     def basis(self, soc: Floats, at: Floats) -> csr_array:
-        knots = self.knots(soc)
-        return BSpline.design_matrix(np.clip(at, knots[0], knots[-1]), knot_vector(knots), DEGREE)
+        return design_matrix(self.knots(soc), at)
 
     def spline(self, soc: Floats, unknowns: Floats) -> Spline:
-        return extend_ocv(Spline(self.knots(soc), self.points_V(unknowns)))
-
-
-def with_capacitor(ocv_V: Spline, volts_per_soc: float, empty_at_soc: float) -> Spline:
-    """A series capacitor's voltage is linear in charge, and a spline holds a line exactly."""
-    abscissae = np.convolve(knot_vector(ocv_V.knots)[1:-1], np.ones(DEGREE) / DEGREE, mode="valid")
-    return Spline(ocv_V.knots, ocv_V.control_points + volts_per_soc * (abscissae - empty_at_soc))
+        return Spline(self.knots(soc), self.points_V(unknowns))

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from bmsgen.arrays import Floats
+from bmsgen.arrays import Floats, rms
+from bmsgen.identify.common.ocv_curve import extend_ocv
 from bmsgen.logs.log import Log
 from bmsgen.logs.ocv import OcvCurve
 from bmsgen.model.cell import CellModel, Quantity, Rung, Setting
@@ -23,10 +25,16 @@ class Problem:
     """That curve's change with temperature, if it was measured too."""
     ocv_table: OcvCurve | None = None
     """The points behind that curve."""
-    rough_capacity: bool = False
-    """The capacity was matched to the measured curve, and the method may refine it."""
-    rough_soc0: tuple[int, ...] = ()
-    """The logs whose start SOC was matched to a curve, and may be refined likewise."""
+    free_capacity: bool = False
+    """The capacity is only a first guess, from matching the measured curve, and the method is to refine it."""
+    free_soc0: tuple[int, ...] = ()
+    """The logs whose start SOC is likewise a first guess."""
+
+    def cell(self, fitted_ocv_V: Spline | None, **terms: Any) -> CellModel:
+        """A model with these terms, on the measured OCV, or else on a fitted one that is continued past its ends."""
+        ocv_V = extend_ocv(fitted_ocv_V) if fitted_ocv_V else self.ocv_V
+        assert ocv_V
+        return CellModel(capacity_Ah=self.capacity_Ah, ocv_V=ocv_V, ocv_shift_V=self.ocv_shift_V, **terms)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +49,21 @@ class Estimate:
     ladder: tuple[Rung, ...] = ()
     quantities: tuple[Quantity, ...] = ()
     assumptions: tuple[str, ...] = ()
+
+
+def rung_of(name: str, error_V: Floats, held_out_error_V: Floats) -> Rung:
+    return Rung(name=name, rmse_mV=rmse_mV(error_V), held_out_rmse_mV=rmse_mV(held_out_error_V))
+
+
+def simplest_rung(ladder: Sequence[Rung], min_gain: float) -> str:
+    """The first whose held-out error is within this fraction of the least."""
+    least_mV = min(rung.held_out_rmse_mV for rung in ladder)
+    return next(rung.name for rung in ladder if rung.held_out_rmse_mV <= (1 + min_gain) * least_mV)
+
+
+def rmse_mV(error_V: Floats) -> float:
+    """Rounded as the model file keeps it."""
+    return round(1e3 * rms(error_V), 4)
 
 
 def names(logs: Sequence[Log]) -> str:

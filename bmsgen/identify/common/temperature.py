@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from bmsgen.arrays import Floats
-from bmsgen.logs.log import Log
+from bmsgen.errors import InputError
+from bmsgen.logs.log import Log, temperature_of
 from bmsgen.model.spline import Spline, following
 
 MARGIN_K = 10.0
@@ -18,6 +19,16 @@ def spans_temperature(logs: Sequence[Log]) -> bool:
     """Every log has a temperature, and together they cover enough of a range to show a law."""
     columns = [log.temperature_C for log in logs if log.temperature_C is not None]
     return len(columns) == len(logs) and bool(np.ptp(np.quantile(np.concatenate(columns), [0.01, 0.99])) >= MIN_SPAN_K)
+
+
+def require_temperature_span(logs: Sequence[Log], remedy: str) -> None:
+    for log in logs:
+        temperature_of(log)
+    if not spans_temperature(logs):
+        raise InputError(
+            f"{', '.join(log.name for log in logs)}: the temperature spans under {MIN_SPAN_K:g} K, too little to show "
+            f"a law. Add logs at other temperatures, or {remedy}."
+        )
 
 
 def factor_spline(law: Callable[[Floats], Floats], span_C: tuple[float, float], segment_K: float = 12.0) -> Spline:

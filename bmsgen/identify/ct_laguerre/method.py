@@ -13,9 +13,11 @@ import numpy as np
 from bmsgen.arrays import Floats, Mask, rms
 from bmsgen.errors import naming, require_positive
 from bmsgen.identify.common.continuous.convex import reduce_rows, solve
-from bmsgen.identify.common.continuous.knots import Basis, design
-from bmsgen.identify.common.continuous.signals import Signals, Stage, conclude
+from bmsgen.identify.common.continuous.knots import DenseBasis, design
+from bmsgen.identify.common.continuous.selection import bic, cross_validate, last_stage, simulation_error_V
 from bmsgen.identify.common.problem import Estimate, Problem, names
+from bmsgen.identify.common.refinement import isothermal_samples
+from bmsgen.identify.common.samples import Samples
 from bmsgen.identify.ct_laguerre.two_branch import Circuit, best_circuit, held_out_error_V, refine_circuit, to_cell
 from bmsgen.model.cell import CellModel
 from bmsgen.simulation.recursion import recur
@@ -51,19 +53,22 @@ def identify(
     for value, option in ((cutoff_per_s, "--cutoff"), (l1_weight, "--l1-weight"), (rank_weight, "--rank-weight")):
         if value is not None:
             require_positive(value, option)
-    signals, found = Signals(problem), {}
+    samples, found = isothermal_samples(problem), {}
     with naming(names(problem.logs)):
         for cutoff in [cutoff_per_s] if cutoff_per_s else _CUTOFFS_PER_S:
-            regression = Regression(signals, cutoff)
+            regression = Regression(samples, cutoff)
             for rank, l1 in product(
                 [rank_weight] if rank_weight else _RANK_WEIGHTS, [l1_weight] if l1_weight else _L1_WEIGHTS
             ):
                 found[cutoff, rank, l1] = solution = regression.estimate(rank, l1)
-                error_mV, how = 1e3 * rms(signals.error_V(solution.cell)), ", recovered" * solution.recovered
+                error_mV, how = (
+                    1e3 * rms(simulation_error_V(samples, solution.cell)),
+                    ", recovered" * solution.recovered,
+                )
                 _log.info("%6.2f mV at a cut-off of %g /s and weights of %g and %g%s", error_mV, cutoff, rank, l1, how)
-        (cutoff, rank, l1), best = min(found.items(), key=lambda item: signals.score(item[1].cell))
-        held_out_V = signals.held_out_error_V(lambda rows: Regression(signals, cutoff, rows).estimate(rank, l1).cell)
-    stages = [Stage("paper", best.cell, held_out_V)]
+        (cutoff, rank, l1), best = min(found.items(), key=lambda item: bic(samples, item[1].cell))
+        held_out_V = cross_validate(samples, lambda rows: Regression(samples, cutoff, rows).estimate(rank, l1).cell)
+    stages = {"paper": (best.cell, held_out_V)}
     if refine:
         # The knots that suit a biased estimate best need not be those that suit its refinement.
         starts = {
@@ -72,19 +77,19 @@ def identify(
             if rest == [cutoff, rank]
         }
         circuit = min(
-            (refine_circuit(signals, start) for start in starts.values()),
-            key=lambda each: signals.score(to_cell(each, signals)),
+            (refine_circuit(samples, start) for start in starts.values()),
+            key=lambda each: bic(samples, to_cell(each, samples)),
         )
-        stages.append(Stage("refined", to_cell(circuit, signals), held_out_error_V(signals, circuit)))
+        stages["refined"] = to_cell(circuit, samples), held_out_error_V(samples, circuit)
     settings = {"cutoff_per_s": cutoff, "rank_weight": rank, "l1_weight": l1, "recovered": best.recovered}
-    return conclude(signals, stages, settings, (_RECOVERED,) * best.recovered)
+    return last_stage(samples, stages, settings, (_RECOVERED,) * best.recovered)
 
 
-def laguerre_bank(signals: Signals, cutoff_per_s: float, columns: Floats) -> list[Floats]:
+def laguerre_bank(samples: Samples, cutoff_per_s: float, columns: Floats) -> list[Floats]:
     """L2, L1 and L0 of each column, where Lk = 2 c / (s + c) ((s - c) / (s + c))^k; exact for a held input."""
-    decay, x = signals.decay(cutoff_per_s), cutoff_per_s * signals.step_s[:, None]
+    decay, x = samples.lag(1 / cutoff_per_s).decay, cutoff_per_s * samples.step_s[:, None]
     d, held = decay[:, None], np.exp(-x)
-    # Three equal lags in a row.
+    # The exact steps of three equal lags in series, whose outputs combine into the three filters.
     first = recur(decay, -np.expm1(-x) * columns)
     second = recur(decay, (1 - held * (1 + x)) * columns + d * x * np.roll(first, 1, axis=0))
     carried = d * x * (np.roll(second, 1, axis=0) + x / 2 * np.roll(first, 1, axis=0))
@@ -109,12 +114,12 @@ def to_circuit(a: Floats, b: Floats) -> tuple[Floats, Floats] | None:
 
 
 class Regression:
-    def __init__(self, signals: Signals, cutoff_per_s: float, rows: Mask | slice = slice(None)) -> None:
-        self._signals, self._to_laguerre = signals, in_laguerre_basis(cutoff_per_s)
-        self._basis = Basis(signals.soc, int(np.clip(len(signals) // _SAMPLES_PER_SEGMENT, 4, _SEGMENTS)))
-        g = design(self._basis.knots, signals.soc)[:, : 0 if signals.problem.ocv_V else None]
+    def __init__(self, samples: Samples, cutoff_per_s: float, rows: Mask | slice = slice(None)) -> None:
+        self._samples, self._to_laguerre = samples, in_laguerre_basis(cutoff_per_s)
+        self._basis = DenseBasis(samples.soc, int(np.clip(len(samples) // _SAMPLES_PER_SEGMENT, 4, _SEGMENTS)))
+        g = design(self._basis.knots, samples.soc)[:, : 0 if samples.problem.ocv_V else None]
         bank = laguerre_bank(
-            signals, cutoff_per_s, np.column_stack([signals.voltage_V - signals.known_V, signals.current_A, g])
+            samples, cutoff_per_s, np.column_stack([samples.voltage_V - samples.baseline_V, samples.current_A, g])
         )
         columns = np.stack(bank, axis=1)[rows]
         reduced = reduce_rows(columns.reshape(len(columns), -1)).reshape(-1, *columns.shape[1:])
@@ -126,15 +131,15 @@ class Regression:
         self._weights.value = np.array([rank_weight, l1_weight])
         solve(self._problem, "the rank-regularised problem")
         a, b = np.linalg.solve(self._to_laguerre, np.transpose([np.append(1, self._a.value), self._b.value])).T
-        gamma_V = None if self._signals.problem.ocv_V else np.asarray(self._gamma.value)
+        gamma_V = None if self._samples.problem.ocv_V else np.asarray(self._gamma.value)
         knots = self._basis.knots if gamma_V is None else self._basis.kept(gamma_V)
         if physical := to_circuit(a, b):
-            ocv_V = None if gamma_V is None else self._basis.rising(gamma_V + self._signals.known_V, knots)
+            ocv_V = None if gamma_V is None else self._basis.rising(gamma_V + self._samples.baseline_V, knots)
             circuit = Circuit(*physical, ocv_V)
         else:
             circuit = self._rank_one(knots)
-        circuit = _without_hold(circuit, self._signals.spacing_s)
-        return _Solution(to_cell(circuit, self._signals), circuit, recovered=not physical)
+        circuit = _without_hold(circuit, self._samples.spacing_s)
+        return _Solution(to_cell(circuit, self._samples), circuit, recovered=not physical)
 
     def _relaxation(self) -> None:
         """The products of a and gamma are free in M, and the nuclear norm draws [M a; gamma 1] toward rank one."""
@@ -152,9 +157,8 @@ class Regression:
             # The nuclear norm as one small cone for each column, which solves far faster than one large cone.
             w, t = cp.Variable((3, 3), symmetric=True), cp.Variable((1, size + 1))
             cones = [cp.bmat([[w, p[:, [j]]], [p[:, [j]].T, t[:, [j]]]]) >> 0 for j in range(size + 1)]
-            penalty = self._weights[0] * (cp.trace(w) + cp.sum(t)) / 2 + self._weights[1] * cp.norm1(
-                self._basis.jumps @ self._gamma
-            )
+            norms = (cp.trace(w) + cp.sum(t)) / 2, cp.norm1(self._basis.jumps @ self._gamma)
+            penalty = self._weights[0] * norms[0] + self._weights[1] * norms[1]
         self._problem = cp.Problem(cp.Minimize(cp.sum_squares(error / unit_V) + penalty), cones)
 
     def _rank_one(self, knots: Floats) -> Circuit:
@@ -171,7 +175,7 @@ class Regression:
                 scale * np.einsum("rfg,f->rg", self._g, a) @ refinement,
             )
 
-        return best_circuit(regression, self._signals, knots)
+        return best_circuit(regression, self._samples, knots)
 
 
 def _without_hold(circuit: Circuit, step_s: float) -> Circuit:

@@ -10,19 +10,18 @@ from scipy.optimize import least_squares, nnls
 from bmsgen.arrays import Floats, Mask
 from bmsgen.identify.common.continuous.convex import reduce_rows
 from bmsgen.identify.common.continuous.knots import design
-from bmsgen.identify.common.continuous.signals import Signals
-from bmsgen.identify.common.ocv_curve import extend_ocv
+from bmsgen.identify.common.continuous.selection import cross_validate
+from bmsgen.identify.common.samples import Samples
 from bmsgen.model.cell import Branch, CellModel
 from bmsgen.model.spline import Spline
-from bmsgen.simulation.recursion import recur
 
 Regression = Callable[[Floats], tuple[Floats, Floats, Floats]]
 """For two time constants: the output, the columns of R0, R1 and R2, and those of the OCV's control points."""
 
 _GRID = 7
-_MIN_SHARE = 1e-4  # Of the largest resistance.
+_MIN_FRACTION = 1e-4  # Of the largest resistance.
 _MIN_RISE_V = 1e-6
-_LOWEST_OCV_SHARE = 0.5  # Of the lowest voltage. A first point that the samples barely touch can come out anywhere.
+_LOWEST_OCV = 0.5  # Of the lowest voltage. A first point that the samples barely touch can come out anywhere.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,23 +32,14 @@ class Circuit:
     """Over the logs' range of SOC; None if it was measured."""
 
 
-def to_cell(circuit: Circuit, signals: Signals) -> CellModel:
-    problem = signals.problem
-    ocv_V = extend_ocv(circuit.ocv_V) if circuit.ocv_V else problem.ocv_V
-    assert ocv_V
+def to_cell(circuit: Circuit, samples: Samples) -> CellModel:
     branches = [Branch(circuit.r_ohm[1 + k], circuit.tau_s[k]) for k in np.argsort(circuit.tau_s)]
-    return CellModel(
-        capacity_Ah=problem.capacity_Ah,
-        ocv_V=ocv_V,
-        ocv_shift_V=problem.ocv_shift_V,
-        r0_ohm=circuit.r_ohm[0],
-        branches=branches,
-    )
+    return samples.problem.cell(circuit.ocv_V, r0_ohm=circuit.r_ohm[0], branches=branches)
 
 
-def best_circuit(regression: Regression, signals: Signals, knots: Floats, starts_s: Sequence[Floats] = ()) -> Circuit:
+def best_circuit(regression: Regression, samples: Samples, knots: Floats, starts_s: Sequence[Floats] = ()) -> Circuit:
     """From the best of these time constants and a grid of others."""
-    low, high = np.log(signals.spacing_s / 2), np.log(max(signals.longest_s / 10, 10 * signals.spacing_s))
+    low, high = np.log(samples.spacing_s / 2), np.log(max(samples.longest_s / 10, 10 * samples.spacing_s))
     starts = [*np.clip(np.log(starts_s), low, high), *map(np.array, combinations(np.linspace(low, high, _GRID), 2))]
 
     def error(log_tau: Floats) -> Floats:
@@ -57,46 +47,36 @@ def best_circuit(regression: Regression, signals: Signals, knots: Floats, starts
 
     start = min(starts, key=lambda each: np.linalg.norm(error(each)))
     unit = np.linalg.norm(error(start)) + 1e-300
-    tau_s = np.exp(
-        least_squares(
-            lambda each: error(each) / unit, start, bounds=(low, high), diff_step=1e-6, ftol=1e-7, max_nfev=40
-        ).x
-    )
-    return _circuit(_linear(regression(tau_s))[0], tau_s, signals, knots)
+    found = least_squares(lambda x: error(x) / unit, start, bounds=(low, high), diff_step=1e-6, ftol=1e-7, max_nfev=40)
+    tau_s = np.exp(found.x)
+    return _circuit(_linear(regression(tau_s))[0], tau_s, samples, knots)
 
 
-def refine_circuit(signals: Signals, start: Circuit) -> Circuit:
+def refine_circuit(samples: Samples, start: Circuit) -> Circuit:
     """The least simulation error on the same knots."""
-    return best_circuit(_simulation(signals, start), signals, _knots(start), [start.tau_s])
+    return best_circuit(_simulation(samples, start), samples, _knots(start), [start.tau_s])
 
 
-def held_out_error_V(signals: Signals, circuit: Circuit) -> Floats:
+def held_out_error_V(samples: Samples, circuit: Circuit) -> Floats:
     """At these time constants, with the rest fitted again. The OCV spans the SOC that is left, as in any fit."""
-    output_V, by_r, g = _simulation(signals, circuit)(circuit.tau_s)
+    output_V, by_r, g = _simulation(samples, circuit)(circuit.tau_s)
 
     def without(rows: Mask) -> CellModel:
-        soc = signals.soc[rows]
+        soc = samples.soc[rows]
         knots = np.unique(np.clip(_knots(circuit), soc.min(), soc.max()))
         values, _ = _linear((output_V[rows], by_r[rows], design(knots, soc) if circuit.ocv_V else g[rows]))
-        return to_cell(_circuit(values, circuit.tau_s, signals, knots), signals)
+        return to_cell(_circuit(values, circuit.tau_s, samples, knots), samples)
 
-    return signals.held_out_error_V(without)
+    return cross_validate(samples, without)
 
 
 def _knots(circuit: Circuit) -> Floats:
     return np.array(circuit.ocv_V.knots if circuit.ocv_V else ())
 
 
-def _simulation(signals: Signals, circuit: Circuit) -> Regression:
-    g = design(_knots(circuit), signals.soc) if circuit.ocv_V else np.empty((len(signals), 0))
-
-    def regression(tau_s: Floats) -> tuple[Floats, Floats, Floats]:
-        branches = [
-            recur(signals.decay(1 / each), -np.expm1(-signals.step_s / each) * signals.current_A) for each in tau_s
-        ]
-        return signals.voltage_V - signals.known_V, np.column_stack([signals.current_A, *branches]), g
-
-    return regression
+def _simulation(samples: Samples, circuit: Circuit) -> Regression:
+    g = design(_knots(circuit), samples.soc) if circuit.ocv_V else np.empty((len(samples), 0))
+    return lambda tau_s: (samples.voltage_V - samples.baseline_V, samples.drops_per_ohm(tau_s), g)
 
 
 def _linear(regression: tuple[Floats, Floats, Floats]) -> tuple[Floats, Floats]:
@@ -114,9 +94,9 @@ def _linear(regression: tuple[Floats, Floats, Floats]) -> tuple[Floats, Floats]:
     return values, error
 
 
-def _circuit(values: Floats, tau_s: Floats, signals: Signals, knots: Floats) -> Circuit:
-    r_ohm, ocv_V = np.maximum(values[:3], _MIN_SHARE * values[:3].max() + 1e-12), None
+def _circuit(values: Floats, tau_s: Floats, samples: Samples, knots: Floats) -> Circuit:
+    r_ohm, ocv_V = np.maximum(values[:3], _MIN_FRACTION * values[:3].max() + 1e-12), None
     if len(values) > 3:
-        points_V = np.maximum(np.cumsum(values[3:]) + signals.known_V, _LOWEST_OCV_SHARE * signals.voltage_V.min())
+        points_V = np.maximum(np.cumsum(values[3:]) + samples.baseline_V, _LOWEST_OCV * samples.voltage_V.min())
         ocv_V = Spline(knots, np.cumsum([points_V[0], *np.maximum(np.diff(points_V), _MIN_RISE_V)]))
     return Circuit(r_ohm, tau_s, ocv_V)

@@ -12,12 +12,12 @@ import numpy as np
 from bmsgen.arrays import Floats, Mask, rms
 from bmsgen.errors import naming, require_positive
 from bmsgen.identify.common.continuous.convex import reduce_rows, solve
-from bmsgen.identify.common.continuous.knots import Basis, design
-from bmsgen.identify.common.continuous.signals import Signals, Stage, conclude
-from bmsgen.identify.common.initial_guess import step_resistance_ohm
-from bmsgen.identify.common.ocv_curve import extend_ocv
+from bmsgen.identify.common.continuous.knots import DenseBasis, design
+from bmsgen.identify.common.continuous.selection import bic, cross_validate, last_stage, simulation_error_V
 from bmsgen.identify.common.problem import Estimate, Problem, names
-from bmsgen.identify.ct_lpv.refine import Refinement, trust_from
+from bmsgen.identify.common.refinement import isothermal_samples
+from bmsgen.identify.common.samples import Samples
+from bmsgen.identify.ct_lpv.refine import Refinement, huber_weights
 from bmsgen.model.cell import Branch, CellModel
 from bmsgen.simulation.recursion import recur
 
@@ -38,31 +38,36 @@ def identify(
     for value, what in ((cutoff_per_s, "the cut-off (--cutoff)"), (l1_weight, "the weight (--l1-weight)")):
         if value is not None:
             require_positive(value, what)
-    signals = Signals(problem)
-    regression = cache(lambda cutoff: Regression(signals, cutoff))
+    samples = isothermal_samples(problem)
+    regression = cache(lambda cutoff: Regression(samples, cutoff))
 
     @cache
     def estimate(cutoff: float, weight: float) -> CellModel:
         cell = regression(cutoff).estimate(weight)
-        _log.info("%6.2f mV at a cut-off of %g /s and a weight of %g", 1e3 * rms(signals.error_V(cell)), cutoff, weight)
+        _log.info(
+            "%6.2f mV at a cut-off of %g /s and a weight of %g",
+            1e3 * rms(simulation_error_V(samples, cell)),
+            cutoff,
+            weight,
+        )
         return cell
 
     with naming(names(problem.logs)):
         cutoff = cutoff_per_s or min(
-            _CUTOFFS_PER_S, key=lambda each: signals.score(estimate(each, l1_weight or _WEIGHTS[0]))
+            _CUTOFFS_PER_S, key=lambda each: bic(samples, estimate(each, l1_weight or _WEIGHTS[0]))
         )
-        weight = l1_weight or min(_WEIGHTS, key=lambda each: signals.score(estimate(cutoff, each)))
-        held_out_V = signals.held_out_error_V(lambda rows: regression(cutoff).estimate(weight, rows))
-    stages = [Stage("paper", estimate(cutoff, weight), held_out_V)]
+        weight = l1_weight or min(_WEIGHTS, key=lambda each: bic(samples, estimate(cutoff, each)))
+        held_out_V = cross_validate(samples, lambda rows: regression(cutoff).estimate(weight, rows))
+    stages = {"paper": (estimate(cutoff, weight), held_out_V)}
     if refine:
         # The paper's estimate is biased, so the knots that suit it best need not be those that suit its refinement.
         weights, knots = [l1_weight] if l1_weight else _WEIGHTS, regression(cutoff).knots
-        first = Refinement(signals, estimate(cutoff, weights[0]), knots, np.ones(len(signals)))
-        trust = trust_from(signals.error_V(first.cell), signals)
-        options = {each: Refinement(signals, estimate(cutoff, each), knots, trust) for each in weights}
+        first = Refinement(samples, estimate(cutoff, weights[0]), knots, np.ones(len(samples)))
+        huber = huber_weights(simulation_error_V(samples, first.cell), samples)
+        options = {each: Refinement(samples, estimate(cutoff, each), knots, huber) for each in weights}
         weight, best = min(options.items(), key=lambda option: option[1].score())
-        stages.append(Stage("refined", best.cell, best.held_out_error_V()))
-    return conclude(signals, stages, {"cutoff_per_s": cutoff, "l1_weight": weight})
+        stages["refined"] = best.cell, best.held_out_error_V()
+    return last_stage(samples, stages, {"cutoff_per_s": cutoff, "l1_weight": weight})
 
 
 class Regression:
@@ -71,25 +76,23 @@ class Regression:
     The unknowns are control points, each block over a typical size so that one weight suits all.
     """
 
-    def __init__(self, signals: Signals, cutoff_per_s: float) -> None:
-        self._signals, self._decay = signals, signals.decay(cutoff_per_s)
-        self._basis = Basis(signals.soc, int(np.clip(len(signals) // _SAMPLES_PER_SEGMENT, 4, _SEGMENTS)))
+    def __init__(self, samples: Samples, cutoff_per_s: float) -> None:
+        self._samples, self._decay = samples, samples.lag(1 / cutoff_per_s).decay
+        self._basis = DenseBasis(samples.soc, int(np.clip(len(samples) // _SAMPLES_PER_SEGMENT, 4, _SEGMENTS)))
         self.knots = self._basis.knots
-        self._g = design(self._basis.knots, signals.soc)
-        r_ohm = step_resistance_ohm(signals.problem.logs)
-        self._sizes = 1 / _TYPICAL_TAU_S, r_ohm, r_ohm / _TYPICAL_TAU_S
-        voltage_V, current_A = (signals.voltage_V - signals.known_V)[:, None], signals.current_A[:, None]
+        self._g = design(self._basis.knots, samples.soc)
+        self._sizes = 1 / _TYPICAL_TAU_S, samples.step_ohm, samples.step_ohm / _TYPICAL_TAU_S
+        voltage_V, current_A = (samples.voltage_V - samples.baseline_V)[:, None], samples.current_A[:, None]
         self._output = self._f1(voltage_V)
         dynamics = self._f0(self._g * voltage_V), self._f1(self._g * current_A), self._f0(self._g * current_A)
         self._dynamics = np.hstack([size * block for size, block in zip(self._sizes, dynamics, strict=True)])
         # The noise on each log's first voltage stays in the filter.
-        self._first = recur(self._decay, np.equal.outer(np.arange(len(signals)), signals.starts).astype(np.float64))
+        self._first = recur(self._decay, np.equal.outer(np.arange(len(samples)), samples.starts).astype(np.float64))
         self._free = self._first
-        if not signals.problem.ocv_V:
+        if not samples.problem.ocv_V:
             # The SOC is the current's integral, so without a perturbation voc' could not be told from b1 i.
-            perturbed = design(
-                self._basis.knots, signals.soc + np.random.RandomState(0).normal(0, _PERTURBATION, len(signals))
-            )
+            noise = np.random.RandomState(0).normal(0, _PERTURBATION, len(samples))
+            perturbed = design(self.knots, samples.soc + noise)
             # A constant has no derivative, so the first control point of voc is left out.
             self._free = np.hstack([self._first, self._f1(perturbed)[:, 1:], self._f0(perturbed)])
         self._reduced = _eliminate(self._free, self._dynamics, self._output)
@@ -97,28 +100,22 @@ class Regression:
     def estimate(self, weight: float, rows: Mask | None = None) -> CellModel:
         scaled = self._dynamic_points(weight, rows)
         a1, b0, b1 = (self._basis.curve(size * points) for size, points in zip(self._sizes, scaled, strict=True))
-        step_s, basis, problem = self._signals.spacing_s, self._basis, self._signals.problem
+        step_s, basis, problem = self._samples.spacing_s, self._basis, self._samples.problem
         # Holding each voltage over the step before it makes -a1 equal (exp(step / tau) - 1) / step, not 1 / tau.
         tau_s = basis.positive(lambda soc: step_s / np.log1p(-step_s * a1(soc)), basis.kept(scaled[0]))
         r1_ohm = basis.positive(lambda soc: -b1(soc) / a1(soc) - b0(soc), basis.kept(*scaled))
-        ocv_V = problem.ocv_V
-        if not ocv_V:
+        ocv_V = None
+        if not problem.ocv_V:
             points = self._ocv_points(scaled, weight, rows)
-            ocv_V = extend_ocv(basis.rising(_OCV_SIZE_V * points + self._signals.known_V, basis.kept(points)))
-        return CellModel(
-            capacity_Ah=problem.capacity_Ah,
-            ocv_V=ocv_V,
-            ocv_shift_V=problem.ocv_shift_V,
-            r0_ohm=basis.positive(b0, basis.kept(scaled[1])),
-            branches=[Branch(r1_ohm, tau_s)],
-        )
+            ocv_V = basis.rising(_OCV_SIZE_V * points + self._samples.baseline_V, basis.kept(points))
+        return problem.cell(ocv_V, r0_ohm=basis.positive(b0, basis.kept(scaled[1])), branches=[Branch(r1_ohm, tau_s)])
 
     def _dynamic_points(self, weight: float, rows: Mask | None) -> Floats:
         """The first problem: a1, b0 and b1, with the two OCV terms free."""
         reduced, unit_V = self._reduced if rows is None else _eliminate(self._free, self._dynamics, self._output, rows)
         points = cp.Variable((3, self._basis.size))
         misfit = cp.norm2(reduced[:, :-1] / unit_V @ cp.vec(points, order="C") - reduced[:, -1] / unit_V)
-        slowest, fastest = _TYPICAL_TAU_S / self._signals.longest_s, 20 * _TYPICAL_TAU_S / self._signals.spacing_s
+        slowest, fastest = _TYPICAL_TAU_S / self._samples.longest_s, 20 * _TYPICAL_TAU_S / self._samples.spacing_s
         physical = [points[0] <= -slowest, points[0] >= -fastest, points[1:] >= 0.01]
         penalty = weight * cp.sum(cp.abs(points @ self._basis.jumps.T))
         solve(cp.Problem(cp.Minimize(misfit + penalty), physical), "the problem for R0, R1 and tau")
@@ -131,20 +128,19 @@ class Regression:
         remainder = self._output - self._dynamics @ scaled.reshape(-1, 1)
         reduced, unit_V = _eliminate(self._first, regressors, remainder, rows)
         points = cp.Variable(self._basis.size)
-        cost = cp.norm2(reduced[:, :-1] / unit_V @ points - reduced[:, -1] / unit_V) + weight * cp.norm1(
-            self._basis.jumps @ points
-        )
+        misfit = cp.norm2(reduced[:, :-1] / unit_V @ points - reduced[:, -1] / unit_V)
+        cost = misfit + weight * cp.norm1(self._basis.jumps @ points)
         solve(cp.Problem(cp.Minimize(cost), [cp.diff(points) >= 0]), "the problem for the OCV")
         return np.asarray(points.value)
 
     def _f0(self, columns: Floats) -> Floats:
         """1 / (s + cutoff)."""
-        return recur(self._decay, self._signals.step_s[:, None] * columns)
+        return recur(self._decay, self._samples.step_s[:, None] * columns)
 
     def _f1(self, columns: Floats) -> Floats:
         """s / (s + cutoff). It weighs each step as `_f0` does, so the filtered equation is exact."""
         change = np.diff(columns, axis=0, prepend=columns[:1])
-        change[self._signals.starts] = 0
+        change[self._samples.starts] = 0
         return recur(self._decay, change)
 
 

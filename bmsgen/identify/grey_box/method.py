@@ -5,16 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bmsgen.arrays import Floats, rms
+from bmsgen.arrays import Floats
 from bmsgen.errors import InputError
 from bmsgen.identify.common.constant_circuit import MIN_EFFICIENCY, Circuit, require_efficiency
-from bmsgen.identify.common.continuous.signals import Signals
-from bmsgen.identify.common.mismatch import ocv_doubts
 from bmsgen.identify.common.ocv_forms import with_ocv_form
-from bmsgen.identify.common.problem import Estimate, Problem
-from bmsgen.identify.common.refinement import placed
-from bmsgen.identify.grey_box.refits import Refits
-from bmsgen.model.cell import Quantity, Rung
+from bmsgen.identify.common.problem import Estimate, Problem, rung_of, simplest_rung
+from bmsgen.identify.common.refinement import isothermal_samples, placed
+from bmsgen.identify.common.samples import Samples
+from bmsgen.identify.grey_box.errors import covariance, held_out_error_V
+from bmsgen.model.cell import Quantity
 
 _log = logging.getLogger(__name__)
 
@@ -41,43 +40,40 @@ def identify(
             "the circuit pngv needs a measured OCV, as a fitted one absorbs its capacitor. "
             "Give --ocv and no --ocv-form spline, or use --circuit 2rc."
         )
-    samples = Signals(problem)
+    samples = isothermal_samples(problem)
     names = [circuit] if circuit else [name for name in BRANCHES if name != "pngv" or problem.ocv_V]
-    fits = [_Fit(name, samples, efficiency) for name in names]
-    least_mV = min(each.rung.held_out_rmse_mV for each in fits)
-    best = next(each for each in fits if each.rung.held_out_rmse_mV <= least_mV * (1 + _MIN_GAIN))
+    fits = {name: _Fit(name, samples, efficiency) for name in names}
+    ladder = tuple(each.rung for each in fits.values())
+    best = fits[simplest_rung(ladder, _MIN_GAIN)]
     return Estimate(
-        cell=best.circuit.cell(),
+        cell=best.circuit.cell(best.circuit.theta),
         soc0=problem.soc0,
         held_out_error_V=best.held_out_error_V,
         settings={"circuit": best.rung.name, **settings},
-        ladder=tuple(each.rung for each in fits),
+        ladder=ladder,
         quantities=(*best.quantities(), *about_ocv),
-        assumptions=(*best.doubts(), *ocv_doubts(best.circuit)),
+        assumptions=(*best.warnings(), *best.circuit.ocv_warnings()),
     )
 
 
 class _Fit:
     """A circuit. Its efficiency counts charge in the C, so a fitted one is kept only if the logs pin it down."""
 
-    def __init__(self, name: str, samples: Signals, efficiency: float | None) -> None:
+    def __init__(self, name: str, samples: Samples, efficiency: float | None) -> None:
         def build(held_at: float | None) -> Circuit:
             return Circuit(samples, BRANCHES[name], capacitor=name == "pngv", efficiency=held_at)
 
         self.circuit, self._unused = build(efficiency or 1.0).fit(), list[Quantity]()
         if efficiency is None and samples.current_A.max() > 0:
             freed = build(None).fit(self.circuit.theta)
-            value, variance = freed.theta[freed.efficiency], np.diag(Refits(freed).covariance())[freed.efficiency]
-            error = float(np.sqrt(variance))
+            value, error = freed.theta[freed.efficiency], float(np.diag(covariance(freed))[freed.efficiency] ** 0.5)
             if error < _MAX_EFFICIENCY_ERROR and MIN_EFFICIENCY < value < 1 - 3 * error:
                 self.circuit = freed
             else:
                 self._unused.append(Quantity(name="free_efficiency", value=float(value), standard_error=error))
-        refits = Refits(self.circuit)
-        self.held_out_error_V, self._covariance = refits.held_out_error_V(), refits.covariance()
-        fit_mV, held_out_mV = 1e3 * rms(self.circuit.error_V(self.circuit.theta)), 1e3 * rms(self.held_out_error_V)
-        self.rung = Rung(name=name, rmse_mV=round(fit_mV, 4), held_out_rmse_mV=round(held_out_mV, 4))
-        _log.info("%6.2f mV on blocks left out: %s", held_out_mV, name)
+        self.held_out_error_V, self._covariance = held_out_error_V(self.circuit), covariance(self.circuit)
+        self.rung = rung_of(name, self.circuit.error_V(self.circuit.theta), self.held_out_error_V)
+        _log.info("%6.2f mV on blocks left out: %s", self.rung.held_out_rmse_mV, name)
 
     def quantities(self) -> Iterator[Quantity]:
         circuit, theta = self.circuit, self.circuit.theta
@@ -91,7 +87,7 @@ class _Fit:
         yield self._quantity("coulombic_efficiency", theta[circuit.efficiency], unit[circuit.efficiency])
         yield from self._unused
 
-    def doubts(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[str]:
         circuit = self.circuit
         for name, exponents in self._logarithms():
             if not name.startswith("c") and not circuit.free[exponents != 0].all():

@@ -7,13 +7,12 @@ import numpy as np
 from bmsgen.arrays import rms
 from bmsgen.errors import InputError
 from bmsgen.identify.common.constant_circuit import Circuit, require_efficiency
-from bmsgen.identify.common.mismatch import ocv_doubts
 from bmsgen.identify.common.ocv_forms import with_ocv_form
-from bmsgen.identify.common.problem import Estimate, Problem, names
+from bmsgen.identify.common.priors import usual_tau_range_s
+from bmsgen.identify.common.problem import Estimate, Problem
 from bmsgen.identify.common.refinement import placed
 from bmsgen.identify.common.samples import Samples
-from bmsgen.identify.common.temperature import MIN_SPAN_K, spans_temperature
-from bmsgen.logs.log import temperature_of
+from bmsgen.identify.common.temperature import require_temperature_span, spans_temperature
 from bmsgen.model.cell import Quantity
 
 NETWORKS = (
@@ -48,9 +47,8 @@ def identify(
     _require_options(network, neurons, circuit, seed)
     require_efficiency(efficiency)
     if temperature_input:
-        _require_temperature(problem)
+        require_temperature_span(problem.logs, "leave --temperature-input out")
     _require_jax()
-    from bmsgen.identify.neural.penalties import usual_tau_range_s
     from bmsgen.identify.neural.projection import project
     from bmsgen.identify.neural.schedule import Schedule
     from bmsgen.identify.neural.training import Training
@@ -85,10 +83,10 @@ def identify(
             "temperature_input": by_temperature,
             "seed": int(seed),
             **ocv_settings,
-            **{f"{name}_smoothing": weight for name, weight in vars(training.smoothing).items()},
+            **training.smoothing.settings(),
         },
         quantities=(*(Quantity(name=name, value=float(value)) for name, value in found.items()), *about_ocv),
-        assumptions=tuple(ocv_doubts(nominal)),
+        assumptions=tuple(nominal.ocv_warnings()),
     )
 
 
@@ -100,16 +98,6 @@ def _require_options(network: str, neurons: int, circuit: str, seed: int) -> Non
     for value, low, high, flag in ((neurons, 2, _MAX_NEURONS, "--neurons"), (seed, 0, _MAX_SEED, "--seed")):
         if not (low <= value <= high and value == int(value)):
             raise InputError(f"{flag} is {value}; give a whole number from {low} to {high:,}.")
-
-
-def _require_temperature(problem: Problem) -> None:
-    for log in problem.logs:
-        temperature_of(log)
-    if not spans_temperature(problem.logs):
-        raise InputError(
-            f"{names(problem.logs)}: the temperature spans under {MIN_SPAN_K:g} K, too little to learn from. "
-            "Add logs at other temperatures, or leave --temperature-input out."
-        )
 
 
 def _require_jax() -> None:

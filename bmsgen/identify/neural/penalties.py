@@ -4,52 +4,36 @@ The penalties act on the learnt curves, not on the weights, so they mean the sam
 units of the residual's variance, and so fade on clean data.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from bmsgen.arrays import Floats
 from bmsgen.identify.common.levenberg import Quadratic
-from bmsgen.identify.common.samples import Samples
+from bmsgen.identify.common.priors import (
+    ARRHENIUS,
+    ARRHENIUS_SQUARE_SIGMA,
+    OHMIC_STIFFNESS,
+    SLOW_STIFFNESS,
+    Smoothing,
+    usual_tau_range_s,
+)
 from bmsgen.identify.neural.schedule import Schedule
 
 _GRID = np.linspace(-1, 1, 128)
 _BEND_STRIDE = 4  # A ReLU's corner has a finite curvature over this many points.
 _SLOPE_WEIGHT = 0.2
 _BEND_WEIGHT = 0.07
-# Left as free as the rest, R0 trades against the fastest branch, and the slowest branch against the OCV.
-_OHMIC_STIFFNESS = 100.0
-_SLOW_STIFFNESS = 30.0
 # Standard deviations of logarithms, and of the weights about their first values.
 _DELTA_SIGMA = 2.0
 _NOMINAL_SIGMA = 3.0
 _WEIGHT_SIGMA = 3.0
 _UNUSUAL_TAU_SIGMA = 0.1
-_SLOW_TAU_S = 200.0
-# How much a logarithm grows for 10 K of cooling, and by how much that may be off. 0.4 is about 30 kJ/mol.
-_OHMIC_LAW, _BRANCH_LAW, _TAU_LAW, _LAW_SIGMA = 0.2, 0.4, 0.1, 0.2
-_LAW_BEND_SIGMA = 0.06
-
-
-@dataclass(frozen=True)
-class Smoothing:
-    """Weights of the roughness penalties."""
-
-    resistance: float = 1.0
-    tau: float = 100.0
-    ocv: float = 1.0
-
-
-def usual_tau_range_s(samples: Samples) -> tuple[float, float]:
-    """A faster branch mimics R0 at the logs' spacing. A slower one mimics the OCV under their mean current."""
-    return samples.spacing_s, max(min(_SLOW_TAU_S, samples.longest_s / 15), 20 * samples.spacing_s)
 
 
 class Penalties:
     def __init__(self, schedule: Schedule, first: Floats) -> None:
         self._schedule, self._first = schedule, first
         self._branches = branches = schedule.nominal.branches
-        self._stiffness = np.array([_OHMIC_STIFFNESS, *[1] * (branches - 1), _SLOW_STIFFNESS, *[1] * branches]) ** 0.5
+        self._stiffness = np.array([OHMIC_STIFFNESS, *[1] * (branches - 1), SLOW_STIFFNESS, *[1] * branches]) ** 0.5
         self._sigma = np.full(schedule.size, _WEIGHT_SIGMA)
         self._sigma[schedule.levels], self._sigma[schedule.ocv] = _NOMINAL_SIGMA, np.inf
 
@@ -98,11 +82,18 @@ class Penalties:
 
     def _arrhenius(self, by_temperature: Floats) -> Quadratic:
         """Toward a line in 1 / T with a usual slope, so that a narrow range cannot give a wild law."""
-        decades = np.ptp(self._schedule.inputs[1].span) / 20  # Tens of kelvin in one unit of the input.
+        tens_K = np.ptp(self._schedule.inputs[1].span) / 20  # Tens of kelvin in one unit of the input.
         slope, bend = _derivatives(by_temperature)
-        slope[..., -1] += decades * np.repeat([_OHMIC_LAW, _BRANCH_LAW, _TAU_LAW], [1, self._branches, self._branches])
+        usual, sigma = np.transpose(
+            [ARRHENIUS[kind] for kind in ["r0", *["r"] * self._branches, *["tau"] * self._branches]]
+        )
+        slope[..., -1] += tens_K * usual
         level = by_temperature.mean(axis=0) * len(_GRID)  # Held at zero: the nominal values have the level already.
-        departures = [slope / (decades * _LAW_SIGMA), bend / (decades**2 * _LAW_BEND_SIGMA), 10 * level[None]]
+        departures = [
+            slope / (tens_K * sigma[:, None]),
+            bend / (2 * tens_K**2 * ARRHENIUS_SQUARE_SIGMA),
+            10 * level[None],
+        ]
         return _integral(np.concatenate(departures))
 
 

@@ -1,18 +1,16 @@
 """The learnt functions as the model's splines, with as few knots as keep the voltage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
 from bmsgen.arrays import Floats, rms
-from bmsgen.identify.common.continuous.knots import design
-from bmsgen.identify.common.ocv_curve import graded_knots
+from bmsgen.identify.common.ocv_curve import knots_over
 from bmsgen.identify.common.temperature import factor_spline
 from bmsgen.identify.neural.schedule import Schedule
 from bmsgen.model.cell import Branch, CellModel
-from bmsgen.model.spline import Spline
-from bmsgen.simulation.recursion import recur
+from bmsgen.model.spline import Spline, design_matrix
 
 _TOLERANCE_V = 5e-5
 _FIRST_SEGMENTS = 4
@@ -36,8 +34,7 @@ def project(schedule: Schedule, theta: Floats) -> Projection:
     learnt = by_soc * np.prod(by_temperature, axis=0)
     network_V = _drop_V(schedule, learnt)
     factors, factor_values, level = _factors(schedule, theta, by_soc, network_V)
-    low, high = schedule.inputs[0].span
-    knots = low + (high - low) * graded_knots(low, high, _FIRST_SEGMENTS)
+    knots = knots_over(soc, _FIRST_SEGMENTS)
     while True:
         curves = _fit_curves(schedule, theta, knots, level)
         change_V = _drop_V(schedule, np.column_stack([curve(soc) for curve in curves]) * factor_values) - network_V
@@ -46,31 +43,18 @@ def project(schedule: Schedule, theta: Floats) -> Projection:
         worst = np.argmax(np.bincount(np.searchsorted(knots[1:-1], soc), change_V**2))
         knots = np.insert(knots, worst + 1, knots[worst : worst + 2].mean())
     r0_ohm, *rest = (Spline(knots, c.control_points, factor) for c, factor in zip(curves, factors, strict=True))
-    problem, constant = nominal.samples.problem, nominal.theta.copy()
+    constant, branches = nominal.theta.copy(), tuple(map(Branch, rest[: nominal.branches], rest[nominal.branches :]))
     constant[nominal.ocv] = theta[schedule.ocv]
-    ocv_V = nominal.free_ocv.spline(soc, theta[schedule.ocv]) if nominal.free_ocv else problem.ocv_V
-    assert ocv_V
-    cell = CellModel(
-        capacity_Ah=problem.capacity_Ah,
-        ocv_V=ocv_V,
-        ocv_shift_V=problem.ocv_shift_V,
-        r0_ohm=r0_ohm,
-        branches=map(Branch, rest[: nominal.branches], rest[nominal.branches :]),
-        coulombic_efficiency=constant[nominal.efficiency],
-    )
+    cell = replace(nominal.cell(constant), r0_ohm=r0_ohm, branches=branches)
     return Projection(cell, nominal.rested_V(constant) + network_V - nominal.samples.voltage_V, change_V)
 
 
 def _drop_V(schedule: Schedule, parameters: Floats) -> Floats:
     """The voltage beyond the OCV, for these parameters at each sample."""
     samples = schedule.nominal.samples
-    (r0_ohm, *r_ohm), tau_s = np.split(parameters.T, [schedule.nominal.branches + 1])
-    drop_V = r0_ohm * samples.current_A
-    for r, share in zip(r_ohm, -np.expm1(-samples.step_s / tau_s), strict=True):
-        decay = 1 - share
-        decay[samples.starts] = 0
-        drop_V += recur(decay, share * r * samples.current_A)
-    return np.asarray(drop_V)
+    r_ohm, tau_s = np.split(parameters.T, [schedule.nominal.branches + 1])
+    ohmic_V, *targets_V = r_ohm * samples.current_A
+    return np.asarray(ohmic_V + sum(samples.lag(tau).follow(each) for tau, each in zip(tau_s, targets_V, strict=True)))
 
 
 def _factors(
@@ -98,7 +82,7 @@ def _factors(
 def _fit_curves(schedule: Schedule, theta: Floats, knots: Floats, level: Floats) -> list[Spline]:
     """The least relative error, with positive control points."""
     soc = np.linspace(knots[:-1], knots[1:], _POINTS_PER_SEGMENT).ravel()
-    basis, curves = design(knots, soc), []
+    basis, curves = design_matrix(knots, soc).toarray(), []
     for values in (schedule.parameters(theta, 0, soc) * level).T:
         least = values.min()
         points = lsq_linear(basis * (least / values)[:, None], np.ones(len(soc)), (0.5, np.inf), method="bvls").x

@@ -28,13 +28,13 @@ def shoot(start_V: Array, logarithms: Array, weights: Array, step_s: Array, curr
     `logarithms` are those of its resistance and its time constant at the nodes.
     """
     r_ohm, tau_s = jnp.exp(jnp.sum(logarithms[:, None] * weights, axis=2))
-    share = -jnp.expm1(-step_s / tau_s)
+    gain = -jnp.expm1(-step_s / tau_s)
 
     def step(branch_V: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
         branch_V = now[0] * branch_V + now[1]
         return branch_V, branch_V
 
-    return jnp.asarray(jax.lax.scan(step, start_V, (1 - share, share * r_ohm * current_A))[1])
+    return jnp.asarray(jax.lax.scan(step, start_V, (1 - gain, gain * r_ohm * current_A))[1])
 
 
 @jax.jit

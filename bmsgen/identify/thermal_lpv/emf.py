@@ -16,7 +16,7 @@ _MIN_REST_S = 590.0
 _MIN_RESTS = 6
 _MIN_SOC_STEP = 0.01
 _MIN_SOC_SPAN = 0.5
-_AVERAGED_SHARE = 0.05  # Of a rest, at its end.
+_AVERAGED_FRACTION = 0.05  # Of a rest, at its end.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ def find_rests(log: Log, soc0: float, capacity_Ah: float) -> Rests | None:
         end_s, length_s = log.time_s[stop - 1], log.time_s[stop - 1] - log.time_s[max(first - 1, 0)]
         # A test opens with the cell at rest, however little of that rest was logged.
         if length_s >= _MIN_REST_S or first == 0:
-            tail = first + np.flatnonzero(log.time_s[first:stop] >= end_s - _AVERAGED_SHARE * length_s)
+            tail = first + np.flatnonzero(log.time_s[first:stop] >= end_s - _AVERAGED_FRACTION * length_s)
             points = [point for point in points if abs(point[0] - soc[stop - 1]) > _MIN_SOC_STEP]
             points.append((soc[stop - 1], measured_voltage(log)[tail].mean(), temperature_of(log)[tail].mean()))
     if len(points) < _MIN_RESTS:

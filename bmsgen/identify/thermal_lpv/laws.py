@@ -16,7 +16,6 @@ from bmsgen.identify.common.temperature import factor_spline
 from bmsgen.identify.thermal_lpv.overpotential import Overpotential
 from bmsgen.model.cell import AsinhInput, Branch
 from bmsgen.model.spline import Spline
-from bmsgen.simulation.recursion import NOT_ZERO, recur
 
 _SEGMENT_K = 5.0
 _NEGLIGIBLE = 1e-4  # Of the largest drop.
@@ -24,10 +23,10 @@ _NEGLIGIBLE = 1e-4  # Of the largest drop.
 
 def blend(temperature_C: Floats, span_C: tuple[float, float], beta_per_K: float) -> Floats:
     """The weights of a law's cold and warm values, as two rows. A beta of 0 gives the affine law."""
-    share = (temperature_C - span_C[0]) / (span_C[1] - span_C[0])
+    fraction = (temperature_C - span_C[0]) / (span_C[1] - span_C[0])
     if exponent := beta_per_K * (span_C[1] - span_C[0]):
-        share = np.expm1(exponent * share) / np.expm1(exponent)
-    return np.array([1 - share, share])
+        fraction = np.expm1(exponent * fraction) / np.expm1(exponent)
+    return np.array([1 - fraction, fraction])
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,27 +49,26 @@ class Laws:
 
 
 class Response:
-    """The model's overpotential at every sample. A step that is not one period long is held exactly."""
+    """The model's overpotential less the measured one. A step that is not one period long is held exactly."""
 
     def __init__(self, laws: Laws, data: Overpotential) -> None:
         self._data, self._inputs = data, laws.inputs(data.current_A)
         self._weights = laws.weights(data.temperature_C, data.span_C)
         self._a, d, *b = (ends @ weights for ends, weights in zip(laws.ends, self._weights, strict=True))
-        self._periods = data.step_s / data.period_s
-        self._decay = np.where(data.is_start, 0, self._a**self._periods)
-        self._gain = (1 - self._a**self._periods) / (1 - self._a)
+        self._lag = data.lag(-data.period_s / np.log(self._a))
+        self._gain = self._lag.gain / (1 - self._a)
         self._drive = sum(each * signal for each, signal in zip(b, self._inputs, strict=True))
-        self._state_V = recur(self._decay, self._gain * self._drive)
-        self.voltage_V: Floats = self._state_V + d * data.current_A
+        self._state_V = self._lag.filter(self._gain * self._drive)
+        self.error_V: Floats = self._state_V + d * data.current_A - data.overpotential_V
 
     def jacobian(self) -> Floats:
         """By each entry of `Laws.ends`."""
-        by_decay = self._periods * self._decay / self._a
+        by_decay = self._data.step_s / self._data.period_s * self._lag.decay / self._a
         by_a = by_decay * np.roll(self._state_V, 1) + (self._gain - by_decay) / (1 - self._a) * self._drive
         signals = [by_a, self._data.current_A, *(self._gain * signal for signal in self._inputs)]
         columns = np.vstack([weights * signal for weights, signal in zip(self._weights, signals, strict=True)]).T
-        result = recur(self._decay, columns + NOT_ZERO)
-        result[:, 2:4] = columns[:, 2:4]
+        result = self._lag.filter(columns)
+        result[:, 2:4] = columns[:, 2:4]  # D acts with no delay.
         return result
 
 

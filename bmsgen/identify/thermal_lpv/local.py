@@ -18,7 +18,7 @@ _MIN_SAMPLES = 100
 _STEP_TOLERANCE = 0.1
 _BETAS_PER_K = np.linspace(-0.15, -0.005, 59)
 _USUAL_BETA_PER_K = -0.04
-_FLOOR = 0.05  # A law's ends are at least this share of the least local estimate.
+_FLOOR = 0.05  # A law's ends are at least this fraction of the least local estimate.
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,12 @@ def local_groups(data: Overpotential) -> tuple[list[Mask], bool]:
     Without two such logs, the gentle samples of all logs are grouped by temperature.
     """
     limit_A = max(
-        _GENTLE_C_RATE * data.capacity_Ah * 1.05, np.median(np.abs(data.current_A[data.used & (data.current_A != 0)]))
+        _GENTLE_C_RATE * data.problem.capacity_Ah * 1.05,
+        np.median(np.abs(data.current_A[data.used & (data.current_A != 0)])),
     )
     gentle = np.abs(data.current_A) <= limit_A
-    usable = data.used & ~data.is_start & gentle & np.roll(gentle, 1)
+    usable = data.used & gentle & np.roll(gentle, 1)
+    usable[data.starts] = False
     logs = [data.used & (data.log_index == k) for k in np.unique(data.log_index[data.used])]
     constant = [log & usable for log in logs if np.ptp(data.temperature_C[log]) <= _CONSTANT_K and gentle[log].all()]
     if _span_K([point for group in constant if (point := arx(data, group))]) >= MIN_SPAN_K:
@@ -59,8 +61,8 @@ def arx(data: Overpotential, group: Mask) -> Point | None:
         return None
     step_s = float(np.median(data.step_s[loaded]))
     k = np.flatnonzero(group & (np.abs(data.step_s / step_s - 1) < _STEP_TOLERANCE))
-    regressors = np.column_stack([data.voltage_V[k - 1], data.current_A[k], data.current_A[k - 1]])
-    (a, b0, b1), _, rank, _ = np.linalg.lstsq(regressors, data.voltage_V[k], rcond=None)
+    regressors = np.column_stack([data.overpotential_V[k - 1], data.current_A[k], data.current_A[k - 1]])
+    (a, b0, b1), _, rank, _ = np.linalg.lstsq(regressors, data.overpotential_V[k], rcond=None)
     if rank < 3 or not (0 < a < 1 and 0 < -b1 / a < b0):
         return None
     a_per_period = float(np.clip(a ** (data.period_s / step_s), *A_RANGE))
@@ -71,7 +73,7 @@ def arx(data: Overpotential, group: Mask) -> Point | None:
 def time_invariant(data: Overpotential, groups: list[Mask], kept: Mask) -> Laws:
     """The local fit nearest to the temperature at which the log with the highest current starts."""
     hardest = data.log_index[np.argmax(np.abs(data.current_A) * data.used)]
-    start_C = data.temperature_C[data.is_start][hardest]
+    start_C = data.temperature_C[data.starts[hardest]]
     point = min(_points(data, groups, kept), key=lambda point: abs(point.temperature_C - start_C))
     return Laws(np.repeat([[point.a], [point.d_ohm], [point.b_ohm]], 2, axis=1))
 

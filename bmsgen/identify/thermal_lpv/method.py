@@ -4,19 +4,18 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 
-from bmsgen.arrays import Floats, Mask, rms
+from bmsgen.arrays import Floats, Mask
 from bmsgen.errors import InputError, naming
-from bmsgen.identify.common.crossval import FOLDS
 from bmsgen.identify.common.ocv_curve import fit_measured_ocv, fit_measured_shift
-from bmsgen.identify.common.problem import Estimate, Problem, names
-from bmsgen.identify.common.refinement import placed, rough_model
-from bmsgen.identify.common.temperature import MIN_SPAN_K, spans_temperature
+from bmsgen.identify.common.problem import Estimate, Problem, names, rung_of, simplest_rung
+from bmsgen.identify.common.refinement import placed, two_branch_model
+from bmsgen.identify.common.samples import FOLDS
+from bmsgen.identify.common.temperature import require_temperature_span, spans_temperature
 from bmsgen.identify.thermal_lpv import local, refine
 from bmsgen.identify.thermal_lpv.emf import emf_curve, find_rests
 from bmsgen.identify.thermal_lpv.laws import Laws, Response, as_circuit
 from bmsgen.identify.thermal_lpv.overpotential import Overpotential
-from bmsgen.logs.log import temperature_of
-from bmsgen.model.cell import CellModel, Rung, Setting
+from bmsgen.model.cell import Setting
 
 _log = logging.getLogger(__name__)
 
@@ -28,13 +27,7 @@ def identify(problem: Problem, *, rung: str | None = None) -> Estimate:
     """Returns the rung with the least held-out error, unless one is named."""
     if rung not in (None, *RUNGS):
         raise InputError(f"there is no rung {rung!r}. Choose from: {', '.join(RUNGS)}.")
-    for log in problem.logs:
-        temperature_of(log)
-    if not spans_temperature(problem.logs):
-        raise InputError(
-            f"{names(problem.logs)}: the temperature spans under {MIN_SPAN_K:g} K, too little for its laws. "
-            "Add logs at other temperatures, or use --method auto."
-        )
+    require_temperature_span(problem.logs, "use --method auto")
     problem, chosen, assumptions = _with_emf(problem)
     data = Overpotential(problem, chosen)
     groups, as_designed = local.local_groups(data)
@@ -44,27 +37,14 @@ def identify(problem: Problem, *, rung: str | None = None) -> Estimate:
             "all logs, grouped by temperature. Heat and current may be confused."
         )
     with naming(names(problem.logs)):
-        ladder = _climb(data, groups)
+        ladder = _fit_ladder(data, groups)
     scores = [
-        Rung(
-            name=name,
-            rmse_mV=round(1e3 * rms((data.voltage_V - Response(laws, data).voltage_V)[data.used]), 4),
-            held_out_rmse_mV=round(1e3 * rms(error_V[data.used]), 4),
-        )
+        rung_of(name, Response(laws, data).error_V[data.used], error_V[data.used])
         for name, (laws, error_V) in ladder.items()
     ]
-    least_mV = min(score.held_out_rmse_mV for score in scores)
-    rung = rung or next(score.name for score in scores if score.held_out_rmse_mV <= (1 + _MIN_GAIN) * least_mV)
+    rung = rung or simplest_rung(scores, _MIN_GAIN)
     laws, error_V = ladder[rung]
     r0_ohm, branch = as_circuit(laws, data)
-    assert problem.ocv_V
-    cell = CellModel(
-        capacity_Ah=problem.capacity_Ah,
-        ocv_V=problem.ocv_V,
-        ocv_shift_V=problem.ocv_shift_V,
-        r0_ohm=r0_ohm,
-        branches=[branch],
-    )
     settings: dict[str, Setting] = {
         "rung": rung,
         "period_s": data.period_s,
@@ -72,7 +52,7 @@ def identify(problem: Problem, *, rung: str | None = None) -> Estimate:
         "beta_d_per_K": laws.beta_d_per_K,
     }
     return Estimate(
-        cell=cell,
+        cell=problem.cell(None, r0_ohm=r0_ohm, branches=[branch]),
         soc0=problem.soc0,
         held_out_error_V=error_V,
         settings=settings,
@@ -89,14 +69,10 @@ def _with_emf(problem: Problem) -> tuple[Problem, list[int], list[str]]:
         return problem, everything, []
     rests = [find_rests(log, soc0, problem.capacity_Ah) for log, soc0 in zip(problem.logs, problem.soc0, strict=True)]
     if not any(rests):
-        note = (
-            "there is no pulse-discharge test and no --ocv, so the EMF was fitted to these logs, with two RC branches."
-        )
-        return replace(problem, ocv_V=rough_model(problem)[0].ocv_V), everything, [note]
-    _log.info(
-        "the EMF comes from the rests of %s",
-        names([log for log, found in zip(problem.logs, rests, strict=True) if found]),
-    )
+        note = "there is no pulse-discharge test and no --ocv, so the EMF was fitted to these logs, with two branches."
+        return replace(problem, ocv_V=two_branch_model(problem)[0].ocv_V), everything, [note]
+    pulse_tests = [log for log, found in zip(problem.logs, rests, strict=True) if found]
+    _log.info("the EMF comes from the rests of %s", names(pulse_tests))
     curve = emf_curve([found for found in rests if found])
     ocv_V = fit_measured_ocv(curve)
     others = [k for k in everything if not rests[k]]
@@ -104,19 +80,19 @@ def _with_emf(problem: Problem) -> tuple[Problem, list[int], list[str]]:
     return replace(problem, ocv_V=ocv_V, ocv_shift_V=fit_measured_shift(curve, ocv_V, problem.logs)), chosen, []
 
 
-def _climb(data: Overpotential, groups: list[Mask]) -> dict[str, tuple[Laws, Floats]]:
+def _fit_ladder(data: Overpotential, groups: list[Mask]) -> dict[str, tuple[Laws, Floats]]:
     """Each rung's laws, and its error on samples that its fit left out."""
 
     def of_local(fit: Callable[[Overpotential, list[Mask], Mask], Laws]) -> tuple[Laws, Floats]:
         laws = fit(data, groups, data.used)
-        error_V = data.voltage_V - Response(laws, data).voltage_V
+        error_V = Response(laws, data).error_V
         for fold in range(FOLDS):
             left_out = data.used & (data.fold == fold)
-            error_V[left_out] = (data.voltage_V - Response(fit(data, groups, ~left_out), data).voltage_V)[left_out]
+            error_V[left_out] = Response(fit(data, groups, ~left_out), data).error_V[left_out]
         return laws, error_V
 
     lti, temperature = of_local(local.time_invariant), of_local(local.temperature_laws)
-    linear = refine.gauss_newton(temperature[0], data).laws
+    linear = refine.fit_ends(temperature[0], data).laws
     one = refine.with_one_input(temperature[0], data).laws
     two = refine.with_two_inputs(one, data).laws
     refined = [(laws, refine.held_out_error_V(laws, data)) for laws in (linear, one, two)]

@@ -1,4 +1,4 @@
-"""The global stage: Gauss-Newton on the simulation error of all logs, and the search for the alphas."""
+"""The global stage: least squares on the simulation error of all logs, and the search for the alphas."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -7,15 +7,15 @@ import numpy as np
 from scipy.optimize import least_squares, minimize_scalar
 
 from bmsgen.arrays import Floats
-from bmsgen.identify.common.crossval import FOLDS
+from bmsgen.identify.common.samples import FOLDS
 from bmsgen.identify.thermal_lpv.laws import Laws, Response
 from bmsgen.identify.thermal_lpv.local import A_RANGE
 from bmsgen.identify.thermal_lpv.overpotential import Overpotential
 
 _ALPHAS_AT_PEAK = np.geomspace(0.5, 128, 5)  # Alpha times the largest current: from nearly straight to a step.
 _PAIR_SPREADS = (1.15, 2.0, 4.0)
-_MIN_SHARE = 1e-6  # Of a row's starting value. It keeps every gain positive.
-_MIN_D_SHARE = 0.05
+_MIN_FRACTION = 1e-6  # Of a row's starting value. It keeps every gain positive.
+_MIN_D_FRACTION = 0.05
 _MAX_EVALUATIONS = 40
 
 
@@ -25,7 +25,7 @@ class Fit:
     cost: float
 
 
-def gauss_newton(start: Laws, data: Overpotential) -> Fit:
+def fit_ends(start: Laws, data: Overpotential) -> Fit:
     """Only the laws' ends move, which are their c and d; the betas stay those of the local stage."""
     scale = _scale(start, data)
     lower, upper = _bounds(scale)
@@ -35,7 +35,7 @@ def gauss_newton(start: Laws, data: Overpotential) -> Fit:
         return Response(replace(start, ends=np.reshape(values, (-1, 2))), data)
 
     result = least_squares(
-        lambda x: (respond(tuple(x)).voltage_V - data.voltage_V)[data.used],
+        lambda x: respond(tuple(x)).error_V[data.used],
         np.clip(start.ends.ravel(), lower, upper),
         lambda x: respond(tuple(x)).jacobian()[data.used],
         (lower, upper),
@@ -59,7 +59,7 @@ def with_one_input(local: Laws, data: Overpotential) -> Fit:
             ends = near.ends * [[1], [1], [1], [_gain_ratio(near.alphas_per_A[0], alpha, data)]]
         else:
             ends = np.array([*local.ends[:2], [0, 0], local.ends[2] / alpha])
-        fits[log_alpha] = gauss_newton(replace(local, ends=ends, alphas_per_A=(alpha,)), data)
+        fits[log_alpha] = fit_ends(replace(local, ends=ends, alphas_per_A=(alpha,)), data)
         return fits[log_alpha].cost
 
     grid = np.log(_ALPHAS_AT_PEAK / np.abs(data.current_A[data.used]).max())
@@ -76,7 +76,7 @@ def with_two_inputs(one: Laws, data: Overpotential) -> Fit:
         pair = alpha / spread, alpha * spread
         halves = [one.ends[3] * _gain_ratio(alpha, each, data) / 2 for each in pair]
         starts.append(replace(one, ends=np.array([*one.ends[:3], *halves]), alphas_per_A=pair))
-    return min((gauss_newton(start, data) for start in starts), key=lambda fit: fit.cost)
+    return min((fit_ends(start, data) for start in starts), key=lambda fit: fit.cost)
 
 
 def held_out_error_V(laws: Laws, data: Overpotential) -> Floats:
@@ -84,7 +84,7 @@ def held_out_error_V(laws: Laws, data: Overpotential) -> Floats:
     response, scale = Response(laws, data), _scale(laws, data)
     lower, upper = _bounds(scale)
     free = np.minimum(laws.ends.ravel() - lower, upper - laws.ends.ravel()) > 1e-3 * scale
-    error_V, jacobian = data.voltage_V - response.voltage_V, (response.jacobian() * scale)[:, free]
+    error_V, jacobian = response.error_V, (response.jacobian() * scale)[:, free]
     result_V = error_V.copy()
     for fold in range(FOLDS):
         left_out, kept = data.used & (data.fold == fold), data.used & (data.fold != fold)
@@ -106,7 +106,7 @@ def _scale(laws: Laws, data: Overpotential) -> Floats:
 
 
 def _bounds(scale: Floats) -> tuple[Floats, Floats]:
-    lower, upper = _MIN_SHARE * scale, np.full(len(scale), np.inf)
+    lower, upper = _MIN_FRACTION * scale, np.full(len(scale), np.inf)
     lower[:2], upper[:2] = A_RANGE
-    lower[2:4] = _MIN_D_SHARE * scale[2:4]
+    lower[2:4] = _MIN_D_FRACTION * scale[2:4]
     return lower, upper

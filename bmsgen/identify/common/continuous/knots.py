@@ -7,22 +7,22 @@ from scipy.interpolate import BSpline
 from scipy.optimize import lsq_linear
 
 from bmsgen.arrays import Floats
-from bmsgen.identify.common.ocv_curve import graded_knots, rising_least_squares
-from bmsgen.model.spline import DEGREE, Spline, knot_vector
+from bmsgen.identify.common.ocv_curve import knots_over, rising_least_squares
+from bmsgen.model.spline import DEGREE, Spline, design_matrix, knot_vector
 
-_SWITCHED_OFF = 1e-6  # Of a curve's size.
+_NO_JUMP = 1e-6  # Of a curve's size.
 _FLOOR = 0.01  # Of a curve's median size.
 
 
 def design(knots: Floats, soc: Floats) -> Floats:
-    return np.asarray(BSpline.design_matrix(np.clip(soc, knots[0], knots[-1]), knot_vector(knots), DEGREE).toarray())
+    return np.asarray(design_matrix(knots, soc).toarray())
 
 
-class Basis:
+class DenseBasis:
     """Over the logs' range of SOC, crowded toward empty."""
 
     def __init__(self, soc: Floats, segments: int) -> None:
-        self.knots = soc.min() + np.ptp(soc) * graded_knots(soc.min(), soc.max(), segments)
+        self.knots = knots_over(soc, segments)
         self.size = len(self.knots) + 2
         widths = np.diff(self.knots)
         third = BSpline(knot_vector(self.knots), np.eye(self.size), DEGREE)(self.knots[:-1] + widths / 2, nu=3)
@@ -36,7 +36,7 @@ class Basis:
     def kept(self, *curves: Floats) -> Floats:
         """The ends, and each knot at which one of these curves has a jump. The curves are about 1 in size."""
         jumps = np.abs(self.jumps @ np.transpose(curves)).max(axis=1)
-        return np.asarray(self.knots[[True, *(jumps > _SWITCHED_OFF), True]])
+        return np.asarray(self.knots[[True, *(jumps > _NO_JUMP), True]])
 
     def positive(self, function: Callable[[Floats], Floats], knots: Floats) -> Spline:
         """The closest spline on those knots whose control points are all positive."""

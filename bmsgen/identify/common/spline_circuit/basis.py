@@ -16,7 +16,7 @@ class Basis:
     def __init__(self, knots: Floats, position: Floats) -> None:
         self._powers = _powers(tuple(knots))
         self._segment = np.searchsorted(knots[1:-1], position, side="right")
-        # SOC moves slowly, so the samples come in long runs of one segment, which repeat faster than they index.
+        # SOC moves slowly, so the samples come in long runs of one segment. np.repeat over runs beats indexing.
         starts = np.append(0, np.flatnonzero(self._segment[1:] != self._segment[:-1]) + 1)
         self._runs, self._lengths = self._segment[starts], np.diff(starts, append=len(position))
         self._offset = position - self._spread(knots)

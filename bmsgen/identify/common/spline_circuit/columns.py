@@ -10,13 +10,12 @@ from itertools import pairwise
 import numpy as np
 
 from bmsgen.arrays import Floats, Ints
-from bmsgen.identify.common.crossval import FOLDS
-from bmsgen.identify.common.samples import Samples
+from bmsgen.identify.common.samples import FOLDS, Samples
 from bmsgen.identify.common.spline_circuit.basis import Basis, ByLog
 from bmsgen.simulation.recursion import NOT_ZERO, recur
 
 _CHUNK_ROWS = 2048  # Keeps the Jacobian in cache, and memory independent of its height.
-_FADED = 1e-13  # Of a band's largest response so far.
+_NEGLIGIBLE = 1e-13  # Of a band's largest response so far.
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,7 @@ class Columns:
                 if band.decay is not None:
                     size = np.abs(state)
                     largest[k] = max(largest[k], size.max())
-                    state[size <= _FADED * largest[k]] = 0
+                    state[size <= _NEGLIGIBLE * largest[k]] = 0
                 places += _fill(chunk[len(places) :], band, rows, state)
             self._fill_dense(chunk[len(places) :], rows, carried)
             places += self._dense
@@ -109,8 +108,8 @@ def _fill(lines: Floats, band: Band, rows: slice, state: Floats) -> range:
     """Write a band into the first lines, and give their places. `state` carries its recursions on."""
     first, values = band.basis.block(rows)
     low, high = first, first + len(values)
-    if (ringing := state.nonzero()[0]).size:
-        low, high = min(low, int(ringing[0])), max(high, int(ringing[-1]) + 1)
+    if (nonzero := state.nonzero()[0]).size:
+        low, high = min(low, int(nonzero[0])), max(high, int(nonzero[-1]) + 1)
     lines = lines[: high - low]
     lines[: first - low] = lines[first - low + len(values) :] = 0
     np.multiply(values, 1.0 if band.scale is None else band.scale[rows], out=lines[first - low :][: len(values)])

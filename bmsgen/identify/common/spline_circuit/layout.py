@@ -1,93 +1,63 @@
-"""A candidate model's structure, and where each of its unknowns sits in the parameter vector.
+"""A structure's unknowns as one vector `theta`: where each sits, and their priors as arrays."""
 
-Whatever must be positive is stored as a logarithm, so no iterate is unphysical. The splines' knots span
-0 to 1 over the range of surface SOC in the logs, and stretch with that range as the fit moves it.
-"""
-
-from dataclasses import dataclass
+from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bmsgen.arrays import Floats
-from bmsgen.identify.common.arrhenius import TERMS
+from bmsgen.identify.common.arrhenius import TERMS, Arrhenius
+from bmsgen.identify.common.levenberg import Bounds
 from bmsgen.identify.common.ocv_curve import graded_knots
+from bmsgen.identify.common.priors import ARRHENIUS, ARRHENIUS_SQUARE_SIGMA, Smoothing, roughness
 from bmsgen.identify.common.samples import Samples
+from bmsgen.identify.common.spline_circuit.structure import CIRCUIT_SEGMENTS, OCV_SEGMENTS, Structure, Unknown, unknowns
 
-OCV_SEGMENTS = 24
-CIRCUIT_SEGMENTS = 10
-
-Law = tuple[str, int | str]
-"""A kind of parameter, and which branch or lag has it."""
-
-
-@dataclass(frozen=True)
-class Structure:
-    branches: int
-    fast_lag: bool = False
-    slow_lag: bool = False
-    varying_tau: bool = False
-    temperature: bool = False
-    asinh_branches: int = 0
-    """So many of the fastest branches are driven by an asinh of the current."""
-    hysteresis: bool = False
-    ocv_slope: bool = False
-
-    @property
-    def lags(self) -> list[str]:
-        return ["fast"] * self.fast_lag + ["slow"] * self.slow_lag
-
-    def __str__(self) -> str:
-        terms = [f"{self.branches} RC", *(f"{speed} surface lag" for speed in self.lags)]
-        optional = {
-            "temperature": self.temperature,
-            f"{self.asinh_branches} asinh": self.asinh_branches,
-            "hysteresis": self.hysteresis,
-            "OCV by temperature": self.ocv_slope,
-            "time constants by SOC": self.varying_tau,
-        }
-        return ", ".join(terms + [name for name, present in optional.items() if present])
+Key = tuple[str, int | str]
+"""A kind of unknown, and which branch or lag has it."""
 
 
 class Layout:
-    """Slices of the parameter vector. The voltage is linear in all that comes before `linear.stop`."""
+    """`layout["r0"]` or `layout["r", 2]` is that unknown's slice of theta."""
 
     def __init__(self, structure: Structure, samples: Samples) -> None:
-        problem = samples.problem
-        self.structure = structure
-        soc = samples.soc
-        self.ocv_knots = graded_knots(soc.min(), soc.max(), OCV_SEGMENTS)
-        self.circuit_knots = graded_knots(soc.min(), soc.max(), CIRCUIT_SEGMENTS)
-        points = len(self.circuit_knots) + 2
+        self.structure, self.samples = structure, samples
+        self.ocv_knots = graded_knots(samples.soc.min(), samples.soc.max(), OCV_SEGMENTS)
+        self.circuit_knots = graded_knots(samples.soc.min(), samples.soc.max(), CIRCUIT_SEGMENTS)
+        listed = list(unknowns(structure, samples, self.ocv_knots))
+        if structure.temperature and samples.arrhenius:
+            listed += [_law_of(each, samples.arrhenius) for each in listed if each.kind in ARRHENIUS]
+        self.unknowns = {(each.kind, each.which): each for each in listed}
+        sizes = [each.size for each in listed]
+        stops, self.size = np.cumsum(sizes).tolist(), sum(sizes)
+        self._slices = dict(zip(self.unknowns, map(slice, [0, *stops], stops), strict=False))
+        self.ocv = slice(0, 0 if samples.problem.ocv_V else self["ocv_rises"].stop)
 
-        self.size = 0
-        # The first control point in volts, then the logarithm of each rise to the next.
-        self.ocv = self._take(0 if problem.ocv_V else len(self.ocv_knots) + 2)
-        self.r0 = self._take(points)
-        self.r = [self._take(points) for _ in range(structure.branches)]
-        self.hysteresis = self._take(points * structure.hysteresis)
-        self.ocv_slope = self._take(points * structure.ocv_slope)
-        # Logs often start unrelaxed: the slowest branch's first voltage in each.
-        self.start_V = self._take(len(problem.logs))
-        self.linear = slice(0, self.size)
-        self.tau = [self._take(points if structure.varying_tau else 1) for _ in range(structure.branches)]
-        self.lag_lead = self._take(len(structure.lags))
-        self.lag_tau = self._take(len(structure.lags))
-        self.alpha = self._take(structure.asinh_branches)
-        self.hysteresis_rate = self._take(int(structure.hysteresis))
-        lawful: list[Law] = [("r0", 0), *((kind, k) for kind in ("r", "tau") for k in range(structure.branches))]
-        lawful += [("alpha", k) for k in range(structure.asinh_branches)]
-        lawful += [(kind, speed) for kind in ("lead", "lag_tau") for speed in structure.lags]
-        lawful += [("hysteresis", 0)] * structure.hysteresis
-        self.laws = {key: self._take(TERMS) for key in lawful if structure.temperature}
-        self.soc0_shift = self._take(len(problem.rough_soc0))
-        self.capacity_scale = self._take(int(problem.rough_capacity))
+        def joined(values: Iterable[ArrayLike]) -> Floats:
+            return np.concatenate([*map(np.broadcast_to, values, sizes)], dtype=np.float64)
 
-        self.is_exponential = np.full(self.size, False)
-        self.is_exponential[min(1, self.ocv.stop) : self.ocv_slope.start] = True
+        self.centre, self._sigma = joined(each.centre for each in listed), joined(each.sigma for each in listed)
+        self.bounds = Bounds(*map(joined, zip(*((*each.bounds, each.scale) for each in listed), strict=True)))
+        self.is_linear = np.repeat([each.linear for each in listed], sizes)
+        self.is_exponential = np.repeat([each.linear and each.logarithm for each in listed], sizes)
+        self.roughness: dict[str, Floats] = {}
+        """By the field of `Smoothing` that weighs it."""
+        for key, each in self.unknowns.items():
+            if each.roughness and each.size > 1:
+                matrix = self.roughness.setdefault(each.roughness[0], np.zeros((self.size, self.size)))
+                matrix[self[key], self[key]] = each.roughness[1] * roughness(each.size)
 
-    def _take(self, count: int) -> slice:
-        self.size += count
-        return slice(self.size - count, self.size)
+    def __getitem__(self, key: Key | str) -> slice:
+        return self._slices[(key, 0) if isinstance(key, str) else key]
+
+    def law(self, kind: str, which: int | str = 0) -> slice | None:
+        """The coefficients of an unknown's temperature law, if it has one."""
+        return self._slices.get((f"{kind}_law", which))
+
+    def precision(self, smoothing: Smoothing) -> Floats:
+        """P in the penalty (theta - centre)' P (theta - centre)."""
+        rough = sum(getattr(smoothing, name) * matrix for name, matrix in self.roughness.items())
+        return np.asarray(rough + np.diag(self._sigma**-2.0))
 
     def coefficients(self, theta: Floats) -> Floats:
         """The coordinates in which the voltage is linearised: exactly so for the linear ones."""
@@ -101,8 +71,24 @@ class Layout:
     def ocv_points_V(self, theta: Floats) -> Floats:
         return np.cumsum(self.coefficients(theta)[self.ocv])
 
-    def placement(self, theta: Floats, samples: Samples) -> tuple[float, Floats]:
+    def placement(self, theta: Floats) -> tuple[float, Floats]:
         """The capacity in Ah and each log's start SOC."""
-        soc0 = np.array(samples.problem.soc0)
-        soc0[list(samples.problem.rough_soc0)] += theta[self.soc0_shift]
-        return samples.problem.capacity_Ah * float(np.exp(theta[self.capacity_scale].sum())), soc0
+        problem = self.samples.problem
+        soc0 = np.array(problem.soc0)
+        soc0[list(problem.free_soc0)] += theta[self["soc0_shift"]]
+        return problem.capacity_Ah * float(np.exp(theta[self["capacity_ratio"]].sum())), soc0
+
+
+def _law_of(unknown: Unknown, arrhenius: Arrhenius) -> Unknown:
+    """Only a time constant may fall as the cell cools."""
+    slope, sigma = ARRHENIUS[unknown.kind]
+    return Unknown(
+        f"{unknown.kind}_law",
+        (slope, 0),
+        (sigma, ARRHENIUS_SQUARE_SIGMA),
+        ((-0.6 if "tau" in unknown.kind else 0, -0.3), (1.3, 0.3)),
+        which=unknown.which,
+        size=TERMS,
+        scale=1 / np.abs(arrhenius.terms).max(axis=1),
+        of_branches=unknown.of_branches,
+    )

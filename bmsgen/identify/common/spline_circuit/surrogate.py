@@ -5,9 +5,9 @@ the whole problem, however far they move. Only the time constants and the lags n
 """
 
 import numpy as np
-from scipy.linalg import lapack
 
 from bmsgen.arrays import Floats
+from bmsgen.identify.common.levenberg import Quadratic, solve_definite
 from bmsgen.identify.common.spline_circuit.jacobian import Linearisation
 
 _MAX_ITERATIONS = 40
@@ -17,17 +17,29 @@ _TOLERANCE = 1e-4
 class Surrogate:
     def __init__(self, linearisation: Linearisation) -> None:
         self.layout, self.theta = linearisation.layout, linearisation.theta
-        self.by_fold = linearisation.normal_equations()
-        self._gram = self.by_fold.sum(axis=0)
+        self._by_fold = linearisation.normal_equations()
+        self._gram = self._by_fold.sum(axis=0)
         self._origin = self.layout.coefficients(self.theta)
 
     def squared_error(self, theta: Floats) -> float:
         combination = self._combination(theta)
         return max(float(combination @ self._gram @ combination), 0.0)
 
-    def minimise(self, theta: Floats, penalty: Floats, centre: Floats, damping: Floats) -> Floats:
-        """Gauss-Newton from `theta`. `damping` ties each parameter to its value in the pass; inf holds it."""
-        free = np.isfinite(damping)
+    def folds_near(self, theta: Floats) -> list[Quadratic]:
+        """Each fold's squared error, as a function of a step from `theta`."""
+        slopes, combination = self.layout.coefficient_slopes(theta), self._combination(theta)
+        outer = np.outer(slopes, slopes)
+        return [
+            Quadratic(float(crossed @ combination), -slopes * crossed[:-1], gram[:-1, :-1] * outer)
+            for gram, crossed in zip(self._by_fold, self._by_fold @ combination, strict=True)
+        ]
+
+    def minimise(self, theta: Floats, penalty: Floats, damping: Floats) -> Floats:
+        """One step of the fit, from `theta`. `damping` ties each unknown to its value in the pass; inf holds it.
+
+        The error is quadratic in the coefficients and the penalty in their logarithms, so this takes a few solves.
+        """
+        free, centre = np.isfinite(damping), self.layout.centre
         pull = np.where(free, damping, 0.0)
 
         def cost(at: Floats) -> float:
@@ -58,12 +70,3 @@ class Surrogate:
         """Move coefficients along a straight line, where the error is quadratic, short of reaching zero."""
         straight = np.log1p(np.clip(step, -0.9, 20.0))
         return theta + np.where(self.layout.is_exponential, straight, step)
-
-
-def solve_definite(matrix: Floats, vector: Floats) -> Floats:
-    """Solve normal equations that rounding may have left slightly indefinite."""
-    lifted = matrix.copy()
-    lifted.ravel()[:: len(matrix) + 1] *= 1 + 1e-12
-    # It is symmetric, and its transpose is in LAPACK's order.
-    _, solution, failed = lapack.dposv(lifted.T, vector, lower=True, overwrite_a=True)
-    return np.asarray(np.linalg.lstsq(matrix, vector, rcond=None)[0] if failed else solution)
