@@ -51,4 +51,4 @@ from bmsgen.soh.pipeline import fit_soh as fit_soh
 from bmsgen.synthetic.ageing import demo_ageing as demo_ageing
 from bmsgen.synthetic.cell import demo_cell as demo_cell
 from bmsgen.synthetic.cell import demo_log as demo_log
-from bmsgen.synthetic.cell import paper_log as paper_log
+from bmsgen.synthetic.papers import paper_log as paper_log

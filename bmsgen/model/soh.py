@@ -31,7 +31,7 @@ class Conditions:
 
     current_A: float
     sample_tolerance: float
-    """How far any one sample's current may be off, as a share of it."""
+    """How far any one sample's current may be off, as a fraction of it."""
     mean_tolerance: float
     """The same for the mean over the window."""
     temperature_C: tuple[float, float]

@@ -5,22 +5,24 @@ from functools import cache
 
 import numpy as np
 
-from bmsgen.arrays import Floats
+from bmsgen.arrays import Floats, Mask
 from bmsgen.logs.log import Log, measured_voltage
-from bmsgen.model.soh import EDGE_POINTS, Basis, Conditions, Window
+from bmsgen.model.soh import EDGE_POINTS, Basis, Conditions, SohModel, Window
+from bmsgen.soh.svr import fit_curve_model
 from bmsgen.soh.windowing import measure_windows
 
 GRID_POINTS = 40
-_WIDTH_SHARES = np.array([1, 0.875, 0.75, 0.625, 0.5, 0.375])  # Of the widest allowed.
+_WIDTHS = np.array([1, 0.875, 0.75, 0.625, 0.5, 0.375])  # Of the widest allowed.
 _TRIGGERS = 30
 # A calibration that has seen the trigger a little early and late holds up under a sensor's offset and noise.
 _OFFSETS_V = np.array([0.0, -1e-3, 1e-3])
-_STAND_IN_KERNELS = 10
+_EVEN_KERNELS = 10
 
 
 class Candidates:
-    def __init__(self, logs: Sequence[Log], conditions: Conditions, max_width_Ah: float) -> None:
-        widths_Ah = [min(float(f"{width_Ah:.4g}"), max_width_Ah) for width_Ah in max_width_Ah * _WIDTH_SHARES]
+    def __init__(self, logs: Sequence[Log], nominal_Ah: float, conditions: Conditions, max_window: float) -> None:
+        self._nominal_Ah, self._conditions, max_width_Ah = nominal_Ah, conditions, max_window * nominal_Ah
+        widths_Ah = [min(float(f"{width_Ah:.4g}"), max_width_Ah) for width_Ah in max_width_Ah * _WIDTHS]
         triggers_V = _triggers_V(logs, conditions, min(widths_Ah))
         self.windows = [
             Window(trigger_V=float(trigger_V), width_Ah=width_Ah, points=GRID_POINTS)
@@ -37,16 +39,23 @@ class Candidates:
         self.usable = np.asarray(np.isfinite(self.grid_V[..., 0]).all(axis=1))
         """By window and charge."""
 
+    def curve_model(self, window: int, reference: int, charges: Mask) -> SohModel | None:
+        """On one window, with the support vectors of the reference charge, in a basis that suits these charges."""
+        grid_V = self.grid_V[window, 0]
+        return fit_curve_model(
+            self._nominal_Ah, self._conditions, self.windows[window], grid_V[reference], grid_V[charges]
+        )
+
 
 @cache
-def stand_in_basis() -> tuple[Floats, Floats]:
+def even_basis() -> tuple[Floats, Floats]:
     """Evenly spaced kernels, to rank windows without a linear program for each.
 
     Returns orthonormal columns on the grid, and their slopes per window at the inner points.
     """
     grid = (np.arange(GRID_POINTS) + 0.5) / GRID_POINTS
-    centres = tuple(np.linspace(0, 1, _STAND_IN_KERNELS))
-    basis = Basis(support_Ah=centres, kernel_width_Ah=1.2 / (_STAND_IN_KERNELS - 1), tolerance_V=1.0)
+    centres = tuple(np.linspace(0, 1, _EVEN_KERNELS))
+    basis = Basis(support_Ah=centres, kernel_width_Ah=1.2 / (_EVEN_KERNELS - 1), tolerance_V=1.0)
     orthonormal, triangle = np.linalg.qr(basis.values(grid))
     return orthonormal, basis.slopes(grid[EDGE_POINTS:-EDGE_POINTS]) @ np.linalg.inv(triangle)
 

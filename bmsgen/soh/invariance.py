@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,7 +50,7 @@ class ChargeFit:
 
 @dataclass(frozen=True, kw_only=True)
 class Invariance:
-    """Shares are in percent, and None where there is nothing to count."""
+    """The percentages are None where there is nothing to count."""
 
     shifts_keep_support: bool
     monotonic_same_pct: float | None
@@ -118,14 +118,14 @@ def _distort(model: SohModel, support: list[int], gain: float, bend: float) -> D
 
 def _refit(model: SohModel, support: list[int], charge: Charge, grid_V: Floats) -> ChargeFit:
     own, grid_Ah = _support(model, grid_V), model.window.grid_Ah
-    kernels = np.exp(-((np.subtract.outer(grid_Ah, grid_Ah[own]) / model.basis.kernel_width_Ah) ** 2) / 2)
+    own_basis = replace(model.basis, support_Ah=tuple(grid_Ah[own]))
     return ChargeFit(
         cell=charge.cell,
         cycle=charge.cycle,
         same_support=own == support,
         support_vectors=len(own),
         fit_rms_mV=1e3 * rms(model.fitted_V(grid_V) - grid_V),
-        own_fit_rms_mV=_residual_mV(np.column_stack([kernels, np.ones(len(grid_V))]), grid_V),
+        own_fit_rms_mV=_residual_mV(own_basis.values(grid_Ah), grid_V),
         quadratic_rms_mV=_residual_mV(np.vander(np.array(model.reference_V), 3), grid_V),
     )
 

@@ -50,7 +50,7 @@ def fit_soh(
 
     `capacities` maps (cell, cycle) to Ah, and ages down to `min_soh` are calibrated. Without it the first charge
     stands for a new cell, and the model gives the dQ/dV peak relative to that, but no capacity. `max_window` is a
-    share of the nominal capacity. If the product seldom charges from below some SOC, `start_soc` keeps the window
+    fraction of the nominal capacity. If the product seldom charges from below some SOC, `start_soc` keeps the window
     above it; the charges then have to start from empty.
     `temperature_C` stands in where the charges have no temperature column.
     """
@@ -68,18 +68,18 @@ def fit_soh(
 
     with threadpool_limits(1):
         _log.info("measuring %d charges on each candidate window", len(charges))
-        candidates = Candidates([charge.log for charge in charges], conditions, max_window * nominal_Ah)
+        candidates = Candidates([charge.log for charge in charges], nominal_Ah, conditions, max_window)
         provenance = SohProvenance(
             bmsgen_version=__version__, sources=sources, reference=_title(charges[0]), assumptions=assumptions
         )
         if not candidates.usable.any():
             model = None
         elif soh is None:
-            model = design_from_reference(candidates, nominal_Ah, conditions)
+            model = design_from_reference(candidates)
             model = model and replace(model, provenance=provenance)
         else:
             group, left_out = _groups(charges)
-            selection = Selection(candidates, nominal_Ah, conditions, soh, group, min_soh)
+            selection = Selection(candidates, soh, group, min_soh)
             model = _calibrated(selection, charges, soh, replace(provenance, left_out=left_out))
     if model is None:
         least_Ah = (start_soc + 0.375 * max_window + 3 * _LEAD_RANGE[0]) * nominal_Ah

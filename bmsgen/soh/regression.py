@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bmsgen.arrays import Floats, Ints
+from bmsgen.arrays import Floats, Ints, Mask
 from bmsgen.model.soh import Calibration
 
 PEAK, CURVE = "peak height", "curve and peak"
@@ -48,7 +47,7 @@ class Regression:
         self._gram = np.array([np.einsum("aij,aik->jk", self._rows[:, m], self._rows[:, m]) for m in members])
         self._moment = np.array([self._rows[:, m].sum(axis=0).T @ target[m] for m in members])
 
-    def held_out_error(self, scored: NDArray[np.bool_], without: int = -1) -> tuple[float, float]:
+    def held_out_error(self, scored: Mask, without: int = -1) -> tuple[float, float]:
         """The least RMS error with each group left out in turn, and its ridge. Group `without` is never used."""
         used = self._groups != without
         rows = scored & (self._examples.group != without)

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bmsgen.arrays import Floats, Ints, rms
-from bmsgen.model.soh import MAX_PEAK_RATIO, Conditions, SohModel
-from bmsgen.soh.candidates import Candidates, stand_in_basis
+from bmsgen.model.soh import MAX_PEAK_RATIO, SohModel
+from bmsgen.soh.candidates import Candidates, even_basis
 from bmsgen.soh.regression import Examples, Regression
-from bmsgen.soh.svr import fit_curve_model, secant_slopes_V
+from bmsgen.soh.svr import secant_slopes_V
 
-MIN_USABLE_SHARE = 0.5
+_MIN_USABLE = 0.5  # The fraction of the charges that have to cross a window.
 _COVERAGE_WEIGHT = 4.0  # Losing a tenth of the charges is as bad as half as much error again.
-_WIDTH_WEIGHT = 0.3  # A narrow window that wins narrowly has mostly been lucky.
+_WIDTH_WEIGHT = 0.3  # Favours wide windows: a small lead of a narrow one is mostly chance.
 _NO_PEAK_WEIGHT = 0.5  # Without a peak inside it, a window leans on the voltage level, which resistance shifts too.
-_MAX_MISFIT_V = 1e-3  # Past a converter step, a window has a corner that a few kernels cannot follow.
+_MAX_MISFIT_V = 1e-3  # A misfit above one ADC step means a corner that a few kernels cannot follow.
 _PEAK_PLACE = 0.55  # Ageing shifts the curve up, and so the window toward earlier charge.
 
 
@@ -27,17 +27,8 @@ class Design:
 
 
 class Selection:
-    def __init__(
-        self,
-        candidates: Candidates,
-        nominal_Ah: float,
-        conditions: Conditions,
-        soh: Floats,
-        group: Ints,
-        min_soh: float,
-    ) -> None:
-        self._candidates, self._nominal_Ah, self._conditions = candidates, nominal_Ah, conditions
-        self._soh, self._group = soh, group
+    def __init__(self, candidates: Candidates, soh: Floats, group: Ints, min_soh: float) -> None:
+        self._candidates, self._soh, self._group = candidates, soh, group
         self.scored = soh >= min_soh
         self._curve_models: dict[tuple[int, int, int], SohModel | None] = {}
 
@@ -60,10 +51,11 @@ class Selection:
         return soh
 
     def _costs(self, window: int, features: str, omissions: list[int]) -> list[float]:
+        """For each omitted group: the logarithm of this window's cross-validated error, plus the penalties above."""
         usable = self._candidates.usable[window]
-        if usable[self.scored].mean() < MIN_USABLE_SHARE / 2:
+        if usable[self.scored].mean() < _MIN_USABLE / 2:
             return [np.inf] * len(omissions)
-        basis, slopes = stand_in_basis()
+        basis, slopes = even_basis()
         coordinates_V = self._candidates.grid_V[window][:, usable] @ basis
         slopes_V = coordinates_V @ slopes.T
         least_V = slopes_V.min(axis=-1)
@@ -72,13 +64,13 @@ class Selection:
         examples = Examples(basis, coordinates_V, peak_ratio, self._soh[usable], self._group[usable])
         misfit_V = rms((self._candidates.grid_V[window, 0, usable] - coordinates_V[0] @ basis.T).mean(axis=0))
         width_Ah = self._candidates.windows[window].width_Ah
-        handicap = np.log(max(misfit_V / _MAX_MISFIT_V, 1)) - _WIDTH_WEIGHT * np.log(width_Ah)
-        handicap += _NO_PEAK_WEIGHT * np.mean(np.minimum(slopes_V[..., 0], slopes_V[..., -1]) == least_V)
+        penalty = np.log(max(misfit_V / _MAX_MISFIT_V, 1)) - _WIDTH_WEIGHT * np.log(width_Ah)
+        penalty += _NO_PEAK_WEIGHT * np.mean(np.minimum(slopes_V[..., 0], slopes_V[..., -1]) == least_V)
         regression, costs = Regression(examples, features), []
         for without in omissions:
-            share = usable[self.scored & (self._group != without)].mean()
-            error = regression.held_out_error(self.scored[usable], without)[0] if share >= MIN_USABLE_SHARE else np.inf
-            costs.append(np.log(error + 1e-6) - _COVERAGE_WEIGHT * share + handicap)
+            covered = usable[self.scored & (self._group != without)].mean()
+            error = regression.held_out_error(self.scored[usable], without)[0] if covered >= _MIN_USABLE else np.inf
+            costs.append(np.log(error + 1e-6) - _COVERAGE_WEIGHT * covered + penalty)
         return costs
 
     def _best(self, costs: Floats, features: str, without: int) -> Design | None:
@@ -88,10 +80,7 @@ class Selection:
             grid_V = self._candidates.grid_V[window][:, rows]
             key = window, reference, without
             if key not in self._curve_models:
-                reference_V = self._candidates.grid_V[window, 0, reference]
-                self._curve_models[key] = fit_curve_model(
-                    self._nominal_Ah, self._conditions, self._candidates.windows[window], reference_V, grid_V[0]
-                )
+                self._curve_models[key] = self._candidates.curve_model(window, reference, rows)
             if model := self._curve_models[key]:
                 basis, _ = np.linalg.qr(model.basis.values(model.window.grid_Ah))
                 examples = Examples(basis, grid_V @ basis, model.peak_ratio(grid_V), self._soh[rows], self._group[rows])
@@ -101,7 +90,7 @@ class Selection:
         return None
 
 
-def design_from_reference(candidates: Candidates, nominal_Ah: float, conditions: Conditions) -> SohModel | None:
+def design_from_reference(candidates: Candidates) -> SohModel | None:
     """With no ageing data: the widest window that holds the first charge's highest peak near its middle."""
     usable = np.flatnonzero(candidates.usable[:, 0])
     width_Ah = np.array([candidates.windows[window].width_Ah for window in usable])
@@ -109,8 +98,6 @@ def design_from_reference(candidates: Candidates, nominal_Ah: float, conditions:
     place = (slope_V.argmin(axis=1) + 0.5) / slope_V.shape[1]
     least_V_per_Ah = np.maximum(slope_V.min(axis=1), 1e-6) / width_Ah
     for window in usable[np.argsort(np.log(least_V_per_Ah / width_Ah) + 2 * np.abs(place - _PEAK_PLACE))]:
-        grid_V = candidates.grid_V[window, 0]
-        others_V = grid_V[candidates.usable[window]]
-        if model := fit_curve_model(nominal_Ah, conditions, candidates.windows[window], grid_V[0], others_V):
+        if model := candidates.curve_model(window, 0, candidates.usable[window]):
             return model
     return None

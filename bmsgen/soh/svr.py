@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy.optimize import linprog
@@ -41,16 +42,12 @@ def fit_curve_model(
     nominal_Ah: float, conditions: Conditions, window: Window, reference_V: Floats, others_V: Floats
 ) -> SohModel | None:
     """The reference charge's support vectors, for the kernel width whose basis fits the other charges best."""
-    models = []
+    models, stored_V = [], tuple(np.round(reference_V, 9).tolist())
+    with_basis = partial(SohModel, nominal_Ah=nominal_Ah, conditions=conditions, window=window, reference_V=stored_V)
     for basis in _bases(window, reference_V):
         # A basis whose curve does not rise has no peak to measure.
         with suppress(InputError):
-            reference = tuple(np.round(reference_V, 9).tolist())
-            models.append(
-                SohModel(
-                    nominal_Ah=nominal_Ah, conditions=conditions, window=window, basis=basis, reference_V=reference
-                )
-            )
+            models.append(with_basis(basis=basis))
     faithful = [model for model in models if _keeps_the_peak(model, reference_V, others_V)]
     return min(faithful, key=lambda model: rms(model.fitted_V(others_V) - others_V), default=None)
 
@@ -70,10 +67,10 @@ def _keeps_the_peak(model: SohModel, reference_V: Floats, others_V: Floats) -> b
 
 def _bases(window: Window, reference_V: Floats) -> Iterator[Basis]:
     """For each kernel width, the tightest tolerance above the noise that leaves few enough support vectors."""
-    fourth_difference_gain = np.sqrt(70)
-    noise_V = 1.48 * np.median(np.abs(np.diff(reference_V, 4))) / fourth_difference_gain
-    for share in _KERNEL_WIDTHS:
-        kernel_width_Ah = share * window.width_Ah
+    # A robust sigma: 1.48 times the median size. A fourth difference multiplies white noise by the root of 70.
+    noise_V = 1.48 * np.median(np.abs(np.diff(reference_V, 4))) / np.sqrt(70)
+    for fraction in _KERNEL_WIDTHS:
+        kernel_width_Ah = fraction * window.width_Ah
         for tolerance_V in (tolerance_V for tolerance_V in _TOLERANCES_V if tolerance_V >= noise_V):
             support = support_indices(window.grid_Ah, reference_V, kernel_width_Ah, tolerance_V)
             if len(support) <= _MAX_SUPPORT:

@@ -17,10 +17,6 @@ from bmsgen.synthetic.drive import drive_c_rate
 _END_SOC = 0.02
 _SAMPLES = 40_000  # Ample for the drive cycle to empty any cell.
 NOISE_V = 5e-4
-_PAPERS: dict[str, tuple[Callable[[], CellModel], Callable[..., Log]]] = {
-    "ct-lpv": (papers.lpv_cell, papers.lpv_log),
-    "ct-laguerre": (papers.laguerre_cell, papers.laguerre_log),
-}
 
 
 def demo_cell(name: str = "nmc") -> CellModel:
@@ -29,7 +25,7 @@ def demo_cell(name: str = "nmc") -> CellModel:
     "ct-lpv" and "ct-laguerre" give the simulated cells of those methods' papers.
     """
     if name != "nmc":
-        return _paper(name)[0]()
+        return papers.paper_cell(name)
     return CellModel(
         capacity_Ah=2.5,
         ocv_V=_through(lambda z: 3.46 + 0.42 * z + 0.29 * z**2 + 0.022 * np.sin(13 * z) - 0.5 * np.exp(-25 * z)),
@@ -39,18 +35,6 @@ def demo_cell(name: str = "nmc") -> CellModel:
             Branch(_through(lambda z: 0.014 + 0.012 * (z - 0.5) ** 2 + 0.015 * np.exp(-8 * z)), tau_s=110.0),
         ],
     )
-
-
-def paper_log(name: str, *, noise_V: float | None = None, seed: int = 0) -> Log:
-    """The test of the "ct-lpv" or "ct-laguerre" paper on its cell, from 80 %, by default with that paper's noise."""
-    log = _paper(name)[1]
-    return log(seed=seed) if noise_V is None else log(noise_V, seed=seed)
-
-
-def _paper(name: str) -> tuple[Callable[[], CellModel], Callable[..., Log]]:
-    if name not in _PAPERS:
-        raise InputError(f"there is no paper's cell {name!r}. Choose from: {', '.join(_PAPERS)}.")
-    return _PAPERS[name]
 
 
 def demo_log(cell: CellModel | None = None, *, soc0: float = 1.0, seed: int = 0) -> Log:

@@ -29,21 +29,8 @@ def drive_c_rate(random: np.random.RandomState, samples: int) -> Floats:
 
 def dst_c_rate(samples: int) -> Floats:
     """The steps of the dynamic stress test at 1 Hz, with a peak of 2C."""
-    gentle = [(16, 0), (24, -1), (12, -2), (8, 1)]
-    steps = [
-        (16, 0),
-        (28, -1),
-        *gentle[2:],
-        *gentle,
-        *gentle,
-        (16, 0),
-        (36, -1),
-        (8, -8),
-        (24, -5),
-        (8, 2),
-        (32, -2),
-        (8, 4),
-        (44, 0),
-    ]
+    gentle = [(12, -2), (8, 1), (16, 0)]
+    hard = [(36, -1), (8, -8), (24, -5), (8, 2), (32, -2), (8, 4), (44, 0)]
+    steps = [(16, 0), (28, -1), *gentle, (24, -1), *gentle, (24, -1), *gentle, *hard]
     seconds, eighths = np.transpose(steps)
     return np.resize(np.repeat(eighths / 4, seconds), samples)

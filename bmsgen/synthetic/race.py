@@ -52,7 +52,7 @@ def pulse_discharge_log(ambient_C: float) -> Log:
 
 
 def _laps(seed: int, samples: int) -> Floats:
-    """Straights, corners and coasting, as a share of the peak current."""
+    """Straights, corners and coasting, as a fraction of the peak current."""
     random, phases = np.random.RandomState(seed), [np.zeros(10)]
     while sum(map(len, phases)) < samples:
         level = random.choice([0, random.uniform(0.05, 0.4), random.uniform(0.4, 1.1)], p=[0.35, 0.35, 0.3])
