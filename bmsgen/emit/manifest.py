@@ -106,7 +106,7 @@ def require_name(name: str) -> None:
 
 
 def digest(text: str) -> str:
-    """The same whichever line endings version control gave the file."""
+    """The SHA-256 of a text, the same whichever line endings version control gave the file."""
     return hashlib.sha256(text.replace("\r\n", "\n").encode()).hexdigest()
 
 

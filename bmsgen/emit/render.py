@@ -31,11 +31,6 @@ from bmsgen.quantise.soh import quantise_soh
 
 RUNTIME_VERSION = 3
 """The BMSGEN_RUNTIME_VERSION that these tables are laid out for."""
-_RUNTIME_HEADERS: dict[tuple[str, ...], list[str]] = {
-    ("cell",): ["bmsgen_pack.h", "bmsgen_saved_estimator.h"],
-    ("SOH",): ["bmsgen_saved_soh.h"],
-    ("cell", "SOH"): ["bmsgen_ageing.h", "bmsgen_pack.h", "bmsgen_saved_estimator.h", "bmsgen_saved_soh.h"],
-}
 _DEFAULT_BUDGETS_MV = (0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
 
 
@@ -105,6 +100,7 @@ def generate(
 def _within_first_budget(
     cell: CellModel, options: Options, tuning: Tuning, budgets_mV: Sequence[float]
 ) -> tuple[Options, FixedModel]:
+    """The tables for the tightest budget that can be met, or the refusal of the loosest."""
     *tighter, last = (replace(options, error_budget_mV=float(budget_mV)) for budget_mV in budgets_mV)
     for trial in tighter:
         with suppress(InputError):
@@ -141,13 +137,13 @@ def _short_digest(*constants: object) -> str:
 
 
 def _render_files(name: str, period_s: float, structs: Structs, parts: dict[str, Any]) -> dict[str, str]:
-    models = {kind: parts[key] for kind, key in (("cell", "cell"), ("SOH", "soh")) if parts[key]}
-    runtime_headers = _RUNTIME_HEADERS[tuple(models)]
-    cell, soh, records = parts["cell"], parts["soh"], {}
+    cell, soh, records, runtime_headers = parts["cell"], parts["soh"], {}, []
     if cell:
         records["estimator"] = _record_layout("estimator", structs, cell, parts["fixed"], parts["fixed_tuning"])
+        runtime_headers += ["bmsgen_ageing.h"] * bool(soh) + ["bmsgen_pack.h", "bmsgen_saved_estimator.h"]
     if soh:
         records["soh"] = _record_layout("soh", structs, cell, parts["fixed_soh"])
+        runtime_headers += ["bmsgen_saved_soh.h"]
     context = {
         **parts,
         "name": name,
@@ -157,7 +153,7 @@ def _render_files(name: str, period_s: float, structs: Structs, parts: dict[str,
         "period_us": round(1e6 * period_s),
         "runtime_headers": runtime_headers,
         "runtime_version": RUNTIME_VERSION,
-        "model_sha256": {kind: digest(model_text(model)) for kind, model in models.items()},
+        "model_sha256": {kind: digest(model_text(model)) for kind, model in (("cell", cell), ("SOH", soh)) if model},
         "structs": structs,
         "records": records,
         "outputs": outputs(bool(cell), bool(soh)),

@@ -59,6 +59,7 @@ class Formats:
 
 
 def model_fields(cell: CellModel, formats: Formats) -> list[Field]:
+    """bmsgen_model_reset sets each of these, and bmsgen_copy_cell copies it."""
     states = (Q30, *formats.lags, *formats.branches_V, *[Q29] * bool(cell.hysteresis))
     return [
         Field("state", "int32_t", "The SOC (Q30), surface lags, RC voltages and hysteresis.", states, len(states)),

@@ -20,7 +20,7 @@ _TEMPERATURE_RANGE_C = (-70.0, 134.0)
 _HEADROOM = 1 + 1e-6  # Keeps the two ends of a signed factor under 2^31 apart.
 # The estimator's gain follows the expected error, so that column's relative tolerance follows the budget.
 _ERROR_TOLERANCE_PER_MV = 0.01
-_POINTS16_ERROR_TOLERANCES = 4  # With its rounding to 16 bits, that column may be off by so many.
+_POINTS16_ERROR_TOLERANCES = 4  # Rounded to 16 bits, that column may be off by this many such tolerances.
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,10 @@ class Pole:
 
 
 class Circuit:
-    """The smallest tables whose columns together cause about `allowance_V`; `error_V` bounds what they do cause."""
+    """The smallest tables whose fitting errors together change the voltage by about `allowance_V`.
+
+    Each call of `term` or `pole` adds its columns, and adds to `error_V` a bound on the error that they do cause.
+    """
 
     def __init__(
         self,
@@ -75,6 +78,7 @@ class Circuit:
         return table(self._knots, self._columns, points16=self._points16), self._factors.table
 
     def term(self, label: str) -> Term:
+        """The parameter of this label, scaled to fill its integers; an empty term if the model lacks it."""
         if (parameter := self._parameters.get(label)) is None or not largest(parameter.spline):
             return Term()
         spline, curve = parameter.spline, _curve(parameter)
@@ -85,7 +89,7 @@ class Circuit:
         if shift < 0:
             raise InputError(f"{description} could overflow. Check the model's units.")
         bit = math.ldexp(1 / scale, -shift)
-        # With no column but the first, GCC warns about reads of the others in code that never runs.
+        # The first term always gets a column: with none, GCC warns of an index past the table in dead code.
         if spline.is_constant and len(self._columns) > 1:
             constant, by_soc = nearest(spline.control_points[0] / bit), 0
             self.error_V += curve.cost(0, 1, np.full(4, constant * bit))
@@ -103,7 +107,7 @@ class Circuit:
         parameter, tau = self._parameters[label], self.term(label)
         curve, gain, gain_column = self._gain_curve(parameter), Gain(0, 0), 0
         if _has_gain_column(parameter):
-            # A share is at most 1, and the runtime needs at least 30 fraction bits of it.
+            # A ZOH gain is at most 1, and the runtime needs at least 30 fraction bits of it.
             frac_bits = min(max(curve_frac_bits(curve, self._knots), 30), MAX_SHIFT)
             gain = Gain(0, frac_bits - 30)
             gain_column = self._add(curve, 2.0**-frac_bits, f"1 - exp(-period / {label}), Q{frac_bits}")
@@ -125,7 +129,7 @@ class Circuit:
 
 
 class _Factors:
-    """Each distinct temperature factor, over its largest size. Every knot is kept, so the cubics are exact."""
+    """Each distinct temperature factor, over its largest magnitude. Every knot is kept, so the cubics are exact."""
 
     def __init__(self, splines: Sequence[Spline]) -> None:
         self._factors = list(dict.fromkeys(s.temperature_factor for s in splines if s.temperature_factor))
@@ -144,7 +148,7 @@ class _Factors:
         self.table = table(knots, [points for points, _ in self._columns])
 
     def find(self, spline: Spline, relative: bool) -> tuple[int, float]:
-        """The term's by_temperature, and the factor's error as a share of its largest or its smallest value."""
+        """The term's by_temperature, and the factor's error relative to its smallest value or else to its largest."""
         if not (factor := spline.temperature_factor):
             return 0, 0.0
         index = self._factors.index(factor)
@@ -158,7 +162,7 @@ class _Factors:
             f"Factor from {factor.control_points[0]:.3g} when cold to {factor.control_points[-1]:.3g} when warm"
         )
         points, error = column(curve, knots, bit, description, Precision.FULL)
-        # The last knot is read one bit short, and a cubic's slope is at most three times its steps.
+        # The C stops one bit short of the last knot. A cubic's slope by t is at most 3 times its points' differences.
         return points, error + 3 * bit * np.abs(np.diff(points.points)).max() / ONE_Q30 / (knots[-1] - knots[-2]) / 2
 
 

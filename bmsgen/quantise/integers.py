@@ -34,7 +34,7 @@ def max_frac_bits(largest: float) -> int:
 
 @dataclass(frozen=True)
 class Gain:
-    """mantissa / 2^shift."""
+    """bmsgen_gain_t: mantissa / 2^shift."""
 
     mantissa: int
     shift: int
@@ -46,14 +46,10 @@ class Gain:
             raise InputError(f"a scale factor of {value:.3g} would overflow. Check the model's units.")
         return cls(nearest(math.ldexp(value, shift)), shift)
 
-    @property
-    def value(self) -> float:
-        return math.ldexp(self.mantissa, -self.shift)
-
 
 @dataclass(frozen=True)
 class Float31:
-    """mantissa 2^exponent, for a positive value of any size."""
+    """bmsgen_float31_t: mantissa 2^exponent, for a positive value of any size."""
 
     mantissa: int
     exponent: int
@@ -66,7 +62,7 @@ class Float31:
 
 @dataclass(frozen=True)
 class Float16:
-    """The same in 16 bits."""
+    """bmsgen_float16_t: the same with a 16-bit mantissa."""
 
     mantissa: int
     exponent: int
@@ -108,7 +104,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """Bezier control points for columns that share their knots (Q30)."""
+    """Bezier control points for columns that share their knots (Q30). bmsgen_table_t describes each property."""
 
     knots: tuple[int, ...]
     columns: tuple[Column, ...]

@@ -9,7 +9,7 @@ from bmsgen.gauge.settings import Options, Tuning
 from bmsgen.model.cell import CellModel, max_drop_V, max_voltage_V, temperature_range
 from bmsgen.model.spline import largest, smallest
 from bmsgen.quantise.circuit import Circuit, Pole
-from bmsgen.quantise.error_bound import ErrorBound, reach_of
+from bmsgen.quantise.error_bound import ErrorBound, clamped_peak
 from bmsgen.quantise.integers import Float31, Gain, Precision, Table, Term, nearest
 from bmsgen.quantise.tables import ocv_table
 
@@ -17,12 +17,7 @@ _MAX_TAU_PERIODS = 1e8
 _MAX_ASINH_ARGUMENT = 1e12
 _MAX_LEVEL_V = 100.0
 _MAX_DROPS_V = 2**28 * 1e-6
-_CHEAPER_WAYS = (
-    (Precision.POINTS16, 0.9),
-    (Precision.POINTS16, 0.6),
-    (Precision.WEIGHTS16, 0.9),
-    (Precision.WEIGHTS16, 0.5),
-)
+_ATTEMPTS_IN_16_BITS = {Precision.POINTS16: (0.9, 0.6), Precision.WEIGHTS16: (0.9, 0.5)}  # Each with its `fit_part`s.
 
 
 @dataclass(frozen=True)
@@ -70,17 +65,19 @@ class FixedModel:
 def quantise_model(cell: CellModel, options: Options, tuning: Tuning) -> FixedModel:
     """With 16-bit tables if they meet the budget: a Cortex-M0 reads those several times as fast.
 
-    On a plateau their one microvolt would be a hundredth of a point of SOC.
+    A model that depends on temperature never gets them. Nor does one with a plateau, where an error of a microvolt
+    in the OCV is a hundredth of a point of SOC.
     """
     _require_no_overflow(cell, options, tuning)
-    for precision, share in () if temperature_range(cell) or tuning.secant else _CHEAPER_WAYS:
-        with suppress(InputError):
-            return _quantise(cell, options, tuning, precision, share)
+    for precision, fit_parts in () if temperature_range(cell) or tuning.secant else _ATTEMPTS_IN_16_BITS.items():
+        for fit_part in fit_parts:
+            with suppress(InputError):
+                return _quantise(cell, options, tuning, precision, fit_part)
     return _quantise(cell, options, tuning, Precision.FULL, 0.9)
 
 
-def _quantise(cell: CellModel, options: Options, tuning: Tuning, precision: Precision, share: float) -> FixedModel:
-    """The choice of segments gets `share` of what the budget has left; the rest is for rounding in the tables."""
+def _quantise(cell: CellModel, options: Options, tuning: Tuning, precision: Precision, fit_part: float) -> FixedModel:
+    """Of the budget that the arithmetic leaves, fitting the segments may use `fit_part`, and rounding them the rest."""
     max_current_uA = nearest(1e6 * options.max_current_A)
     scale_bits = 31 - max_current_uA.bit_length()
     count_A = math.ldexp(1e-6, -scale_bits)
@@ -90,7 +87,7 @@ def _quantise(cell: CellModel, options: Options, tuning: Tuning, precision: Prec
     ocv, ocv_frac_bits, floor_V = ocv_table(cell.ocv_V, precision.weights16)
     floor_V += bound.rounding_V()
     _require_within_budget(floor_V / 0.9, options)
-    allowance_V = share * (1e-3 * options.error_budget_mV - floor_V)
+    allowance_V = fit_part * (1e-3 * options.error_budget_mV - floor_V)
     circuit = Circuit(list(bound.parameters()), tuning.error_V, options, allowance_V, precision)
     term, pole = circuit.term, circuit.pole
     r0, hysteresis, ocv_shift = term("R0"), term("Hysteresis"), term("OCV shift")
@@ -134,15 +131,19 @@ def _quantise(cell: CellModel, options: Options, tuning: Tuning, precision: Prec
 
 
 def _ohmic_limit_uV(cell: CellModel, options: Options, bound: ErrorBound) -> int:
-    """The C cuts the sum of the drops off where even a quarter of it is past the limit of an ordinary voltage."""
-    sizes_V = [largest(cell.r0_ohm) * options.max_current_A, *map(bound.drop_V, cell.branches)]
-    reaches = [reach_of(size_V, max_drop_V(cell)) for size_V in sizes_V]
-    if (total_V := sum(reach_V for reach_V, _ in reaches)) > _MAX_DROPS_V and max_voltage_V(cell) > _MAX_DROPS_V / 8:
+    """The clamp on R0 i, or 0 if none is needed.
+
+    The C also clamps the sum of the drops, at _MAX_DROPS_V. That changes no result while a quarter of it, for the
+    lowest resistance ratio, still saturates the terminal voltage. A model for which it could is refused.
+    """
+    peaks_V = [largest(cell.r0_ohm) * options.max_current_A, *map(bound.drop_V, cell.branches)]
+    clamped = [clamped_peak(peak_V, max_drop_V(cell)) for peak_V in peaks_V]
+    if (total_V := sum(peak_V for peak_V, _ in clamped)) > _MAX_DROPS_V and max_voltage_V(cell) > _MAX_DROPS_V / 8:
         raise InputError(
             f"the drops at {options.max_current_A:g} A add up to {total_V:.3g} V, which could overflow. "
             "Lower --max-current, or give the model of one cell."
         )
-    return nearest(1e6 * max_drop_V(cell)) if reaches[0][1] else 0
+    return nearest(1e6 * max_drop_V(cell)) if clamped[0][1] else 0
 
 
 def _require_within_budget(error_V: float, options: Options) -> None:

@@ -17,7 +17,7 @@ _INNER_FIT = np.linalg.pinv(_BERNSTEIN[:, 1:3])
 
 @dataclass(frozen=True)
 class Curve:
-    """A function of SOC, and what each unit of error in it costs at each SOC."""
+    """A function of SOC, and the weight of an error in it at each SOC. Its cost is the worst weighted error."""
 
     function: Callable[[Floats], Floats]
     weight: Callable[[Floats], Floats | float]
@@ -34,6 +34,7 @@ class Curve:
         return float(np.max((np.abs(_BERNSTEIN @ points - self.function(soc)) + rounding) * self.weight(soc)))
 
     def per(self, allowance: float) -> "Curve":
+        """Weighted so that an error that costs `allowance` now costs 1."""
         return Curve(self.function, lambda soc: self.weight(soc) / allowance)
 
     def control_points(self, knots: Sequence[float]) -> Floats:

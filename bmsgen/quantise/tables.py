@@ -20,7 +20,7 @@ _POINTS16_MAX = 0xFFFF
 def ocv_table(ocv_V: Spline, weights16: bool) -> tuple[Table, int, float]:
     """The model's own spline: dropping knots would save little and would blur the slope.
 
-    Its binary point comes with it: on a flat curve, whole microvolts would give too coarse a slope.
+    Returns the table, its fraction bits and its error. On a flat curve, whole microvolts would give too coarse a slope.
     """
     if ocv_V.control_points[-1] > _MAX_OCV_V:
         raise InputError(f"an OCV over {_MAX_OCV_V:g} V could overflow. Give the model of one cell, in volts.")
@@ -42,7 +42,7 @@ def curve_frac_bits(curve: Curve, knots: Sequence[float], scale: float = 1.0) ->
 def column(
     curve: Curve, knots: Sequence[float], bit: float, description: str, precision: Precision
 ) -> tuple[Column, float]:
-    """The curve in multiples of `bit`, or of 2^14 bits if narrow, and its worst cost with every rounding included."""
+    """The curve in multiples of `bit` (of 2^14 `bit` in 16 bits), and its worst weighted error, rounding included."""
     step = bit * (POINTS16_STEP if precision is Precision.POINTS16 else 1)
     rounded = tuple(nearest(value / step) for value in curve.control_points(knots))
     if precision is Precision.POINTS16:
@@ -60,14 +60,15 @@ def column(
 def evaluation_error(points: Floats, bit: float, weights16: bool) -> Floats:
     """How far the C's value can be from the cubic, in each segment.
 
-    The place is too low by up to a bit, where the slope is at most three times a step between control points. Each
-    step's weight is too high by up to a bit, or off by 3.5 fine ones. A coarse sum is rounded down.
+    Two things add. The position t is truncated by up to a bit, and the slope by t is at most three times a difference
+    between control points. The weight of each difference is off: by 3.5 bits of Q29, or with 16-bit weights too high
+    by up to a bit of Q16. The weighted sum is then rounded, or with 16-bit weights truncated.
     """
     steps = np.diff(points).reshape(-1, 3)
-    fine = 2.0**-29 * (2 * 3 * np.abs(steps).max(1) + 3.5 * np.abs(steps).sum(1))
+    by_q29 = 2.0**-29 * (2 * 3 * np.abs(steps).max(1) + 3.5 * np.abs(steps).sum(1))
     rises, falls = np.maximum(steps, 0), np.maximum(-steps, 0)
-    either_way = np.maximum(3 * rises.max(1) + falls.sum(1), 3 * falls.max(1) + rises.sum(1))
-    return np.asarray(fine + (bit + 2.0**-16 * either_way if weights16 else bit / 2))
+    by_q16 = np.maximum(3 * rises.max(1) + falls.sum(1), 3 * falls.max(1) + rises.sum(1))
+    return np.asarray(by_q29 + (bit + 2.0**-16 * by_q16 if weights16 else bit / 2))
 
 
 def table(knots: Sequence[float], columns: Sequence[Column], *, points16: bool = False) -> Table:

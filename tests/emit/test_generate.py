@@ -137,6 +137,13 @@ def test_the_c_has_no_floating_point_or_heap():
             assert set(re.findall(r"#include <(.*)>", code)) <= {"stdbool.h", "stddef.h", "stdint.h"}
 
 
+def test_a_manifest_that_does_not_describe_the_state_is_refused(tmp_path, firmware):
+    firmware.write(tmp_path)
+    (tmp_path / "manifest.json").write_text(json.dumps(json.loads(firmware.files["manifest.json"]) | {"state": {}}))
+    with pytest.raises(InputError, match=r"manifest\.json: it does not describe the C's state"):
+        bmsgen.load_firmware(tmp_path)
+
+
 def test_regenerating_keeps_a_users_other_files(tmp_path, firmware):
     (tmp_path / "main.c").write_text("mine")
     firmware.write(tmp_path)

@@ -178,6 +178,8 @@ def test_the_stored_records_of_version_1_load(request, model):
         assert device.load(kind, bytes.fromhex(stored[kind])) != device.api.LOAD_REFUSED
     assert device.gauge()[0] == pytest.approx(stored["soc_ppm"], abs=1)
     assert device.learnt()[0] == pytest.approx(stored["capacity_uAh"], abs=1)
+    # The resistance is kept only while the digest of the same cell model stays what it was.
+    assert device.learnt()[1] == (words_of(bytes.fromhex(stored["soh"]))[4] if model == "api" else 1_000_000)
 
 
 def test_records_of_version_1_with_only_their_public_words_load(api):
