@@ -18,7 +18,7 @@ from benchmarks.peers.shared import Fitted, distinct, ocv
 from bmsgen.arrays import Floats
 from bmsgen.identify.common.initial_guess import step_resistance_ohm
 from bmsgen.logs.log import measured_voltage
-from bmsgen.simulation.recursion import follow
+from bmsgen.simulation.recursion import Lag
 
 os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
 
@@ -76,7 +76,7 @@ def at_optimum(name: str) -> Fitted:
     def voltage_V(file: str, logarithms: Floats) -> Floats:
         log, (r0_ohm, r1_ohm, r2_ohm, tau1_s, tau2_s) = data.log(file), np.exp(logarithms)
         rested_V = np.interp(data.soc0(file) + log.charge_Ah / case.capacity_Ah, soc, ocv_V)
-        branches_V = [follow(r * log.current_A, log.step_s, tau) for r, tau in ((r1_ohm, tau1_s), (r2_ohm, tau2_s))]
+        branches_V = [Lag(log.step_s, tau).follow(r * log.current_A) for r, tau in ((r1_ohm, tau1_s), (r2_ohm, tau2_s))]
         return np.asarray(rested_V + r0_ohm * log.current_A + sum(branches_V))
 
     def errors_V(logarithms: Floats) -> Floats:

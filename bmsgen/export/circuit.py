@@ -9,7 +9,7 @@ from bmsgen.export.sampling import TOLERANCE_V, Parameter, Table
 from bmsgen.model.cell import CellModel, SurfaceLag
 from bmsgen.model.spline import Spline, largest
 from bmsgen.simulation.open_loop import Load
-from bmsgen.simulation.recursion import follow
+from bmsgen.simulation.recursion import Lag
 
 _SLOPE_SPAN = 0.01  # In SOC. A secant has no step where the OCV has a corner.
 _MIN_SLOPE_V = 1e-3  # The targets take a capacitance, which is tau over the resistance.
@@ -73,13 +73,13 @@ class Circuit:
         for pair in self.pairs:
             drops_V = [r_ohm(soc, at_C) * current_A for r_ohm in pair.resistances_ohm]
             drops_V += [gain(soc, at_C) * np.arcsinh(alpha(0, at_C) * current_A) for gain, alpha in pair.asinh_inputs]
-            voltage_V += follow(np.sum(drops_V, axis=0), load.step_s, pair.tau_s(soc, at_C))
+            voltage_V += Lag(load.step_s, pair.tau_s(soc, at_C)).follow(np.sum(drops_V, axis=0))
         if self.ocv_shift_V:
             voltage_V += self.ocv_shift_V(soc, at_C)
         if self.hysteresis_V:
             start_V = hysteresis0 * self.hysteresis_V(soc0, at_C[0])
             target_V = np.sign(current_A) * self.hysteresis_V(soc, at_C) - start_V
-            voltage_V += start_V + follow(target_V, np.abs(moved) / self.capacity_Ah, 1 / self.hysteresis_rate)
+            voltage_V += start_V + Lag(np.abs(moved) / self.capacity_Ah, 1 / self.hysteresis_rate).follow(target_V)
         return voltage_V
 
 

@@ -14,8 +14,8 @@ from bmsgen.logs.segments import find_segments, full_charges
 _MIN_DISTANCE = 0.3  # In SOC, between two points that together give the capacity.
 _NEAR_END = 0.03  # Of the range of charge.
 _MAX_CUT_OFF_V = 2.85
-_SAME_FULL_V, _SAME_K = 0.025, 5.0
-_MAX_DRIFT = 0.04
+_SAME_FULL_V, _SAME_K = 0.025, 5.0  # Two full charges this close in voltage and temperature hold the same charge.
+_MAX_DRIFT = 0.04  # Of the range of charge, between two such.
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,8 @@ class _Chemistry:
     empty_V: float
 
 
-_CHEMISTRIES = (
-    _Chemistry(plateau_V=(3.1, 3.38), full_V=(3.42, 3.7), empty_V=2.9),  # Iron phosphate.
-    _Chemistry(plateau_V=(3.38, 4.3), full_V=(4.13, 4.45), empty_V=3.2),  # Layered oxides.
-)
+_IRON_PHOSPHATE = _Chemistry(plateau_V=(3.1, 3.38), full_V=(3.42, 3.7), empty_V=2.9)
+_LAYERED_OXIDE = _Chemistry(plateau_V=(3.38, 4.3), full_V=(4.13, 4.45), empty_V=3.2)
 
 
 @dataclass(frozen=True)
@@ -42,16 +40,17 @@ class Anchor:
 
 
 def find_anchors(log: Log, soc0: float | None, r_ohm: float) -> list[Anchor]:
-    """The most trusted first."""
+    """The most reliable first. `r_ohm` is the resistance whose drop is taken off the voltage."""
     found = [] if soc0 is None else [Anchor(soc0, 0.0, f"it starts at SOC {soc0:g}")]
     charge_Ah, voltage_V = log.charge_Ah, unloaded_voltage(log, r_ohm)
     near_Ah = 0.002 * np.ptp(charge_Ah)
     at_top, at_bottom = charge_Ah >= charge_Ah.max() - near_Ah, charge_Ah <= charge_Ah.min() + near_Ah
     top_V, bottom_V = np.median(voltage_V[at_top]), np.quantile(voltage_V[at_bottom], 0.1)
     curve_V = pseudo_ocv(log, r_ohm)[1]
-    chemistry = next((c for c in _CHEMISTRIES if c.plateau_V[0] <= np.median(curve_V) < c.plateau_V[1]), None)
+    middle_V, known = np.median(curve_V), (_IRON_PHOSPHATE, _LAYERED_OXIDE)
+    chemistry = next((each for each in known if each.plateau_V[0] <= middle_V < each.plateau_V[1]), None)
     # An oxide cell near empty sits on the phosphate plateau too, but slopes where that one is flat.
-    could_be_full = chemistry is not _CHEMISTRIES[0] or np.ptp(np.quantile(curve_V, [0.5, 0.85])) < 0.06
+    could_be_full = chemistry is not _IRON_PHOSPHATE or np.ptp(np.quantile(curve_V, [0.5, 0.85])) < 0.06
     if held := full_charges(log, find_segments(log)):
         full = max(held, key=lambda k: charge_Ah[k])
         # Full is the most that the cell ever holds, so a later top-up moves it.
@@ -64,7 +63,7 @@ def find_anchors(log: Log, soc0: float | None, r_ohm: float) -> list[Anchor]:
     if chemistry and bottom_V <= chemistry.empty_V:
         lowest_V = measured_voltage(log)[at_bottom].min()
         found.append(Anchor(0.0, charge_Ah.min(), f"the cell looks empty at {lowest_V:.2f} V"))
-    elif found and chemistry is _CHEMISTRIES[1] and (lowest_V := _cut_off_V(log)):
+    elif found and chemistry is _LAYERED_OXIDE and (lowest_V := _cut_off_V(log)):
         found.append(Anchor(0.0, charge_Ah.min(), f"it ends at a cut-off of {lowest_V:.2f} V under load"))
     return found
 
@@ -85,7 +84,7 @@ def consistent_part(log: Log) -> tuple[Log, str | None]:
     charge_Ah, voltage_V = log.charge_Ah, measured_voltage(log)
     if not (held := full_charges(log, find_segments(log))):
         return log, None
-    slack_V = _SAME_FULL_V if voltage_V[held[0]] > _CHEMISTRIES[0].full_V[1] else 0.1
+    slack_V = _SAME_FULL_V if voltage_V[held[0]] > _IRON_PHOSPHATE.full_V[1] else 0.1
     starts_full = (
         abs(log.current_A[0]) <= 0.01 * np.abs(log.current_A).max()
         and abs(voltage_V[0] - voltage_V[held[0]]) <= slack_V

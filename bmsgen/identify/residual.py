@@ -4,7 +4,7 @@ import numpy as np
 
 from bmsgen.arrays import Floats
 from bmsgen.identify.common.noise import FLOOR_V
-from bmsgen.identify.common.ocv_curve import knots_over
+from bmsgen.identify.common.ocv_curve import THIRDS, knots_over
 from bmsgen.model.cell import CellModel, Residual
 from bmsgen.model.spline import Spline, design_matrix
 
@@ -33,13 +33,12 @@ def describe_residual(
 def _widen_outside(sigma_V: Spline, ocv_V: Spline) -> Spline:
     """Grow linearly past the data, where the model is only a guess."""
     knots, points = list(sigma_V.knots), list(sigma_V.control_points)
-    thirds = np.array([1, 2, 3]) / 3
     if (end := ocv_V.knots[0]) < knots[0]:
         growth_V = _EXTRAPOLATION_ERROR * float(ocv_V(knots[0]) - ocv_V(end))
-        knots, points = [end, knots[0], knots[0], *knots], [*(points[0] + growth_V * thirds[::-1]), *points]
+        knots, points = [end, knots[0], knots[0], *knots], [*(points[0] + growth_V * THIRDS[::-1]), *points]
     if (end := ocv_V.knots[-1]) > knots[-1]:
         growth_V = _EXTRAPOLATION_ERROR * float(ocv_V(end) - ocv_V(knots[-1]))
-        knots, points = [*knots, knots[-1], knots[-1], end], [*points, *(points[-1] + growth_V * thirds)]
+        knots, points = [*knots, knots[-1], knots[-1], end], [*points, *(points[-1] + growth_V * THIRDS)]
     return Spline(knots, points)
 
 

@@ -19,7 +19,7 @@ from bmsgen.simulation.open_loop import (
     surface_offset,
     terminal_voltage,
 )
-from bmsgen.simulation.recursion import NOT_ZERO, follow, recur
+from bmsgen.simulation.recursion import NOT_ZERO, Lag, recur
 
 OCV = "OCV"
 OCV_SLOPE = "dOCV/dT"
@@ -107,21 +107,17 @@ class Trajectory:
         yield Parameter("hysteresis rate", "", Spline.constant(hysteresis.rate), _times(magnitude_V * by_rate))
 
 
-class _FirstOrderLag:
+class _FirstOrderLag(Lag):
     """Derivatives of x += (1 - exp(-step / tau)) (target - x)."""
 
-    def __init__(self, step_s: Floats, tau_s: Floats) -> None:
-        self._step_s, self._tau_s = step_s, tau_s
-
     def to_target(self, term: Floats) -> Callable[[Floats], Floats]:
-        return partial(self._driven, -np.expm1(-self._step_s / self._tau_s) * term)
+        return partial(self._driven, self.gain * term)
 
     def to_time_constant(self, target: Floats) -> Callable[[Floats], Floats]:
-        behind = follow(target, self._step_s, self._tau_s) - target
-        return partial(self._driven, self._step_s / self._tau_s * behind)
+        return partial(self._driven, self.steps * (self.follow(target) - target))
 
     def _driven(self, drive: Floats, changes: Floats) -> Floats:
-        return recur(np.exp(-self._step_s / self._tau_s), np.asfortranarray(drive[:, None] * changes + NOT_ZERO))
+        return self.filter(np.asfortranarray(drive[:, None] * changes))
 
 
 def _times(factor: Floats) -> Callable[[Floats], Floats]:

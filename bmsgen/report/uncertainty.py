@@ -10,14 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import BSpline
 
 from bmsgen.arrays import Floats, Mask
 from bmsgen.identify.common.noise import long_run_variance
 from bmsgen.identify.common.ocv_curve import graded_knots
 from bmsgen.logs.log import Log, measured_voltage
 from bmsgen.model.cell import CellModel, usual_temperature_C
-from bmsgen.model.spline import DEGREE, knot_vector
+from bmsgen.model.spline import design_matrix
 from bmsgen.report.linearisation import OCV, OCV_SLOPE, Parameter, Trajectory
 from bmsgen.simulation.open_loop import open_circuit_V
 
@@ -119,8 +118,7 @@ class Uncertainty:
             low, high = self._soc_range
             segments = min(len(spline.knots) - 1, _SEGMENTS.get(parameter.name, _OTHER_SEGMENTS))
             knots = graded_knots(low, high, segments)
-            position = np.clip((soc - low) / (high - low), knots[0], knots[-1])
-            shapes = BSpline.design_matrix(position, knot_vector(knots), DEGREE).toarray()
+            shapes = design_matrix(knots, (soc - low) / (high - low)).toarray()
         if spline.temperature_factor and parameter.name != OCV_SLOPE:
             offset = (at_C - self.usual_C) / max(self._span_K, _MIN_SPAN_K)
             shapes = np.column_stack([shapes, offset, offset**2])

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from bmsgen.arrays import Floats
 from bmsgen.logs.log import Log, temperature_or
 from bmsgen.model.cell import MAX_LEAD, Branch, CellModel, max_drop_V, max_voltage_V, usual_temperature_C
-from bmsgen.simulation.recursion import follow
+from bmsgen.simulation.recursion import Lag
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ def start_hysteresis(cell: CellModel, soc0: float) -> float:
 def hysteresis_state(cell: CellModel, load: Load, start: float) -> Floats:
     assert cell.hysteresis
     moved = np.abs(load.current_A) * load.step_s / (3600 * cell.capacity_Ah)
-    return start + follow(np.sign(load.current_A) - start, moved, 1 / cell.hysteresis.rate)
+    return start + Lag(moved, 1 / cell.hysteresis.rate).follow(np.sign(load.current_A) - start)
 
 
 def surface_offset(cell: CellModel, load: Load) -> Floats:
@@ -60,9 +60,8 @@ def surface_offset(cell: CellModel, load: Load) -> Floats:
     rate_per_s, at_C = load.current_A / (3600 * cell.capacity_Ah), load.temperature_C
     offset = np.zeros_like(rate_per_s)
     for lag in cell.surface_lags:
-        offset += follow(
-            np.clip(lag.lead_s(0, at_C) * rate_per_s, -MAX_LEAD, MAX_LEAD), load.step_s, lag.tau_s(0, at_C)
-        )
+        target = np.clip(lag.lead_s(0, at_C) * rate_per_s, -MAX_LEAD, MAX_LEAD)
+        offset += Lag(load.step_s, lag.tau_s(0, at_C)).follow(target)
     return offset
 
 
@@ -84,7 +83,7 @@ def terminal_voltage(cell: CellModel, soc: Floats, load: Load, soc0: float, resi
     drop_V = np.clip(cell.r0_ohm(surface, at_C) * load.current_A, -limit_V, limit_V)
     for branch in cell.branches:
         target_V = np.clip(settled_drop_V(branch, surface, at_C, load.current_A), -limit_V, limit_V)
-        drop_V += follow(target_V, load.step_s, branch.tau_s(surface, at_C))
+        drop_V += Lag(load.step_s, branch.tau_s(surface, at_C)).follow(target_V)
     rested_V = open_circuit_V(cell, surface, at_C)
     if cell.hysteresis:
         state = hysteresis_state(cell, load, start_hysteresis(cell, soc0))

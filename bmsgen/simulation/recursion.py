@@ -41,9 +41,3 @@ class Lag:
 
     def follow(self, target: Floats) -> Floats:
         return self.filter(self.gain * target)
-
-
-def follow(target: Floats, step_s: Floats, tau_s: Floats | float) -> Floats:
-    """As `Lag.follow`, but exactly zero for as long as the target is."""
-    lag = Lag(step_s, tau_s)
-    return recur(lag.decay, lag.gain * target)

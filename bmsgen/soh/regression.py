@@ -11,7 +11,7 @@ PEAK, CURVE = "peak height", "curve and peak"
 FEATURE_SETS = (PEAK, CURVE)
 
 _RIDGES = {PEAK: np.array([1e-9]), CURVE: 10.0 ** np.arange(-6, -1)}
-_PEAK_SCALE = 0.3  # The peak is a noisier feature than the curve, so the ridge holds it harder.
+_PEAK_SCALE = 0.3  # The peak is a noisier feature than the curve, so the ridge shrinks it more.
 _PLAUSIBLE_MARGINS = (0.15, 0.1)  # Below and above the calibrated range.
 
 
@@ -77,7 +77,7 @@ class Regression:
 
 
 def _solve(gram: Floats, moment: Floats, ridge: Floats) -> Floats:
-    """Ridge regression, broadcast over leading axes. The last column is the intercept, which is not held."""
+    """Ridge regression, broadcast over leading axes. The last column is the intercept, which is not penalised."""
     penalty = np.diag(np.append(np.ones(gram.shape[-1] - 1), 0))
     held = gram + (ridge * gram[..., -1, -1])[..., None, None] * penalty
     return np.asarray(np.linalg.solve(held, np.broadcast_to(moment, held.shape[:-1])[..., None])[..., 0])

@@ -22,6 +22,8 @@ _FULL_SLOPE = 1.0
 _MEASURED_TOLERANCE_V = 3e-4
 _MEASURED_MAX_SEGMENTS = 32
 _SHIFT_SEGMENTS = (8, 4, 2, 1)
+THIRDS = np.array([1, 2, 3]) / 3
+"""A straight segment's control points after the first, as fractions of its rise."""
 
 
 def graded_knots(soc_min: float, soc_max: float, segments: int) -> Floats:
@@ -96,18 +98,19 @@ def extend_ocv(ocv_V: Spline) -> Spline:
 
 
 def _upturn(length: float, rise_V: float, flat: float, slope_V: float) -> tuple[Floats, Floats]:
-    """Every OCV climbs at full, or a charge would never end. Logs of a flat one seldom get far enough to show it."""
-    thirds, flat_V = np.array([1, 2, 3]) / 3, rise_V * flat / length
-    knots, points = np.array([flat, flat, length]), flat_V + slope_V * (length - flat) * thirds
-    return (
-        (np.array([0, 0, flat, *knots]), np.append(flat_V * thirds, points))
-        if flat > 1e-3
-        else (knots * [0, 0, 1], points)
-    )
+    """A continuation that keeps its gentle rise for the SOC `flat`, and then climbs at `slope_V` per unit of SOC.
+
+    Every OCV climbs at full, or a charge would never end. Logs of a flat one seldom get far enough to show it.
+    """
+    flat_V = rise_V * flat / length
+    steep_V = flat_V + slope_V * (length - flat) * THIRDS
+    if flat <= 1e-3:
+        return np.array([0, 0, length]), steep_V
+    return np.array([0, 0, flat, flat, flat, length]), np.append(flat_V * THIRDS, steep_V)
 
 
 def _continuation(ocv_V: Spline, end: float, inside: float, length: float) -> tuple[Floats, Floats]:
-    """Knots and control points, as distances from one end. The slope is a secant: end slopes are noisy."""
+    """Further knots and control points, as distances from one end. The slope is a secant, as end slopes are noisy."""
     slope_V = float((ocv_V(end) - ocv_V(inside)) / (end - inside))
     limit_V = _MAX_EXTENSION * float(ocv_V(end))
     if slope_V * length <= limit_V:

@@ -61,10 +61,8 @@ def identify(
                 [rank_weight] if rank_weight else _RANK_WEIGHTS, [l1_weight] if l1_weight else _L1_WEIGHTS
             ):
                 found[cutoff, rank, l1] = solution = regression.estimate(rank, l1)
-                error_mV, how = (
-                    1e3 * rms(simulation_error_V(samples, solution.cell)),
-                    ", recovered" * solution.recovered,
-                )
+                error_mV = 1e3 * rms(simulation_error_V(samples, solution.cell))
+                how = ", recovered" * solution.recovered
                 _log.info("%6.2f mV at a cut-off of %g /s and weights of %g and %g%s", error_mV, cutoff, rank, l1, how)
         (cutoff, rank, l1), best = min(found.items(), key=lambda item: bic(samples, item[1].cell))
         held_out_V = cross_validate(samples, lambda rows: Regression(samples, cutoff, rows).estimate(rank, l1).cell)
@@ -114,6 +112,8 @@ def to_circuit(a: Floats, b: Floats) -> tuple[Floats, Floats] | None:
 
 
 class Regression:
+    """The filtered equation at one cut-off, reduced by QR, and its convex relaxation."""
+
     def __init__(self, samples: Samples, cutoff_per_s: float, rows: Mask | slice = slice(None)) -> None:
         self._samples, self._to_laguerre = samples, in_laguerre_basis(cutoff_per_s)
         self._basis = DenseBasis(samples.soc, int(np.clip(len(samples) // _SAMPLES_PER_SEGMENT, 4, _SEGMENTS)))

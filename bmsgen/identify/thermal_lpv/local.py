@@ -72,8 +72,8 @@ def arx(data: Overpotential, group: Mask) -> Point | None:
 
 def time_invariant(data: Overpotential, groups: list[Mask], kept: Mask) -> Laws:
     """The local fit nearest to the temperature at which the log with the highest current starts."""
-    hardest = data.log_index[np.argmax(np.abs(data.current_A) * data.used)]
-    start_C = data.temperature_C[data.starts[hardest]]
+    peak_log = data.log_index[np.argmax(np.abs(data.current_A) * data.used)]
+    start_C = data.temperature_C[data.starts[peak_log]]
     point = min(_points(data, groups, kept), key=lambda point: abs(point.temperature_C - start_C))
     return Laws(np.repeat([[point.a], [point.d_ohm], [point.b_ohm]], 2, axis=1))
 

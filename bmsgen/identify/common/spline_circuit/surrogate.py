@@ -64,9 +64,10 @@ class Surrogate:
         return theta
 
     def _combination(self, theta: Floats) -> Floats:
+        """The weights of the columns [J e] whose sum is the error at `theta`."""
         return np.append(self._origin - self.layout.coefficients(theta), 1.0)
 
     def _advance(self, theta: Floats, step: Floats) -> Floats:
-        """Move coefficients along a straight line, where the error is quadratic, short of reaching zero."""
+        """Take the step in the coefficients, where the error is quadratic, and stop short of zero."""
         straight = np.log1p(np.clip(step, -0.9, 20.0))
         return theta + np.where(self.layout.is_exponential, straight, step)
