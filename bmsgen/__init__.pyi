@@ -16,9 +16,11 @@ from bmsgen.export.formats import export_model as export_model
 from bmsgen.export.importing import import_tables as import_tables
 from bmsgen.hil.charges import SohEstimate as SohEstimate
 from bmsgen.hil.charges import estimate_soh as estimate_soh
+from bmsgen.hil.plant import Plant as Plant
 from bmsgen.hil.replay import Limits as Limits
 from bmsgen.hil.replay import Replay as Replay
 from bmsgen.hil.replay import replay as replay
+from bmsgen.hil.stepping import load_c as load_c
 from bmsgen.hil.targets.selftest import with_self_test as with_self_test
 from bmsgen.hil.verify import Verification as Verification
 from bmsgen.hil.verify import verify as verify

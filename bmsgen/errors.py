@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Real
 
 CELSIUS_RANGE = (-55.0, 120.0)
 """What a working cell's temperature can be."""
@@ -42,6 +43,14 @@ def naming(subject: object) -> Iterator[None]:
     except InputError as error:
         error.args = (f"{subject}: {error}",)
         raise error from None
+
+
+def require_number(value: object, what: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{what} is a {type(value).__name__}; give one number")
+    if not math.isfinite(value):
+        raise InputError(f"{what} is {value}; give a finite number.")
+    return float(value)
 
 
 def require_positive(value: float, what: str) -> None:

@@ -130,7 +130,7 @@ def _print_steps(review: Review) -> None:
     click.echo("\n4. Generate fixed-point C")
     firmware_summaries.print_firmware(firmware)
     click.echo("\n5. Compile it, and compare it with Python")
-    firmware_summaries.print_verification(review.host)
+    firmware_summaries.print_verification(review.host, every_function=False)
     print_footprints(review)
     click.echo(f"\n6. Run the C: the estimator from {100 * WRONG_START:.0f} points low, and the monitor")
     click.echo(f"SOC error after ten minutes: {review.convergence[0].rms_pct:.3f} points RMS")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import click
@@ -10,7 +11,7 @@ from bmsgen.cli.shared import print_table
 
 if TYPE_CHECKING:
     from bmsgen import Firmware, Verification
-    from bmsgen.hil.verify import Check
+    from bmsgen.hil.checks.findings import Check, Finding
 
 
 def print_firmware(firmware: Firmware) -> None:
@@ -22,39 +23,37 @@ def print_firmware(firmware: Firmware) -> None:
         click.echo(f"Error bound: {bound_mV:g} mV from the float model, up to {limit_A:g} A")
 
 
-def print_verification(result: Verification) -> None:
-    headings = {
-        "max_voltage_error_mV": "voltage, mV",
-        "max_soc_error_pct": "SOC, %",
-        "max_sigma_error_pct": "sigma, %",
-        "max_curve_error_mV": "curve, mV",
-        "max_peak_error_pct": "peak, %",
-        "max_capacity_error_pct": "capacity, %",
-        "max_resistance_error_pct": "R, %",
-    }
-    shown = [key for key in headings if any(getattr(check, key) is not None for check in result.checks)]
+def print_verification(result: Verification, *, every_function: bool = True) -> None:
+    """Without `every_function`, only what failed is listed."""
 
-    def row(check: Check) -> list[str]:
-        values = ("-" if (value := getattr(check, key)) is None else f"{value:.4f}" for key in shown)
-        verdict = "ok" if check.passed else "FAILED: verdicts differ" if check.differing_verdicts else "FAILED"
-        return [check.profile, f"{check.steps:,}", *values, verdict]
+    def verdict(check: Check) -> str:
+        return "ok" if check.passed else f"FAILED: {_names(each.function for each in check.failures)}"
 
-    compared = [check for check in result.checks if check.max_limit_crossing_mV is None]
-    print_table(["profile", "steps", *(headings[key] for key in shown), ""], map(row, compared))
-    for check in (check for check in result.checks if check not in compared):
+    def row(finding: Finding) -> list[str]:
+        error = f"{finding.error:.4f}" if finding.unit else f"{finding.error:,.0f}"
+        outcome = "ok" if finding.passed else f"FAILED on {finding.profile}"
+        return [finding.function, finding.quantity, error, f"{finding.tolerance:.4g}", finding.unit or "wrong", outcome]
+
+    profiles = ([check.profile, f"{check.steps:,}", str(check.near_ties), verdict(check)] for check in result.checks)
+    print_table(["profile", "steps", "near-ties", ""], profiles)
+    if shown := [finding for finding in result.findings if every_function or not finding.passed]:
+        click.echo()
+        print_table(["function", "quantity", "worst", "tolerance", "", ""], map(row, shown))
+    if result.failed_functions:
+        click.echo(f"FAILED: {', '.join(result.failed_functions)}")
+    else:
+        count = len({finding.function for finding in result.findings})
         click.echo(
-            f"{check.steps} power limits on the float model: at most {check.max_limit_crossing_mV:.3f} mV past the "
-            f"bound, and {check.max_limit_shortfall_pct:.2f} % short: {'ok' if check.passed else 'FAILED'}"
+            f"PASSED: all {count} functions. The C differs from Python "
+            f"by at most {result.max_voltage_error_mV:.4f} mV (tolerance {result.voltage_tolerance_mV:g}) and "
+            f"{result.max_soc_error_pct:.4f} points of SOC (tolerance {result.soc_tolerance_pct:g})"
         )
-    worst_pct = max(getattr(check, key) or 0 for check in result.checks for key in shown if key.endswith("pct"))
-    verdict = "PASSED" if all(check.passed for check in result.checks) else "FAILED"
-    click.echo(
-        f"{verdict}: the C differs from Python by at most "
-        f"{result.max_voltage_error_mV:.4f} mV (tolerance {result.voltage_tolerance_mV:g}) and "
-        f"{worst_pct:.4f} percentage points (tolerance {result.soc_tolerance_pct:g})"
-    )
     if result.target:
         _print_target(result)
+
+
+def _names(functions: Iterable[str]) -> str:
+    return ", ".join(dict.fromkeys(functions))
 
 
 def _print_target(result: Verification) -> None:

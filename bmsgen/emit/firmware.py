@@ -1,5 +1,6 @@
 """Generated C in memory, and its folder on disk."""
 
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -104,6 +105,8 @@ def with_files(firmware: Firmware, files: Mapping[str, str]) -> Firmware:
 
 
 def as_firmware(firmware: Firmware | PathLike) -> Firmware:
+    if not isinstance(firmware, Firmware | str | os.PathLike):
+        raise TypeError("expected what bmsgen.generate returned, or the path of a generated folder")
     return firmware if isinstance(firmware, Firmware) else load_firmware(firmware)
 
 

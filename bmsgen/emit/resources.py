@@ -24,11 +24,11 @@ def runtime_files(headers: Iterable[str]) -> dict[str, str]:
 
 
 def render(template: str, **context: Any) -> str:
-    return _environment().get_template(template).render(**context)
+    return environment().get_template(template).render(**context)
 
 
 @cache
-def _environment() -> jinja2.Environment:
+def environment() -> jinja2.Environment:
     # No escaping is needed: the only text of a user's that reaches a template is a checked C identifier.
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(ROOT / "templates"),

@@ -149,9 +149,11 @@ class Estimator:
         P = math.ldexp(values["variance"], min(values["variance_exponent"], 60))
         voltage_uV, innovation_V = round(1e6 * values["last_voltage_uV"]), values["last_innovation_uV"]
         known_V = None if round(1e6 * innovation_V) == NO_SAMPLE else innovation_V
+        # The C limits its offset as it reads it.
+        offset_A = clamp(values["offset"], -self._filter.max_offset_A, self._filter.max_offset_A)
         return EstimatorState(
             model=state_from(values["model"], self.cell),
-            filter=FilterState(P, values["covariance"], values["offset_variance"], values["offset"], values["bias"]),
+            filter=FilterState(P, values["covariance"], values["offset_variance"], offset_A, values["bias"]),
             history=History(voltage_uV, values["last_current"], known_V, values["repeats"], values["fault_count"]),
             display=values["display"],
             correlation=values["correlation"],

@@ -9,7 +9,7 @@ from bmsgen.errors import InputError, warn
 from bmsgen.files import PathLike
 from bmsgen.gauge.interface import Verdict
 from bmsgen.gauge.soh import Event, outcome, watch
-from bmsgen.hil.host import compiled
+from bmsgen.hil.host import Host
 from bmsgen.hil.signals import Inputs
 from bmsgen.logs.charges import Charge
 from bmsgen.model.soh import SohModel
@@ -59,11 +59,11 @@ def _run_c(firmware: Firmware, charges: Sequence[Charge]) -> tuple[SohModel, lis
     manifest = manifest_of(firmware)
     if not manifest.soh:
         raise InputError(f"{origin_of(firmware)}: it has no SOH model. Give one to `bmsgen generate`.")
-    with compiled(firmware) as host:
-        return manifest.soh, [
-            host.run_soh(Inputs.from_charge(charge.log, manifest)) if charge.log.duration_s >= manifest.period_s else []
-            for charge in charges
-        ]
+    host = Host(firmware)
+    return manifest.soh, [
+        host.run_soh(Inputs.from_charge(charge.log, manifest)) if charge.log.duration_s >= manifest.period_s else []
+        for charge in charges
+    ]
 
 
 def _estimate(model: SohModel, charge: Charge, event: Event) -> SohEstimate:

@@ -1,9 +1,8 @@
-"""The generated C, compiled and loaded through cffi. Each call runs a whole log inside C."""
+"""The generated C, compiled and loaded through cffi, with the program that runs scripts of calls inside it."""
 
+import re
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import astuple
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -12,144 +11,174 @@ import numpy as np
 
 from bmsgen.arrays import Floats, Ints
 from bmsgen.emit.firmware import Firmware, origin_of
-from bmsgen.emit.resources import render
 from bmsgen.errors import InputError, naming
-from bmsgen.gauge.interface import Verdict
+from bmsgen.gauge.interface import Output, Verdict
 from bmsgen.gauge.soh import Event
 from bmsgen.hil.compiler import LIBRARY_NAME, build_library
-from bmsgen.hil.signals import NEW, EstimatorTrace, Health, Inputs, ModelTrace, Query, to_integers
-from bmsgen.model.soh import SohModel
+from bmsgen.hil.script import Call, context_of, render_program, started, steps_of
+from bmsgen.hil.signals import Inputs
 
-_HARNESS = "bmsgen_host.c"
-_DECLARATIONS = """
-void bmsgen_host_model(size_t, int64_t *, int32_t, uint32_t, int32_t, int64_t *, size_t, int64_t *, int64_t *);
-void bmsgen_host_estimator(size_t, int64_t *, int32_t, int32_t, uint32_t, int32_t, int, int64_t *, size_t, int64_t *,
-                           int64_t *);
-size_t bmsgen_host_soh(size_t, int64_t *, size_t, int64_t *);
-size_t bmsgen_host_soh_state_bytes(void);
-"""
-_EVENT_FIELDS = 5
+_PROGRAM = "bmsgen_host.c"
+_RUN = "void bmsgen_run(bench_t *, size_t, const int64_t *, int64_t *, int64_t *, int64_t *);"
+_REMEDY = "Run `bmsgen generate` again"
+# New state is filled with this byte and not with zeros, so that a start that leaves a field out shows.
+_FILLER = b"\x15"
 
 
 class Host:
-    def __init__(self, ffi: Any, library: Any, firmware: Firmware) -> None:
-        self._ffi, self._library, self._firmware = ffi, library, firmware
+    """Functions, constants and structs go by their names without the user's prefix."""
 
-    def run_model(self, inputs: Inputs, soc0: float, health: Health = NEW) -> ModelTrace:
-        return ModelTrace(*self._run_model(inputs, soc0, health, [])[0].T)
+    def __init__(self, firmware: Firmware, *, steps_only: bool = False) -> None:
+        context = context_of(firmware, steps_only=steps_only)
+        self.firmware, self.outputs, self.recorded = firmware, context["outputs"], context["recorded"]
+        header = _declarations(firmware.files[f"{firmware.name}.h"])
+        files = {**firmware.files, _PROGRAM: render_program("host.c.j2", **context)}
+        with naming(origin_of(firmware)):
+            built = build_library(files, [f"{firmware.name}.c", _PROGRAM])
+            self.ffi, self.lib = _load(built, "\n".join([header, render_program("bench.h.j2", **context), _RUN]))
+        self.functions = [name.removeprefix(f"{firmware.name}_") for name in re.findall(r"(\w+)\s*\([^;{]*;", header)]
 
-    def ask_model(self, inputs: Inputs, soc0: float, queries: Sequence[Query], health: Health = NEW) -> Floats:
-        """The answers after the last step, in A, W or Wh."""
-        return self._run_model(inputs, soc0, health, queries)[1]
+    def function(self, name: str) -> Any:
+        try:
+            return getattr(self.lib, f"{self.firmware.name}_{name}")
+        except AttributeError:
+            raise InputError(
+                f"{origin_of(self.firmware)}: its C has no {self.firmware.name}_{name}. {_REMEDY}."
+            ) from None
 
-    def run_estimator(
-        self,
-        inputs: Inputs,
-        soc0: float | None,
-        sigma0: float,
-        health: Health = NEW,
-        *,
-        with_soh: bool = False,
-        queries: Sequence[Query] = (),
-    ) -> tuple[EstimatorTrace, Ints]:
-        """The estimate and each step's status bits. Without `soc0`, it starts from the first voltage."""
-        out, answers = np.zeros((len(inputs), 7), np.int64), np.zeros((len(inputs), len(queries)), np.int64)
-        start = -1 if soc0 is None else round(1e6 * soc0), round(1e6 * sigma0)
-        self._library.bmsgen_host_estimator(
-            *self._samples(inputs),
-            *start,
-            *self._health(health),
-            with_soh,
-            self._out(out),
-            *self._ask(queries, answers),
-        )
-        soc, sigma, _, capacity_Ah, resistance, display, offset_A = out.T / 1e6
-        learnt = {"capacity_Ah": capacity_Ah, "resistance": resistance} if with_soh else {}
-        return EstimatorTrace(soc, sigma, display, offset_A, answers=answers / 1e6, **learnt), out[:, 2]
+    def call(self, name: str, *arguments: Any) -> Any:
+        return self.function(name)(*arguments)
+
+    def constant(self, name: str) -> int:
+        return int(getattr(self.lib, f"{self.firmware.name.upper()}_{name}"))
+
+    def read(self, output: Output, state: Any) -> Any:
+        return _value(output, self.call(output.getter, state))
+
+    def new(self, kind: str, count: int = 1) -> Any:
+        """An array of structs that are not yet started. An array of one serves as a pointer."""
+        return self._filled(f"{self.firmware.name}_{kind}_t[{count}]")
+
+    def new_bench(self) -> Any:
+        return self._filled("bench_t *")
+
+    def copy(self, state: Any) -> Any:
+        """Of an array, or of the struct that a pointer leads to."""
+        copied = self.ffi.new(self.ffi.typeof(state))
+        self.ffi.buffer(copied)[:] = self.ffi.buffer(state)
+        return copied
+
+    def fields(self, data: Any) -> Any:
+        """A struct's members or an array's elements, as nested tuples of integers."""
+        if isinstance(data, int):
+            return data
+        kind = self.ffi.typeof(data)
+        members = data if kind.kind == "array" else (getattr(data, name) for name, _ in kind.fields)
+        return tuple(map(self.fields, members))
+
+    def run(self, bench: Any, rows: Ints, *records: Ints | None) -> None:
+        """Make the calls. `records` are arrays for their results, outputs and digests, in that order."""
+        arrays = [np.ascontiguousarray(rows), *records, *[None] * (3 - len(records))]
+        pointers = (self.ffi.NULL if each is None else self.ffi.from_buffer("int64_t[]", each) for each in arrays)
+        self.lib.bmsgen_run(bench, len(rows), *pointers)
+
+    def with_digests(self, rows: Ints) -> Ints:
+        """The rows with a fifth column: the digest of all that each call gives."""
+        digests = np.zeros(len(rows), np.int64)
+        self.run(self.new_bench(), rows, None, None, digests)
+        return np.column_stack([rows, digests])
+
+    def run_estimator(self, inputs: Inputs, soc0: float | None, sigma0: float, *, with_soh: bool = False) -> "Trace":
+        """Without `soc0`, it starts from the first voltage."""
+        return Trace(self, started(steps_of(inputs, Call.STEP if with_soh else Call.ESTIMATOR_STEP), soc0, sigma0))
+
+    def run_model(self, inputs: Inputs, soc0: float) -> "Trace":
+        """The results are the voltages, in microvolts."""
+        return Trace(self, started(steps_of(inputs, Call.OPEN_LOOP), soc0, 0))
+
+    def run_monitor(self, inputs: Inputs) -> list[tuple[int, int, Any]]:
+        """The row of each verdict, the verdict, and the monitor's state after it."""
+        trace = Trace(self, steps_of(inputs, Call.MONITOR_STEP), outputs=False)
+        rows = np.flatnonzero(trace.results).tolist()
+        return [(row, int(trace.results[row]), trace.state_after(row, "soh")) for row in rows]
 
     def run_soh(self, inputs: Inputs) -> list[Event]:
-        model, samples = self._firmware.soh, self._samples(inputs)
+        return [self._event(*each) for each in self.run_monitor(inputs)]
+
+    def curve_V(self, monitor: Any) -> Floats:
+        return np.array([self.call("soh_curve_uV", monitor, k) / 1e6 for k in range(self.constant("SOH_POINTS"))])
+
+    def _event(self, row: int, code: int, monitor: Any) -> Event:
+        model, verdict = self.firmware.soh, Verdict(code)
         assert model
-        count = self._library.bmsgen_host_soh(*samples, 0, self._ffi.NULL)
-        out = np.zeros((count, _EVENT_FIELDS + model.window.points), np.int64)
-        self._library.bmsgen_host_soh(*samples, count, self._out(out))
-        return [_event(row, model) for row in out]
-
-    @property
-    def soh_state_bytes(self) -> int:
-        return int(self._library.bmsgen_host_soh_state_bytes())
-
-    def _run_model(
-        self, inputs: Inputs, soc0: float, health: Health, queries: Sequence[Query]
-    ) -> tuple[Floats, Floats]:
-        out, answers = np.zeros((len(inputs), 2), np.int64), np.zeros(len(queries), np.int64)
-        self._library.bmsgen_host_model(
-            *self._samples(inputs),
-            round(1e6 * soc0),
-            *self._health(health),
-            self._out(out),
-            *self._ask(queries, answers),
+        if verdict not in (Verdict.ACCEPTED, Verdict.IMPLAUSIBLE):
+            return Event(row, verdict)
+        getters = ("soh_last_capacity_uAh", "soh_capacity_uAh") * bool(
+            verdict == Verdict.ACCEPTED and model.calibration
         )
-        return out / 1e6, answers / 1e6
+        soh = (self.call(getter, monitor) / 1e6 / model.nominal_Ah for getter in getters)
+        return Event(row, verdict, self.curve_V(monitor), self.call("soh_peak_ppm", monitor) / 1e6, *soh)
 
-    def _samples(self, inputs: Inputs) -> tuple[int, Any]:
-        columns = (
-            to_integers(inputs.current_A, 1e6),
-            to_integers(inputs.voltage_V, 1e6),
-            to_integers(inputs.temperature_C, 10),
-            to_integers(inputs.sleeps_s, 1e3, 2**62),
-        )
-        return len(inputs), self._out(np.column_stack(columns))
-
-    def _ask(self, queries: Sequence[Query], answers: Ints) -> tuple[int, Any, Any]:
-        rows = np.array([astuple(query) for query in queries]).reshape(-1, 4)
-        return len(queries), self._out(to_integers(rows * [1, 1e6, 1e6, 1e3], 1)), self._out(answers)
-
-    def _health(self, health: Health) -> tuple[int, int]:
-        """A capacity of 0 tells the harness to leave the model as it starts."""
-        assert self._firmware.cell
-        capacity_uAh = round(health.capacity * round(1e6 * self._firmware.cell.capacity_Ah))
-        return (0, 0) if health == NEW else (capacity_uAh, round(1e6 * health.resistance))
-
-    def _out(self, array: Ints) -> Any:
-        return self._ffi.from_buffer("int64_t[]", array)
+    def _filled(self, c_type: str) -> Any:
+        state = self.ffi.new(c_type)
+        memory = self.ffi.buffer(state)
+        memory[:] = _FILLER * len(memory)
+        return state
 
 
-def _event(row: Ints, model: SohModel) -> Event:
-    sample, verdict = int(row[0]), Verdict(row[1])
-    if verdict not in (Verdict.ACCEPTED, Verdict.IMPLAUSIBLE):
-        return Event(sample, verdict)
-    peak_ratio, last_Ah, filtered_Ah = (row[2:_EVENT_FIELDS] / 1e6).tolist()
-    has_capacity = verdict == Verdict.ACCEPTED and model.calibration
-    soh = (last_Ah / model.nominal_Ah, filtered_Ah / model.nominal_Ah) if has_capacity else ()
-    return Event(sample, verdict, row[_EVENT_FIELDS:] / 1e6, peak_ratio, *soh)
+class Trace:
+    """What a script gave: each call's result, and the declared outputs after it."""
+
+    def __init__(self, host: Host, rows: Ints, *, outputs: bool = True) -> None:
+        self._host, self.rows, self._benches = host, rows, {-1: host.new_bench()}
+        self.results = np.zeros(len(rows), np.int64)
+        integers = np.zeros((len(rows), len(host.recorded)), np.int64) if outputs else None
+        host.run(host.new_bench(), rows, self.results, integers)
+        self._integers = {} if integers is None else dict(zip(host.recorded, integers.T, strict=True))
+
+    def __getitem__(self, key: Output | str) -> Floats:
+        """By its declaration, or by its name in `Replay`."""
+        output = next(each for each in self._integers if key == each or (each.replayed and key == each.name))
+        return np.asarray(_value(output, self._integers[output]))
+
+    def state_after(self, row: int, owner: str) -> Any:
+        """A copy of the estimator's, the model's or the monitor's struct. Running the calls again costs less than
+        keeping every state would."""
+        known = max(each for each in self._benches if each <= row)
+        bench = self._benches[row] = self._host.copy(self._benches[known])
+        self._host.run(bench, self.rows[known + 1 : row + 1])
+        state = self._host.new(owner)
+        state[0] = bench.cells[0] if owner == "estimator" else getattr(bench, owner)
+        return state
 
 
-@contextmanager
-def compiled(firmware: Firmware) -> Iterator[Host]:
-    harness = render("harness.c.j2", name=firmware.name, cell=firmware.cell, soh=firmware.soh)
-    with loaded(firmware, harness, _DECLARATIONS) as (ffi, library):
-        yield Host(ffi, library, firmware)
+def _value(output: Output, integers: Any) -> Any:
+    """In Python's units. Dividing by a million gives the float nearest the decimal; multiplying by 1e-6 does not."""
+    return integers if output.scale == 1 else integers / round(1 / output.scale, 6)
 
 
-@contextmanager
-def loaded(firmware: Firmware, harness: str, declarations: str) -> Iterator[tuple[Any, Any]]:
-    """The firmware and one more source, as cffi's FFI and library."""
-    with naming(origin_of(firmware)):
-        built = build_library({**firmware.files, _HARNESS: harness}, [f"{firmware.name}.c", _HARNESS])
-    with tempfile.TemporaryDirectory(prefix="bmsgen-") as folder:
+def _declarations(header: str) -> str:
+    """The header as cffi takes it: without its comments and directives, but for constants as plain integers."""
+    text = re.sub(r"/\*.*?\*/|//[^\n]*|#ifdef __cplusplus.*?#endif", "", header, flags=re.DOTALL).replace("\r", "")
+    constants = re.findall(r"^#define (\w+) \(?(?:\w+\()?(-?\w+?)u?\)*\s*$", text, re.MULTILINE)
+    defines = [f"#define {name} {value}" for name, value in constants if re.fullmatch(r"-?\d+|0x[0-9a-f]+", value)]
+    return "\n".join([re.sub(r"^#.*", "", text, flags=re.MULTILINE), *defines])
+
+
+@lru_cache(16)
+def _load(built: bytes, declarations: str) -> tuple[Any, Any]:
+    """cffi closes the library once nothing refers to it."""
+    ffi = cffi.FFI()
+    try:
+        ffi.cdef(declarations)
+    except (cffi.CDefError, cffi.FFIError) as error:
+        raise InputError(f"cffi cannot read the header ({str(error).splitlines()[0]}). {_REMEDY}.") from None
+    with tempfile.TemporaryDirectory(prefix="bmsgen-", ignore_cleanup_errors=True) as folder:
         path = Path(folder) / LIBRARY_NAME
         path.write_bytes(built)
-        ffi = cffi.FFI()
-        ffi.cdef(declarations)
         try:
-            library = ffi.dlopen(str(path), ffi.RTLD_NOW)
+            return ffi, ffi.dlopen(str(path), ffi.RTLD_NOW)
         except OSError as error:
             raise InputError(
-                f"{origin_of(firmware)}: the compiled C does not load ({error}). "
-                "Run `bmsgen generate` again, or set CC to a compiler for this machine."
+                f"the compiled C does not load ({error}). {_REMEDY}, or set CC to a compiler for this machine."
             ) from None
-        try:
-            yield ffi, library
-        finally:
-            ffi.dlclose(library)

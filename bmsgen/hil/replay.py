@@ -1,7 +1,8 @@
 """`replay`: the compiled estimator on a log."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 
@@ -9,23 +10,18 @@ from bmsgen.arrays import Floats, Ints
 from bmsgen.emit.firmware import Firmware, as_firmware, manifest_of, origin_of
 from bmsgen.errors import InputError, require_positive, require_soc, warn
 from bmsgen.files import PathLike
-from bmsgen.gauge.interface import Status
+from bmsgen.gauge.interface import OUTPUTS, Status
 from bmsgen.gauge.settings import SIGMA_UNKNOWN
-from bmsgen.hil.host import compiled
-from bmsgen.hil.signals import Answer, Inputs, Query
+from bmsgen.hil.host import Host
+from bmsgen.hil.signals import Inputs, to_integers
 from bmsgen.logs.log import Log
 from bmsgen.logs.sign import require_voltage_and_sign
+from bmsgen.quantise.integers import nearest
 from bmsgen.simulation.coverage import warn_outside_coverage
 
 _SETTLED_SIGMA = 0.02
 _MAX_VOLTAGE_V = 500.0
 _MAX_HORIZON_S = 86400.0
-_FAULTS = {
-    Status.VOLTAGE_IMPLAUSIBLE: "an implausible voltage",
-    Status.VOLTAGE_STUCK: "a stuck voltage",
-    Status.CURRENT_STUCK: "a stuck current",
-    Status.TEMPERATURE_IMPLAUSIBLE: "an implausible temperature",
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +53,10 @@ class Limits:
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """The estimator at the log's first time, and after each period."""
+    """The estimator at the log's first time, and after each period.
+
+    Every declared output of the gauge is an attribute. One that this firmware lacks is None.
+    """
 
     time_s: Floats
     soc: Floats
@@ -71,6 +70,13 @@ class Replay:
     resistance_ratio: Floats | None
     limits: Mapping[str, Floats]
     """If they were asked for: "discharge_10s_A", "charge_10s_W" and so on, signed, and "energy_Wh"."""
+    _later_outputs: Mapping[str, Floats | None] = field(default_factory=dict, repr=False)
+
+    def __getattr__(self, name: str) -> Floats | None:
+        outputs: Mapping[str, Floats | None] = vars(self).get("_later_outputs", {})
+        if name not in outputs:
+            raise AttributeError(f"a Replay has no {name!r}")
+        return outputs[name]
 
 
 def replay(
@@ -96,47 +102,57 @@ def replay(
     if not manifest.gauge:
         raise InputError(f"{origin_of(firmware)}: it has no cell model, and so no SOC estimator. Use `bmsgen soh`.")
     inputs, limit_A = Inputs.from_log(log, manifest), manifest.gauge.options.max_current_A
-    queries = _queries(limits, limit_A) if limits else {}
-    with compiled(firmware) as host:
-        trace, status = host.run_estimator(
-            inputs, soc0, soc0_sigma, with_soh=soh_updates and bool(manifest.soh), queries=list(queries.values())
-        )
+    host, with_soh = Host(firmware), soh_updates and bool(manifest.soh)
+    trace = host.run_estimator(inputs, soc0, soc0_sigma, with_soh=with_soh)
+    outputs: dict[str, Any] = {output.name: None for output in OUTPUTS if output.replayed}
+    owners = ("estimator", "soh") if with_soh else ("estimator",)
+    outputs |= {each.name: trace[each] for each in host.recorded if each.owner in owners}
     if (peak_A := np.abs(inputs.current_A[1:]).max()) > limit_A:
         warn(
             f"{log.name}: the current reaches {peak_A:.3g} A and the C clamps it at {limit_A:g} A, "
             "so charge was lost. Generate with a higher --max-current."
         )
-    if faults := [f"{what} in {count:,}" for bit, what in _FAULTS.items() if (count := np.count_nonzero(status & bit))]:
+    counts = {bit.warning: np.count_nonzero(trace.results & bit) for bit in Status if bit.warning}
+    if faults := [f"{what} in {count:,}" for what, count in counts.items() if count]:
         warn(f"{log.name}: the estimator rode through {', '.join(faults)} of its steps. The status column says when.")
-    settled = trace.sigma <= max(_SETTLED_SIGMA, trace.sigma.min())
-    warn_outside_coverage(manifest.gauge.cell, log, trace.soc[settled])
-    assert trace.answers is not None
-    return Replay(
-        time_s=inputs.time_s,
-        soc=trace.soc,
-        soc_sigma=trace.sigma,
-        status=status,
-        display_soc=trace.display_soc,
-        current_offset_A=trace.offset_A,
-        capacity_Ah=trace.capacity_Ah,
-        resistance_ratio=trace.resistance,
-        limits=dict(zip(queries, trace.answers.T, strict=True)),
-    )
+    settled = outputs["soc_sigma"] <= max(_SETTLED_SIGMA, outputs["soc_sigma"].min())
+    warn_outside_coverage(manifest.gauge.cell, log, outputs["soc"][settled])
+    answers = _answers(host, trace.rows, inputs, _queries(limits, limit_A)) if limits else {}
+    named = {each.name: outputs.pop(each.name) for each in fields(Replay) if each.name in outputs}
+    return Replay(time_s=inputs.time_s, status=trace.results, limits=answers, _later_outputs=outputs, **named)
 
 
 def columns_of(run: Replay) -> dict[str, Floats | Ints | None]:
-    return {name: column for name, column in vars(run).items() if name != "limits"} | dict(run.limits)
+    named = {name: column for name, column in vars(run).items() if name not in ("limits", "_later_outputs")}
+    return {**named, **run._later_outputs, **run.limits}
 
 
-def _queries(limits: Limits, clamp_A: float) -> dict[str, Query]:
+_Query = tuple[str, float, float, tuple[int, ...]]  # The C's function, its two bounds, and its horizon in ms if any.
+
+
+def _queries(limits: Limits, clamp_A: float) -> dict[str, _Query]:
     bounds = {
         "discharge": (-(limits.max_discharge_A or clamp_A), limits.min_voltage_V),
         "charge": (max(limits.max_charge_A or clamp_A, 1e-6), limits.max_voltage_V),
     }
-    queries = {
-        f"{direction}_{horizon_s:g}s_{unit}": Query(answer, *bound, horizon_s)
+    queries: dict[str, _Query] = {
+        f"{direction}_{horizon_s:g}s_{unit}": (function, *bound, (nearest(1e3 * horizon_s),))
         for direction, bound in bounds.items()
         for horizon_s in limits.horizons_s
-        for answer, unit in ((Answer.CURRENT, "A"), (Answer.POWER, "W"))
+        for function, unit in (("model_current_limit_uA", "A"), ("model_power_limit_uW", "W"))
     }
-    return queries | {"energy_Wh": Query(Answer.ENERGY, -limits.load_A, limits.min_voltage_V)}
+    return queries | {"energy_Wh": ("model_energy_uWh", -limits.load_A, limits.min_voltage_V, ())}
+
+
+def _answers(host: Host, rows: Ints, inputs: Inputs, queries: Mapping[str, _Query]) -> dict[str, Floats]:
+    """After each row. A query takes as long as hundreds of steps, so that calling it from Python adds little."""
+    calls = [
+        (host.function(function), to_integers(np.array(bounds), 1e6).tolist(), horizon_ms)
+        for function, *bounds, horizon_ms in queries.values()
+    ]
+    bench, answers = host.new_bench(), np.zeros((len(rows), len(calls)))
+    for k, at_ddegC in enumerate(inputs.integers()[2].tolist()):
+        host.run(bench, rows[k : k + 1])
+        model = host.call("estimator_model", bench.cells)
+        answers[k] = [function(model, [(*bounds, at_ddegC)], *horizon_ms) for function, bounds, horizon_ms in calls]
+    return dict(zip(queries, answers.T / 1e6, strict=True))

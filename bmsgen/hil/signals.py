@@ -1,7 +1,6 @@
-"""What goes into the C and the reference, and what comes out. Index 0 is the start; the rest are steps."""
+"""The samples that go into the C and the float code alike. Index 0 is the start; the rest are steps."""
 
-from dataclasses import dataclass
-from enum import IntEnum
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,62 +47,19 @@ class Inputs:
         voltage_V = np.interp(time_s, log.time_s, measured_voltage(log))
         return cls.rounded(time_s, np.append(even.current_A, 0), voltage_V, np.pad(even.temperature_C, (0, 1), "edge"))
 
-    @property
-    def sleeps_s(self) -> Floats:
-        return np.zeros(len(self)) if self.sleep_s is None else self.sleep_s
+    def integers(self) -> tuple[Ints, Ints, Ints]:
+        """The fields of the C's sample."""
+        return to_integers(self.current_A, 1e6), to_integers(self.voltage_V, 1e6), to_integers(self.temperature_C, 10)
 
     def as_log(self) -> Log:
         """Nothing flows at the start."""
         return Log(self.time_s, np.append(0, self.current_A[1:]), self.voltage_V, self.temperature_C)
 
+    def __getitem__(self, rows: slice) -> "Inputs":
+        return replace(self, **{name: column[rows] for name, column in vars(self).items() if column is not None})
+
     def __len__(self) -> int:
         return len(self.time_s)
-
-
-@dataclass(frozen=True, eq=False)
-class ModelTrace:
-    voltage_V: Floats
-    soc: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class EstimatorTrace:
-    soc: Floats
-    sigma: Floats
-    display_soc: Floats
-    offset_A: Floats
-    capacity_Ah: Floats | None = None
-    """This and the resistance are what the SOH monitor has learnt, if it runs."""
-    resistance: Floats | None = None
-    answers: Floats | None = None
-    """To the queries about limits, a column for each."""
-
-
-@dataclass(frozen=True)
-class Health:
-    """An aged cell's capacity and resistances, over the model's."""
-
-    capacity: float = 1.0
-    resistance: float = 1.0
-
-
-NEW = Health()
-
-
-class Answer(IntEnum):
-    CURRENT = 0
-    POWER = 1
-    ENERGY = 2
-
-
-@dataclass(frozen=True)
-class Query:
-    """A call of one of the C's limit functions."""
-
-    answer: Answer
-    current_A: float
-    voltage_V: float
-    horizon_s: float = 0.0
 
 
 def to_integers(values: Floats, scale: float, limit: int = INT32_MAX) -> Ints:

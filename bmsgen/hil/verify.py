@@ -1,21 +1,21 @@
-"""`verify`: the compiled C against the float reference, at every step."""
+"""`verify`: every function of the compiled C against the float gauge."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from bmsgen.emit.firmware import Firmware, as_firmware, manifest_of, origin_of
 from bmsgen.emit.manifest import Manifest
-from bmsgen.errors import InputError, require_positive
+from bmsgen.errors import InputError, naming, require_positive
 from bmsgen.files import PathLike
-from bmsgen.hil import differences
-from bmsgen.hil.differences import Differences, worst
-from bmsgen.hil.host import Host, compiled
-from bmsgen.hil.limits import MAX_CROSSING_MV, MAX_SHORTFALL_PCT
-from bmsgen.hil.reference import Reference
+from bmsgen.hil.checks import estimator, limits, model, monitor, packs, records
+from bmsgen.hil.checks.findings import Check, Finding, Judge, worst
+from bmsgen.hil.checks.profiles import Health, Run, ageing_profile, stress_profiles
+from bmsgen.hil.checks.soh_profiles import pack_charge_profile, soh_profiles
+from bmsgen.hil.host import Host, Trace
+from bmsgen.hil.script import Call, steps_of
 from bmsgen.hil.signals import Inputs
-from bmsgen.hil.soh_stress import soh_profiles
-from bmsgen.hil.stress import Run, ageing_profile, stress_profiles
+from bmsgen.hil.specification import Specification
 from bmsgen.hil.targets.measure import Footprint, measure
 from bmsgen.hil.targets.toolchains import find_target
 from bmsgen.logs.charges import Charge
@@ -27,21 +27,13 @@ _log = logging.getLogger(__name__)
 
 _TOLERANCE_PCT = 0.1
 _TOLERANCE_PCT_PER_MV = 0.2  # A budget over 0.5 mV loosens the ratios in proportion.
+_PACK_STEPS = 300
 WRONG_START = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
-class Check(Differences):
-    """The worst differences on one profile."""
-
-    profile: str
-    steps: int
-    passed: bool
-
-
-@dataclass(frozen=True, kw_only=True)
 class Verification(Footprint):
-    """True if every step of every profile was within tolerance and, on a target, gave the host's bits.
+    """True if every function was within tolerance on every profile and, on a target, gave the host's bits.
 
     The voltage error covers the SOH model's fitted curve too. What the firmware does not compute has an error of 0.
     Without a target, the fields of its footprint are None.
@@ -57,6 +49,9 @@ class Verification(Footprint):
     steps: int
     soh_state_bytes: int | None
     checks: tuple[Check, ...]
+    findings: tuple[Finding, ...] = ()
+    """The worst of each quantity that each function was judged on, in the header's order."""
+    failed_functions: tuple[str, ...] = ()
 
     def __bool__(self) -> bool:
         return self.passed
@@ -70,7 +65,7 @@ def verify(
     soc_tolerance_pct: float | None = None,
     target: str | None = None,
 ) -> Verification:
-    """Compile the C and compare it with plain float code, on logs, charges and built-in stress profiles.
+    """Compile the C and compare each of its functions with plain float code, on logs, charges and built-in profiles.
 
     `firmware` is what `generate` returned, or a generated folder. The voltage tolerance defaults to its error
     budget. The SOC tolerance, which also holds for capacity, peak and resistance, defaults to 0.1 points (more, in
@@ -82,55 +77,56 @@ def verify(
     toolchain = None if target is None else find_target(target)
     firmware = as_firmware(firmware)
     manifest = manifest_of(firmware)
-    tolerance_mV = manifest.error_budget_mV if voltage_tolerance_mV is None else voltage_tolerance_mV
-    usual_pct = max(_TOLERANCE_PCT, _TOLERANCE_PCT_PER_MV * manifest.error_budget_mV)
-    tolerance_pct = usual_pct if soc_tolerance_pct is None else soc_tolerance_pct
-    require_positive(tolerance_mV, "the voltage tolerance")
-    require_positive(tolerance_pct, "the SOC tolerance")
+    tolerance_mV, tolerance_pct = tolerances(manifest, voltage_tolerance_mV, soc_tolerance_pct)
     items = [logs] if isinstance(logs, Log) else logs
     charges = [item for item in items if isinstance(item, Charge)]
     whole_logs = as_logs([item for item in items if not isinstance(item, Charge)])
     if charges and not manifest.soh:
         raise InputError(f"{origin_of(firmware)}: it has no SOH model to run charges through. Generate it with one.")
+    for log in whole_logs:
+        require_voltage_and_sign(log)
 
-    def check(profile: str, steps: int, found: Differences) -> Check:
-        limits = {"mV": tolerance_mV, "pct": tolerance_pct, "verdicts": 0}
-        limits |= {
-            "max_limit_crossing_mV": max(MAX_CROSSING_MV, tolerance_mV),
-            "max_limit_shortfall_pct": MAX_SHORTFALL_PCT,
-        }
-        passed = all(
-            (value or 0) <= limits.get(name, limits[name.rpartition("_")[2]]) for name, value in vars(found).items()
-        )
-        return Check(profile=profile, steps=steps, passed=passed, **vars(found))
-
-    with compiled(firmware) as host:
-        comparison = _Comparison(host, manifest)
-        results = [comparison.of_log(log) for log in whole_logs]
-        checks = tuple(
-            check(*result) for result in [*results, *comparison.of_charges(charges), *comparison.of_stress()]
-        )
-        state_bytes = host.soh_state_bytes if manifest.soh else None
-    overall, footprint = worst(checks), Footprint()
+    host = Host(firmware)
+    judge = Judge(host, tolerance_mV, tolerance_pct)
+    judge_everything(judge, whole_logs, charges)
+    footprint = Footprint()
     if toolchain:
         streams = [(log.name, Inputs.from_log(log, manifest)) for log in whole_logs]
         streams += [
             (f"{each.log.name}, cycle {each.cycle}", Inputs.from_charge(each.log, manifest)) for each in charges
         ]
         footprint = measure(firmware, toolchain, streams)
+
+    def most(*names: str) -> float:
+        return max(getattr(check, name) or 0.0 for check in judge.checks for name in names)
+
+    findings = worst(judge.findings, [f"{firmware.name}_{function}" for function in host.functions])
     return Verification(
         **vars(footprint),
-        passed=all(check.passed for check in checks) and footprint.bit_exact is not False,
-        max_voltage_error_mV=max(overall.max_voltage_error_mV or 0.0, overall.max_curve_error_mV or 0.0),
-        max_soc_error_pct=overall.max_soc_error_pct or 0.0,
-        max_curve_error_mV=overall.max_curve_error_mV or 0.0,
-        max_capacity_error_pct=overall.max_capacity_error_pct or 0.0,
+        passed=all(check.passed for check in judge.checks) and footprint.bit_exact is not False,
+        max_voltage_error_mV=most("max_voltage_error_mV", "max_curve_error_mV"),
+        max_soc_error_pct=most("max_soc_error_pct"),
+        max_curve_error_mV=most("max_curve_error_mV"),
+        max_capacity_error_pct=most("max_capacity_error_pct"),
         voltage_tolerance_mV=tolerance_mV,
         soc_tolerance_pct=tolerance_pct,
-        steps=sum(check.steps for check in checks),
-        soh_state_bytes=state_bytes,
-        checks=checks,
+        steps=sum(check.steps for check in judge.checks),
+        soh_state_bytes=host.ffi.sizeof(host.new("soh")) if manifest.soh else None,
+        checks=tuple(judge.checks),
+        findings=findings,
+        failed_functions=tuple(dict.fromkeys(each.function for each in findings if not each.passed)),
     )
+
+
+def tolerances(
+    manifest: Manifest, given_mV: float | None = None, given_pct: float | None = None
+) -> tuple[float, float]:
+    tolerance_mV = manifest.error_budget_mV if given_mV is None else given_mV
+    usual_pct = max(_TOLERANCE_PCT, _TOLERANCE_PCT_PER_MV * manifest.error_budget_mV)
+    tolerance_pct = usual_pct if given_pct is None else given_pct
+    require_positive(tolerance_mV, "the voltage tolerance")
+    require_positive(tolerance_pct, "the SOC tolerance")
+    return tolerance_mV, tolerance_pct
 
 
 def wrong_start(soc0: float) -> float:
@@ -138,48 +134,88 @@ def wrong_start(soc0: float) -> float:
     return soc0 - WRONG_START if soc0 > 0.5 else soc0 + WRONG_START
 
 
-_Result = tuple[str, int, Differences]
+def judge_everything(judge: Judge, logs: Sequence[Log] = (), charges: Sequence[Charge] = (), pace: float = 1) -> None:
+    """`pace` scales the lengths of the longest built-in profiles."""
+    host, manifest = judge.host, manifest_of(judge.host.firmware)
+    with naming(origin_of(host.firmware)):
+        specification = Specification(host) if manifest.gauge else None
+    for log in logs:
+        _judge_log(judge, specification, log)
+    for name in dict.fromkeys(charge.log.name for charge in charges):
+        assert manifest.soh
+        streams = [Inputs.from_charge(charge.log, manifest) for charge in charges if charge.log.name == name]
+        for inputs in streams:
+            monitor.check_charges(judge, manifest.soh, inputs)
+        judge.finish(f"{name}, {len(streams)} charges", sum(len(inputs) - 1 for inputs in streams))
+    if specification:
+        _judge_gauge(judge, specification, pace)
+    if manifest.soh:
+        monitor.check_starts(judge, manifest.soh)
+        for name, inputs in soh_profiles(manifest.soh, manifest.period_s, pace):
+            monitor.check_charges(judge, manifest.soh, inputs)
+            judge.finish(name, len(inputs) - 1)
+    if specification and manifest.soh:
+        inputs = ageing_profile(specification.gauge, manifest.soh)
+        estimator.check_run(judge, specification, Run(inputs, 0, None), with_soh=True)
+        if "pack_step_with_soh" in host.functions:
+            estimator.check_pack_steps(
+                judge, specification, pack_charge_profile(manifest.soh, inputs, manifest.period_s), with_soh=True
+            )
+        judge.finish("estimator with SOH updates", len(inputs) - 1)
+    if manifest.soh and "soh_save" in host.functions:
+        # After results and a refusal, and with a tracked resistance if there is one.
+        _, inputs = next(soh_profiles(manifest.soh, manifest.period_s, pace))
+        trace = Trace(host, steps_of(inputs), outputs=False)
+        for row in (0, len(inputs) - 1):
+            records.check_record(judge, specification, "soh", trace, row)
+        judge.finish("the monitor's saved state", 0)
+
+    judged = {finding.function.removeprefix(f"{host.firmware.name}_") for finding in judge.findings}
+    # A function may go unjudged because one that it needs has failed.
+    if all(check.passed for check in judge.checks) and (unknown := set(host.functions) - judged):
+        for function in sorted(unknown):
+            judge.require(function, "known to verify", False)
+        judge.finish("the header", 0)
 
 
-class _Comparison:
-    def __init__(self, host: Host, manifest: Manifest) -> None:
-        self._host, self._manifest = host, manifest
+def _judge_log(judge: Judge, specification: Specification | None, log: Log) -> None:
+    """The estimator starts well off, so that its convergence is compared too."""
+    manifest = manifest_of(judge.host.firmware)
+    inputs = Inputs.from_log(log, manifest)
+    if len(inputs) > 100_000:
+        _log.info("comparing %s steps of %s", f"{len(inputs) - 1:,}", log.name)
+    if manifest.soh:
+        monitor.check_charges(judge, manifest.soh, inputs)
+    if specification:
+        soc0 = round(best_start_soc(specification.gauge.cell, log), 4)
+        run = Run(inputs, soc0, round(wrong_start(soc0), 4))
+        model.check_run(judge, specification, run)
+        estimator.check_run(judge, specification, run)
+        if manifest.soh:
+            estimator.check_run(judge, specification, run, with_soh=True)
+    judge.finish(log.name, len(inputs) - 1)
 
-    def of_log(self, log: Log) -> _Result:
-        """The estimator starts well off, so that its convergence is compared too."""
-        require_voltage_and_sign(log)
-        gauge, soh = self._manifest.gauge, self._manifest.soh
-        inputs, parts = Inputs.from_log(log, self._manifest), []
-        if len(inputs) > 100_000:
-            _log.info("comparing %s steps of %s", f"{len(inputs) - 1:,}", log.name)
-        if soh:
-            parts.append(differences.of_monitor(self._host, soh, inputs))
-        if gauge:
-            soc0 = round(best_start_soc(gauge.cell, log), 4)
-            guess = round(wrong_start(soc0), 4)
-            parts.append(differences.of_gauge(self._host, Reference(gauge), Run(inputs, soc0, guess)))
-            if soh:
-                parts.append(differences.of_both(self._host, Reference(gauge), soh, inputs, guess))
-        return log.name, len(inputs) - 1, worst(parts)
 
-    def of_charges(self, charges: Sequence[Charge]) -> Iterator[_Result]:
-        for name in dict.fromkeys(charge.log.name for charge in charges):
-            assert self._manifest.soh
-            streams = [Inputs.from_charge(charge.log, self._manifest) for charge in charges if charge.log.name == name]
-            parts = [differences.of_monitor(self._host, self._manifest.soh, inputs) for inputs in streams]
-            yield f"{name}, {len(streams)} charges", sum(len(inputs) - 1 for inputs in streams), worst(parts)
-
-    def of_stress(self) -> Iterator[_Result]:
-        gauge, soh = self._manifest.gauge, self._manifest.soh
-        if gauge:
-            for name, runs in stress_profiles(gauge):
-                parts = [differences.of_gauge(self._host, Reference(gauge), run) for run in runs]
-                yield name, sum(len(run.inputs) - 1 for run in runs), worst(parts)
-            yield "power limits", *differences.of_limits(self._host, gauge)
-        if soh:
-            for name, inputs in soh_profiles(soh, self._manifest.period_s):
-                yield name, len(inputs) - 1, differences.of_monitor(self._host, soh, inputs)
-        if gauge and soh:
-            inputs = ageing_profile(gauge, soh)
-            found = differences.of_both(self._host, Reference(gauge), soh, inputs, None)
-            yield "estimator with SOH updates", len(inputs) - 1, found
+def _judge_gauge(judge: Judge, specification: Specification, pace: float) -> None:
+    functions = judge.host.functions
+    for name, runs in stress_profiles(specification.gauge, pace):
+        for run in runs:
+            model.check_run(judge, specification, run)
+            estimator.check_run(judge, specification, run)
+        judge.finish(name, sum(len(run.inputs) - 1 for run in runs))
+    model.check_view(judge)
+    tried = limits.check_limits(judge, specification, pace)
+    judge.finish("power limits", tried + (packs.check_limits(judge, specification) if "pack_limit" in functions else 0))
+    drive = runs[0]
+    if "estimator_save" in functions:
+        for health in (None, Health.aged(specification.gauge, 0.8, 1.25)):
+            trace = Trace(
+                judge.host, replace(drive, guess=0.8, health=health).script(Call.ESTIMATOR_STEP), outputs=False
+            )
+            records.check_record(judge, specification, "estimator", trace, len(drive.inputs) // 2 + 3)
+        judge.finish("the estimator's saved state", 0)
+    if "pack_step" in functions:
+        inputs = drive.inputs[:_PACK_STEPS]
+        estimator.check_pack_steps(judge, specification, inputs, with_soh=False)
+        packs.check_balance(judge, specification)
+        judge.finish("packs", len(inputs) - 1)

@@ -77,15 +77,19 @@ def _of_accuracy(settings: Project, results: Sequence[Convergence]) -> Iterator[
 
 
 def _of_the_c(host: Verification, targets: Mapping[str, Footprint]) -> Iterator[Criterion]:
-    failed = [check.profile for check in host.checks if not check.passed]
-    yield Criterion(
-        "C against Python",
-        ", ".join(failed) or f"{len(host.checks)} profiles",
-        f"{host.max_voltage_error_mV:.2g} mV, {host.max_soc_error_pct:.2g} points",
-        f"{host.voltage_tolerance_mV:g} mV, {host.soc_tolerance_pct:g} points",
-        host.passed,
-        of_the_c=True,
-    )
+    failures = [finding for finding in host.findings if not finding.passed]
+    for each in failures:
+        worst, limit = (f"{value:.3g} {each.unit or 'wrong'}" for value in (each.error, each.tolerance))
+        yield Criterion("C against Python", f"{each.function}: {each.quantity}", worst, limit, False, of_the_c=True)
+    if not failures:
+        yield Criterion(
+            "C against Python",
+            f"{len({each.function for each in host.findings})} functions, {len(host.checks)} profiles",
+            f"{host.max_voltage_error_mV:.2g} mV, {host.max_soc_error_pct:.2g} points",
+            f"{host.voltage_tolerance_mV:g} mV, {host.soc_tolerance_pct:g} points",
+            host.passed,
+            of_the_c=True,
+        )
     for name, result in targets.items():
         differences = (f"{each.profile}: {each.difference}" for each in result.target_checks if each.difference)
         outcome = next(differences, "the same")

@@ -15,7 +15,8 @@ from bmsgen._version import __version__
 from bmsgen.emit.firmware import manifest_of
 from bmsgen.emit.manifest import FILE_NAME, digest
 from bmsgen.emit.resources import ROOT
-from bmsgen.hil.verify import WRONG_START, Check
+from bmsgen.hil.checks.findings import Check
+from bmsgen.hil.verify import WRONG_START
 from bmsgen.model.cell import CellModel, temperature_range
 from bmsgen.model.terms import count_terms
 from bmsgen.report import figures, parameter_figures

@@ -8,8 +8,8 @@ from scipy.linalg import solve_discrete_are
 
 import bmsgen
 from bmsgen import BmsgenWarning, Branch, Log
-from bmsgen.hil.host import compiled
-from bmsgen.hil.signals import NEW, Inputs
+from bmsgen.hil.host import Host
+from bmsgen.hil.signals import Inputs
 from tests.support import flat_cell, held, simple_cell, true_soc
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*extrapolates")
@@ -68,42 +68,42 @@ def test_the_variance_settles_where_the_riccati_equation_says():
     firmware = bmsgen.generate(simple_cell(), period_s=60, voltage_error_mV=0, current_offset_mA=100)
     transition, drifts = np.array([[1, -60 / 7200], [0, 1]]), np.diag([1e-6 * 60 / 3600, 0.1**2 * 60 / (7 * 86400)])
     before = solve_discrete_are(transition.T, np.array([[1.0], [0]]), drifts, [[0.01**2 * 10]])[0, 0]
-    with compiled(firmware) as host:
-        trace, _ = host.run_estimator(held(20_000, 0.0), 0.2, 0.3)
-    assert trace.soc[-1] == pytest.approx(0.5, abs=2e-6)
-    assert trace.sigma[-1] == pytest.approx(np.sqrt(1 / (1 / before + 1 / (0.01**2 * 10)) + 0.01**2), rel=2e-3)
+    host = Host(firmware)
+    trace = host.run_estimator(held(20_000, 0.0), 0.2, 0.3)
+    assert trace["soc"][-1] == pytest.approx(0.5, abs=2e-6)
+    assert trace["soc_sigma"][-1] == pytest.approx(np.sqrt(1 / (1 / before + 1 / (0.01**2 * 10)) + 0.01**2), rel=2e-3)
 
 
 def test_a_filter_that_is_certain_and_wrong_does_not_stay_stuck():
-    with compiled(bmsgen.generate(simple_cell())) as host:
-        trace, _ = host.run_estimator(held(200_000, 0.0), 0.9, 0.0)
-    assert trace.sigma[1:].min() > 0
-    assert trace.soc[-1] == pytest.approx(0.5, abs=1e-3)
+    host = Host(bmsgen.generate(simple_cell()))
+    trace = host.run_estimator(held(200_000, 0.0), 0.9, 0.0)
+    assert trace["soc_sigma"][1:].min() > 0
+    assert trace["soc"][-1] == pytest.approx(0.5, abs=1e-3)
 
 
 def test_a_microampere_in_a_storage_cell_still_counts():
     cell = simple_cell(capacity_Ah=300, r0_ohm=3e-4, branches=[Branch(2e-4, 20)])
-    with compiled(bmsgen.generate(cell, period_s=60)) as host:
-        trace = host.run_model(held(1_000_000, 1e-6), 0.5)
-    assert trace.soc[-1] - 0.5 == pytest.approx(1e-6 * 60e6 / 3600 / 300, abs=1e-6)
+    host = Host(bmsgen.generate(cell, period_s=60))
+    model = host.run_model(held(1_000_000, 1e-6), 0.5).state_after(1_000_000, "model")
+    assert host.call("model_soc_ppm", model) / 1e6 - 0.5 == pytest.approx(1e-6 * 60e6 / 3600 / 300, abs=1e-6)
 
 
 def test_a_branch_of_100000_periods_follows_its_exponential_and_settles():
     cell = simple_cell(capacity_Ah=100, r0_ohm=0.001, branches=[Branch(0.03, 1000)])
-    with compiled(bmsgen.generate(cell, period_s=0.01, max_current_A=50, error_budget_mV=0.01)) as host:
-        trace = host.run_model(held(1_500_000, -0.01), 0.5)
+    host = Host(bmsgen.generate(cell, period_s=0.01, max_current_A=50, error_budget_mV=0.01))
+    trace = host.run_model(held(1_500_000, -0.01), 0.5)
     time_s = 0.01 * np.arange(1, 1_500_001)
     expected_V = 3.5 - 0.01 * (time_s / 3.6e5 + 0.001 + 0.03 * -np.expm1(-time_s / 1000))
-    assert np.abs(trace.voltage_V[1:] - expected_V).max() < 3e-6
+    assert np.abs(trace.results[1:] / 1e6 - expected_V).max() < 3e-6
 
 
 def test_the_status_says_when_the_fitted_range_or_the_clamp_is_passed(firmware):
     current_A, voltage_V, temperature_C = np.transpose(
         [(0, 3.7, 25), (0, 3.7, 25), (0, 3.7, -10), (-15, 3.3, 25), (-99, 3.2, 25)]
     )
-    with compiled(firmware) as host:
-        _, status = host.run_estimator(Inputs(np.arange(5.0), current_A, voltage_V, temperature_C), 0.5, 0.001)
-    assert list(status) == [0, 0, OUTSIDE_FIT, OUTSIDE_FIT, OUTSIDE_FIT | CURRENT_CLAMPED]
+    host = Host(firmware)
+    trace = host.run_estimator(Inputs(np.arange(5.0), current_A, voltage_V, temperature_C), 0.5, 0.001)
+    assert list(trace.results) == [0, 0, OUTSIDE_FIT, OUTSIDE_FIT, OUTSIDE_FIT | CURRENT_CLAMPED]
 
 
 def test_replay_says_when_charge_was_lost_to_the_clamp(fitted, check):
@@ -116,7 +116,7 @@ def test_a_sleep_that_overdraws_the_cell_leaves_a_slope_to_come_back_by():
     firmware = bmsgen.generate(flat_cell(), period_s=60)
     voltage_V = float(flat_cell().ocv_V(0.1))
     inputs = replace(held(3, -0.001, voltage_V), sleep_s=np.array([0, 3e9, 0, 0]))
-    with compiled(firmware) as host:
-        soc = host.run_estimator(inputs, 0.5, 0.01, NEW)[0].soc
+    host = Host(firmware)
+    soc = host.run_estimator(inputs, 0.5, 0.01)["soc"]
     assert soc[1] == 0
     assert 0.05 < soc[2] < 0.3

@@ -8,7 +8,7 @@ import pytest
 import bmsgen
 from bmsgen import BmsgenWarning, Log
 from bmsgen.gauge.interface import Status
-from bmsgen.hil.host import compiled
+from bmsgen.hil.host import Host
 from bmsgen.hil.signals import Inputs
 from tests.support import flat_cell, full_cell, held, measure, simple_cell
 
@@ -20,12 +20,12 @@ def bench(drive):
     """A cell at 5 C under the drive cycle: its compiled C, what good sensors read, and its true SOC."""
     cell, load = full_cell(), Log(np.arange(5000.0), drive.current_A[:5000])
     log = measure(cell, load, 0.9, 5.0)
-    with compiled(bmsgen.generate(cell)) as host:
-        yield (
-            host,
-            Inputs.rounded(log.time_s, log.current_A, log.voltage_V, log.temperature_C),
-            bmsgen.simulate(cell, log, soc0=0.9).soc,
-        )
+    host = Host(bmsgen.generate(cell))
+    return (
+        host,
+        Inputs.rounded(log.time_s, log.current_A, log.voltage_V, log.temperature_C),
+        bmsgen.simulate(cell, log, soc0=0.9).soc,
+    )
 
 
 def spoiled(inputs, channel, change):
@@ -50,7 +50,7 @@ def test_a_flat_cell_learns_the_offset_and_stops_drifting(offset_A):
 def test_good_sensors_raise_no_flag(bench):
     host, inputs, _ = bench
     for guess in (None, 0.0, 1.0):
-        assert not host.run_estimator(inputs, guess, 0.3)[1].any()
+        assert not host.run_estimator(inputs, guess, 0.3).results.any()
 
 
 @pytest.mark.parametrize(
@@ -65,40 +65,40 @@ def test_good_sensors_raise_no_flag(bench):
 )
 def test_a_fault_is_flagged_while_it_lasts_and_does_not_move_the_estimate(bench, channel, change, flag):
     host, inputs, true_soc = bench
-    trace, status = host.run_estimator(spoiled(inputs, channel, change), 0.7, 0.3)
-    assert np.mean(status[FAULT] & flag != 0) > 0.9
-    assert not np.delete(status, np.arange(FAULT.start, FAULT.stop)).any()
-    assert np.abs(trace.soc - true_soc)[1400:].max() < 0.005
+    trace = host.run_estimator(spoiled(inputs, channel, change), 0.7, 0.3)
+    assert np.mean(trace.results[FAULT] & flag != 0) > 0.9
+    assert not np.delete(trace.results, np.arange(FAULT.start, FAULT.stop)).any()
+    assert np.abs(trace["soc"] - true_soc)[1400:].max() < 0.005
 
 
 def test_the_charge_that_a_stuck_current_missed_is_recovered_from_the_voltage(bench):
     host, inputs, true_soc = bench
-    trace, status = host.run_estimator(spoiled(inputs, "current_A", lambda values: 0 * values + 1), 0.7, 0.3)
-    error = np.abs(trace.soc - true_soc)
-    assert np.mean(status[FAULT] & Status.CURRENT_STUCK != 0) > 0.7
-    assert 0.04 < error[FAULT.stop] < 3 * trace.sigma[FAULT.stop]
+    trace = host.run_estimator(spoiled(inputs, "current_A", lambda values: 0 * values + 1), 0.7, 0.3)
+    error = np.abs(trace["soc"] - true_soc)
+    assert np.mean(trace.results[FAULT] & Status.CURRENT_STUCK != 0) > 0.7
+    assert 0.04 < error[FAULT.stop] < 3 * trace["soc_sigma"][FAULT.stop]
     assert error[-1] < 0.015
 
 
 def test_a_steady_reading_at_rest_is_not_called_stuck_whatever_the_offset():
-    with compiled(bmsgen.generate(simple_cell())) as host:
-        trace, status = host.run_estimator(held(100_000, 0.02), 0.5, 0.01)
-    assert not status.any()
-    assert (trace.soc[-1], trace.offset_A[-1]) == pytest.approx((0.5, 0.02), abs=1e-3)
+    host = Host(bmsgen.generate(simple_cell()))
+    trace = host.run_estimator(held(100_000, 0.02), 0.5, 0.01)
+    assert not trace.results.any()
+    assert (trace["soc"][-1], trace["current_offset_A"][-1]) == pytest.approx((0.5, 0.02), abs=1e-3)
 
 
 def test_a_voltage_that_stays_off_is_believed_in_the_end():
     inputs = held(100_000, 0.0)
     inputs.voltage_V[100:] = 3.2
-    with compiled(bmsgen.generate(simple_cell())) as host:
-        trace, status = host.run_estimator(inputs, 0.5, 0.001)
-    assert status[100] == Status.VOLTAGE_IMPLAUSIBLE
-    assert (status[-1], trace.soc[-1]) == pytest.approx((0, 0.2), abs=0.01)
+    host = Host(bmsgen.generate(simple_cell()))
+    trace = host.run_estimator(inputs, 0.5, 0.001)
+    assert trace.results[100] == Status.VOLTAGE_IMPLAUSIBLE
+    assert (trace.results[-1], trace["soc"][-1]) == pytest.approx((0, 0.2), abs=0.01)
 
 
 def test_a_start_on_an_open_wire_knows_that_it_knows_nothing(bench):
-    trace, _ = bench[0].run_estimator(held(0, 0, 0), None, 0)
-    assert (trace.soc[0], trace.sigma[0]) == (0.5, 0.3)
+    trace = bench[0].run_estimator(held(0, 0, 0), None, 0)
+    assert (trace["soc"][0], trace["soc_sigma"][0]) == (0.5, 0.3)
 
 
 def test_replay_reports_the_faults_that_it_rode_through(fitted, drive):
@@ -118,28 +118,28 @@ def test_a_sleep_leaves_the_estimator_where_the_cell_is(sleep_s):
     inputs = Inputs(
         time_s, log.current_A, true.voltage_V, log.temperature_C, np.where(np.arange(602) == 301, sleep_s, 0)
     )
-    with compiled(bmsgen.generate(cell)) as host:
-        trace, status = host.run_estimator(inputs, 0.8, 0.05)
-    assert not status.any()
-    np.testing.assert_allclose(trace.soc, true.soc, atol=2e-5)
+    host = Host(bmsgen.generate(cell))
+    trace = host.run_estimator(inputs, 0.8, 0.05)
+    assert not trace.results.any()
+    np.testing.assert_allclose(trace["soc"], true.soc, atol=2e-5)
 
 
 def test_what_leaked_in_a_year_of_sleep_is_found_within_seconds():
     inputs = replace(held(1030, 0.0, 3.8), sleep_s=np.where(np.arange(1031) == 1000, 365 * 86400, 0))
     inputs.voltage_V[1000:] = 3.55
-    with compiled(bmsgen.generate(simple_cell())) as host:
-        trace, status = host.run_estimator(inputs, 0.8, 0.01)
-    assert trace.sigma[999] < 0.02 < 0.25 < trace.sigma[1000]
-    assert not status.any()
-    assert trace.soc[-1] == pytest.approx(0.55, abs=0.005)
+    host = Host(bmsgen.generate(simple_cell()))
+    trace = host.run_estimator(inputs, 0.8, 0.01)
+    assert trace["soc_sigma"][999] < 0.02 < 0.25 < trace["soc_sigma"][1000]
+    assert not trace.results.any()
+    assert trace["soc"][-1] == pytest.approx(0.55, abs=0.005)
 
 
 @pytest.mark.parametrize("guess", [0.6, 1.0])
 def test_the_display_neither_jumps_nor_goes_against_the_current_and_still_arrives(bench, guess):
     host, inputs, true_soc = bench
-    trace, _ = host.run_estimator(inputs, guess, 0.3)
-    change, current_A = np.diff(trace.display_soc), inputs.current_A[1:]
-    assert np.abs(np.diff(trace.soc)).max() > 0.03
+    trace = host.run_estimator(inputs, guess, 0.3)
+    change, current_A = np.diff(trace["display_soc"]), inputs.current_A[1:]
+    assert np.abs(np.diff(trace["soc"])).max() > 0.03
     assert np.abs(change).max() < 0.002
     assert change[current_A < 0].max() <= 0 <= change[current_A > 0].min()
-    assert np.abs(trace.display_soc - true_soc)[-1000:].max() < 0.005
+    assert np.abs(trace["display_soc"] - true_soc)[-1000:].max() < 0.005

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import brentq, linprog
 
 import bmsgen
-from tests.c_api import c_api
+from tests.c_api import Api
 from tests.support import ROOT, by_temperature
 
 CELLS = 96
@@ -126,8 +126,7 @@ def drive_A(seconds):
 
 @pytest.fixture(scope="module")
 def api():
-    with c_api(bmsgen.generate(CELL, bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json"))) as api:
-        yield api
+    return Api(bmsgen.generate(CELL, bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json")))
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ import pytest
 import bmsgen
 from bmsgen import Branch, Hysteresis
 from bmsgen.synthetic.ageing import aged_cell
-from tests.c_api import c_api
+from tests.c_api import Api
 from tests.support import ROOT, charge_of, measure, steady
 
 SOH = bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json")
@@ -87,14 +87,12 @@ DRIVE = bmsgen.demo_log(AGED, soc0=0.95)
 
 @pytest.fixture(scope="module")
 def api():
-    with c_api(bmsgen.generate(CELL, SOH)) as api:
-        yield api
+    return Api(bmsgen.generate(CELL, SOH))
 
 
 @pytest.fixture(scope="module")
 def other_options():
-    with c_api(bmsgen.generate(CELL, SOH, period_s=0.5, max_current_A=40)) as api:
-        yield api
+    return Api(bmsgen.generate(CELL, SOH, period_s=0.5, max_current_A=40))
 
 
 @pytest.fixture(scope="module")
@@ -102,8 +100,7 @@ def other_model():
     """Refitted, with another capacity and more state."""
     branches = [*CELL.branches, Branch(0.005, 3000)]
     cell = replace(CELL, capacity_Ah=2.4, branches=branches, hysteresis=Hysteresis(0.002, 30))
-    with c_api(bmsgen.generate(cell, SOH)) as api:
-        yield api
+    return Api(bmsgen.generate(cell, SOH))
 
 
 def in_service(api):

@@ -11,7 +11,7 @@ import bmsgen
 from benchmarks.soh import life_test
 from bmsgen import BmsgenWarning, InputError, Log
 from bmsgen.emit.firmware import manifest_of
-from bmsgen.hil.host import compiled
+from bmsgen.hil.host import Host
 from bmsgen.hil.signals import Inputs
 from bmsgen.logs.writer import ageing_texts
 from bmsgen.synthetic.ageing import aged_cell
@@ -73,12 +73,10 @@ def test_where_the_charge_starts_does_not_matter(soh_firmware):
 def test_results_are_averaged_at_first_and_then_smoothed(soh_firmware):
     logs = [charge_of(aged_cell(soh, 1.2)).log for soh in (0.9, 0.8, 0.85, 0.95, 0.75, 0.75)]
     streams = [Inputs.from_charge(log, manifest_of(soh_firmware)) for log in logs]
-    with compiled(soh_firmware) as host:
-        events = host.run_soh(
-            Inputs(
-                *(np.concatenate(column) for column in zip(*([*vars(s).values()][:4] for s in streams), strict=True))
-            )
-        )
+    host = Host(soh_firmware)
+    events = host.run_soh(
+        Inputs(*(np.concatenate(column) for column in zip(*([*vars(s).values()][:4] for s in streams), strict=True)))
+    )
     each, filtered = np.transpose([(event.soh, event.filtered_soh) for event in events])
     np.testing.assert_allclose(filtered[:4], np.cumsum(each[:4]) / [1, 2, 3, 4], atol=1e-6)
     np.testing.assert_allclose(filtered[4:], 0.75 * filtered[3:5] + 0.25 * each[4:], atol=1e-6)

@@ -17,7 +17,7 @@ from bmsgen.gauge.model import Model
 from bmsgen.gauge.soh import Monitor, watch
 from bmsgen.gauge.state import read_state
 from bmsgen.synthetic.ageing import aged_cell
-from tests.c_api import c_api
+from tests.c_api import Api
 from tests.support import ROOT, charge_of, full_cell, simple_cell
 
 SOH = bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json")
@@ -57,8 +57,7 @@ class Twins:
 @pytest.fixture(scope="module")
 def compiled():
     firmware = bmsgen.generate(replace(full_cell(), capacity_Ah=2.5), SOH)
-    with c_api(firmware) as api:
-        yield api, manifest_of(firmware)
+    return Api(firmware), manifest_of(firmware)
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import numpy as np
 
 from bmsgen.arrays import Ints
 from bmsgen.emit.firmware import Firmware
-from bmsgen.emit.resources import render
+from bmsgen.hil.script import render_program
 from bmsgen.hil.targets.toolchains import Target, run_tool
 
 _FLAGS = ("-std=gnu99", "-ffreestanding", "-ffunction-sections", "-fdata-sections")
@@ -19,7 +19,7 @@ _IMAGE = "bmsgen_image.elf"
 
 @dataclass(frozen=True)
 class Outcome:
-    """A line of templates/boards/runner.c.j2."""
+    """A line of programs/boards/runner.c.j2."""
 
     first_difference: int
     steps: int
@@ -43,9 +43,9 @@ class Build:
         if target.memory:
             flash_address, ram_address = target.memory
             self._write(
-                "bmsgen.ld", render("boards/memory.ld.j2", flash_address=flash_address, ram_address=ram_address)
+                "bmsgen.ld", render_program("boards/memory.ld.j2", flash_address=flash_address, ram_address=ram_address)
             )
-            self._write("bmsgen_string.c", render("boards/string.c.j2"))
+            self._write("bmsgen_string.c", render_program("boards/string.c.j2"))
             self._compile("-c", "bmsgen_string.c")
             self._objects.append("bmsgen_string.o")
             self._bare = ["-nostdlib", "-Tbmsgen.ld"]
@@ -68,7 +68,7 @@ class Build:
         """An outcome for each profile of vectors; fewer if the processor faults."""
         ends = np.cumsum([len(vectors) for vectors in profiles]).tolist()
         vectors = np.concatenate(profiles).tolist()
-        runner = render("boards/runner.c.j2", **context, board=self._target.board, vectors=vectors, ends=ends)
+        runner = render_program("boards/runner.c.j2", **context, board=self._target.board, vectors=vectors, ends=ends)
         self._write("bmsgen_runner.c", runner)
         self._link(*(["-Wl,-e,board_reset"] if self._bare else []), "bmsgen_runner.c")
         lines = re.findall(r"=((?:[0-9a-f]{8} ){7})", self._run(*self._target.emulator, _IMAGE))

@@ -9,11 +9,12 @@ from pathlib import Path
 from bmsgen.arrays import Ints
 from bmsgen.emit.firmware import Firmware, origin_of, with_files
 from bmsgen.errors import naming
+from bmsgen.hil.host import Host
+from bmsgen.hil.script import Call, context_of, step_of, steps_of
 from bmsgen.hil.signals import Inputs
 from bmsgen.hil.targets.image import Build, Outcome
-from bmsgen.hil.targets.profiles import built_in_profiles, split, steps_of
+from bmsgen.hil.targets.profiles import built_in_profiles, split
 from bmsgen.hil.targets.toolchains import Target
-from bmsgen.hil.targets.vectors import Call, context_of, step_of, with_digests
 
 _log = logging.getLogger(__name__)
 
@@ -70,8 +71,9 @@ def measure(
         profiles = [*built_in, *((name, steps_of(inputs)) for name, inputs in logs)]
     else:
         profiles, firmware = [next(built_in)], with_files(firmware, stand_in)
+    host = Host(firmware, steps_only=stand_in is not None)
     pieces = [
-        (number, with_digests(firmware, piece, context))
+        (number, host.with_digests(piece))
         for number, (_, rows) in enumerate(profiles)
         for piece in split(rows, target.max_vectors)
     ]

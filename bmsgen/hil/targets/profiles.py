@@ -1,15 +1,15 @@
 """The calls that a target or a self-test makes: ordinary use, faults, and arguments from all over their range."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from bmsgen.arrays import Ints
 from bmsgen.emit.firmware import Firmware, manifest_of
-from bmsgen.hil.host import compiled
-from bmsgen.hil.signals import Inputs, stand_in_temperature_C, to_integers
-from bmsgen.hil.soh_stress import soh_profiles
-from bmsgen.hil.targets.vectors import Call
+from bmsgen.hil.checks.soh_profiles import soh_profiles
+from bmsgen.hil.host import Host
+from bmsgen.hil.script import Call, rows_of, sleep_argument, started, steps_of
+from bmsgen.hil.signals import Inputs, stand_in_temperature_C
 from bmsgen.model.cell import temperature_range
 from bmsgen.model.soh import SohModel
 from bmsgen.quantise.integers import INT16_MAX, INT32_MAX
@@ -32,27 +32,12 @@ def built_in_profiles(firmware: Firmware, pace: float = 1.0) -> Iterator[tuple[s
     yield "any arguments", _wild(max(round(400 * pace), 30), random)
 
 
-def steps_of(inputs: Inputs) -> Ints:
-    """A start from the first voltage, and a step for each later sample."""
-    rows = _rows(Call.STEP, *_integers(inputs))
-    rows[0, 0] = Call.START_FROM_VOLTAGE
-    return rows
-
-
 def split(rows: Ints, most: int) -> list[Ints]:
     """Pieces that fit in flash. Each later one starts afresh, from the step before its first."""
     pieces = [rows[start : start + most].copy() for start in range(0, max(len(rows) - 1, 1), most - 1)]
     for piece in pieces[1:]:
         piece[0, 0] = Call.START_FROM_VOLTAGE
     return pieces
-
-
-def _rows(*columns: Ints | Sequence[int] | int) -> Ints:
-    return np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, columns))).astype(np.int64)
-
-
-def _integers(inputs: Inputs) -> tuple[Ints, Ints, Ints]:
-    return to_integers(inputs.current_A, 1e6), to_integers(inputs.voltage_V, 1e6), to_integers(inputs.temperature_C, 10)
 
 
 def _discharge(firmware: Firmware, steps: int, random: np.random.RandomState) -> Ints:
@@ -65,11 +50,9 @@ def _discharge(firmware: Firmware, steps: int, random: np.random.RandomState) ->
     low_C, high_C = temperature_range(firmware.cell) or [stand_in_temperature_C(manifest_of(firmware))] * 2
     count = np.arange(steps + 1.0)
     inputs = Inputs.rounded(count, current_A, count, low_C + (high_C - low_C) * (0.3 + 0.6 * count / steps))
-    with compiled(firmware) as host:
-        voltage_V = host.run_model(inputs, 0.95).voltage_V + 1e-6 * random.randint(-866, 867, steps + 1)
-    rows = steps_of(Inputs(count, inputs.current_A, voltage_V, inputs.temperature_C))
-    rows[0] = Call.START_FROM_SOC, 700_000, 300_000, 0
-    return rows
+    rows = steps_of(inputs)
+    rows[:, 2] = Host(firmware).run_model(inputs, 0.95).results + random.randint(-866, 867, steps + 1)
+    return started(rows, 0.7, 0.3)
 
 
 def _eventful(firmware: Firmware, steps: int, random: np.random.RandomState) -> Ints:
@@ -96,7 +79,7 @@ def _eventful(firmware: Firmware, steps: int, random: np.random.RandomState) -> 
                 (Call.PACK, *bound),
                 (Call.ENERGY, bound[0] // 50, *bound[1:]) if number % 4 == 0 else (Call.RELOAD, 0, 0, 0),
                 (Call.SET_HEALTH, min(round(capacity_uAh * random.uniform(0.8, 1)), INT32_MAX), 1_200_000, 0),
-                (Call.SLEEP, -capacity_uAh // 10_000, 3 ** (number + 2), at_ddegC),
+                (Call.SLEEP, -capacity_uAh // 10_000, int(sleep_argument(np.array(9 ** (number + 2) / 1e3))), at_ddegC),
             ]
         )
     return np.insert(rows, np.repeat(places + 1, len(events[0])), np.concatenate(events), axis=0)
@@ -105,13 +88,13 @@ def _eventful(firmware: Firmware, steps: int, random: np.random.RandomState) -> 
 def _charge(firmware: Firmware, model: SohModel, pace: float) -> Ints:
     """A whole charge in straight pieces, then its first steps one by one, so that they are measured too."""
     _, inputs = next(soh_profiles(model, firmware.period_s))
-    current_uA, voltage_uV, _ = _integers(inputs)
+    current_uA, voltage_uV, _ = inputs.integers()
     pieces = max(_CHARGE_PIECES, len(inputs) // INT16_MAX + 2)
     ends = np.unique(np.linspace(0, len(inputs) - 1, pieces + 1, dtype=int))
-    start = _rows(Call.START_FROM_VOLTAGE, 0, voltage_uV[0], 250)
-    whole = _rows(Call.CHARGE, current_uA[(ends[:-1] + ends[1:] + 1) // 2], voltage_uV[ends[1:]], np.diff(ends))
+    start = rows_of(Call.START_FROM_VOLTAGE, 0, voltage_uV[0], 250)
+    whole = rows_of(Call.CHARGE, current_uA[(ends[:-1] + ends[1:] + 1) // 2], voltage_uV[ends[1:]], np.diff(ends))
     stepped = steps_of(inputs)[: round(10_000 * pace**2) + 2]
-    return np.concatenate([start, whole, _rows(Call.RELOAD, 0, 0, 0), stepped])
+    return np.concatenate([start, whole, rows_of(Call.RELOAD, 0, 0, 0), stepped])
 
 
 def _wild(count: int, random: np.random.RandomState) -> Ints:
@@ -123,7 +106,8 @@ def _wild(count: int, random: np.random.RandomState) -> Ints:
         return np.where(random.randint(0, 4, count) == 0, edges, sized)
 
     # The searches take as long as hundreds of steps, so they are few.
-    shares = {Call.STEP: 20, Call.OPEN_LOOP: 6, Call.SLEEP: 3, Call.SET_HEALTH: 2, Call.CHARGE: 0}
+    shares = {Call.STEP: 20, Call.OPEN_LOOP: 6, Call.SLEEP: 3, Call.SET_HEALTH: 2}
+    shares |= dict.fromkeys([Call.CHARGE, Call.ESTIMATOR_STEP, Call.MONITOR_STEP], 0)
     calls = random.choice([call for call in Call for _ in range(shares.get(call, 1))], count)
     calls[0] = Call.START_FROM_VOLTAGE
-    return _rows(calls, integers(32), integers(32), integers(16))
+    return rows_of(calls, integers(32), integers(32), integers(16))

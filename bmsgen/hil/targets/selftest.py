@@ -5,8 +5,9 @@ import numpy as np
 from bmsgen._version import __version__
 from bmsgen.emit.firmware import Firmware, with_files
 from bmsgen.emit.resources import render
+from bmsgen.hil.host import Host
+from bmsgen.hil.script import context_of, render_program
 from bmsgen.hil.targets.profiles import built_in_profiles
-from bmsgen.hil.targets.vectors import context_of, with_digests
 
 _PACE = 0.02
 
@@ -15,7 +16,7 @@ def with_self_test(firmware: Firmware) -> Firmware:
     """The firmware with NAME_selftest.c and .h added. Their reference results come from a build on this machine."""
     context = context_of(firmware)
     rows = np.concatenate([rows for _, rows in built_in_profiles(firmware, _PACE)])
-    context |= {"vectors": with_digests(firmware, rows, context).tolist(), "version": __version__}
-    files = {f"{firmware.name}_selftest.{kind}": render(f"selftest.{kind}.j2", **context) for kind in "ch"}
+    context |= {"vectors": Host(firmware).with_digests(rows).tolist(), "version": __version__}
+    files = {f"{firmware.name}_selftest.{kind}": render_program(f"selftest.{kind}.j2", **context) for kind in "ch"}
     files["CMakeLists.txt"] = render("CMakeLists.txt.j2", **context, self_test=True)
     return with_files(firmware, files)

@@ -16,7 +16,7 @@ _QEMU = "-display none -serial none -monitor none -nic none -semihosting-config 
 class Target:
     name: str
     board: str
-    """Its file in templates/boards."""
+    """Its file in programs/boards."""
     prefix: str
     flags: tuple[str, ...]
     emulator: tuple[str, ...]

@@ -2,18 +2,35 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import numpy as np
 
-from bmsgen.arrays import Floats
-from bmsgen.gauge.settings import Gauge
-from bmsgen.hil.reference import Reference
-from bmsgen.hil.signals import NEW, Health, Inputs
+from bmsgen.arrays import Floats, Ints
+from bmsgen.gauge.settings import COUNT_RANGE, SIGMA_UNKNOWN, Gauge
+from bmsgen.hil.script import Call, started, steps_of
+from bmsgen.hil.signals import Inputs
 from bmsgen.model.cell import temperature_range, usual_temperature_C
 from bmsgen.model.soh import SohModel
+from bmsgen.simulation.open_loop import Load, Simulation, soc_steps, terminal_voltage
 
 _MAX_STEPS = 20_000
 _SWEEP_STARTS = 12
+
+
+@dataclass(frozen=True)
+class Health:
+    capacity_Ah: float
+    resistance_ratio: float
+
+    @classmethod
+    def aged(cls, gauge: Gauge, capacity: float, resistance_ratio: float) -> "Health":
+        """With that share of the model's capacity, as a whole number of microampere-hours."""
+        return cls(round(capacity * gauge.cell.capacity_Ah, 6), resistance_ratio)
+
+    @property
+    def integers(self) -> tuple[int, int]:
+        return round(1e6 * self.capacity_Ah), round(1e6 * self.resistance_ratio)
 
 
 @dataclass(frozen=True)
@@ -23,17 +40,41 @@ class Run:
     inputs: Inputs
     soc0: float
     guess: float | None
-    health: Health = NEW
+    health: Health | None = None
+    sigma: float = SIGMA_UNKNOWN
+
+    def script(self, step: Call) -> Ints:
+        """The start, the health if there is one, and the steps."""
+        rows = started(steps_of(self.inputs, step), self.soc0 if step == Call.OPEN_LOOP else self.guess, self.sigma)
+        return np.insert(rows, 1, (Call.SET_HEALTH, *self.health.integers, 0), axis=0) if self.health else rows
 
 
-def stress_profiles(gauge: Gauge) -> Iterator[tuple[str, list[Run]]]:
+def respond(gauge: Gauge, current_A: Floats, temperature_C: Floats, soc0: float, health: Health | None) -> Simulation:
+    """The float model under the firmware's clamps, from the model itself and not from its tables."""
+    cell, limit_A = gauge.cell, gauge.options.max_current_A
+    held_A, step_s = np.clip(current_A, -limit_A, limit_A), np.full(len(current_A), gauge.options.period_s)
+    held_A[0] = step_s[0] = 0
+    health = health or Health(cell.capacity_Ah, 1.0)
+    moves = soc_steps(cell, held_A, step_s) * cell.capacity_Ah / health.capacity_Ah
+    soc = soc0 + np.cumsum(moves)
+    low, high = COUNT_RANGE
+    if soc.min() < low or soc.max() > high:
+        soc = np.array(
+            list(accumulate(moves[1:].tolist(), lambda z, move: min(max(z + move, low), high), initial=soc0))
+        )
+    voltage_V = terminal_voltage(cell, soc, Load(step_s, held_A, temperature_C), soc0, health.resistance_ratio)
+    return Simulation(np.cumsum(step_s), np.clip(soc, 0, 1), voltage_V)
+
+
+def stress_profiles(gauge: Gauge, pace: float = 1.0) -> Iterator[tuple[str, list[Run]]]:
+    """`pace` scales the longest of them."""
     cell, options = gauge.cell, gauge.options
-    reference, full_A = Reference(gauge), options.max_current_A
+    full_A, most_steps = options.max_current_A, round(pace * _MAX_STEPS)
     # The legacy generator's stream is frozen, so a folder gets the same verdict under any numpy.
     random = np.random.RandomState(0)
     low_C, high_C = temperature_range(cell) or [usual_temperature_C(cell)] * 2
 
-    def run(current_A: Floats, soc0: float, guess: float | None, health: Health = NEW) -> Run:
+    def run(current_A: Floats, soc0: float, guess: float | None, health: Health | None = None) -> Run:
         """The model's own voltage, read by an imperfect sensor."""
         soc0, guess = round(soc0, 6), None if guess is None else round(guess, 6)
         current_A = np.append(0.0, current_A)
@@ -41,24 +82,21 @@ def stress_profiles(gauge: Gauge) -> Iterator[tuple[str, list[Run]]]:
         # A stretch of the model's range of temperature, and a little past its ends.
         first_C, last_C = random.uniform(low_C - 5, high_C + 5, 2).tolist()
         temperature_C = np.round(first_C + (last_C - first_C) * np.arange(count) / count, 1)
-        voltage_V = reference.run_model(current_A, temperature_C, soc0, health).voltage_V + random.normal(
-            1e-3, 1e-3, count
-        )
-        time_s = options.period_s * np.arange(count, dtype=np.float64)
-        return Run(Inputs.rounded(time_s, current_A, voltage_V, temperature_C), soc0, guess, health)
+        true = respond(gauge, current_A, temperature_C, soc0, health)
+        voltage_V = true.voltage_V + random.normal(1e-3, 1e-3, count)
+        return Run(Inputs.rounded(true.time_s, current_A, voltage_V, temperature_C), soc0, guess, health)
 
     def steps_to_move(soc: float, current_A: float) -> int:
-        return int(np.clip(soc * 3600 * cell.capacity_Ah / (current_A * options.period_s), 8, _MAX_STEPS))
+        return int(np.clip(soc * 3600 * cell.capacity_Ah / (current_A * options.period_s), 8, most_steps))
 
     # Short runs from many starts reach every table entry, however short the period.
     gentle_A = min(full_A, 3600 * cell.capacity_Ah / (options.period_s * 2000))
-    count = min(steps_to_move(1.2 / _SWEEP_STARTS, gentle_A), 2000)
+    count = min(steps_to_move(1.2 / _SWEEP_STARTS, gentle_A), most_steps // 10)
     starts = np.linspace(0, 1, _SWEEP_STARTS + 1)
     sweeps = [run(-gentle_A * random.uniform(-1, 3, count), z, min(z + 0.1, 1)) for z in starts]
     yield "mixed load at every SOC", sweeps
 
-    # A capacity that is a whole number of microampere-hours, as the C takes it.
-    aged = Health(capacity=round(0.75e6 * cell.capacity_Ah) / round(1e6 * cell.capacity_Ah), resistance=1.5)
+    aged = Health.aged(gauge, 0.75, 1.5)
     yield "aged cell", [run(-min(gentle_A, full_A / 5) * random.uniform(-1, 3, 1000), 0.9, 0.7, aged)]
 
     count = steps_to_move(1.4, full_A)
@@ -72,12 +110,15 @@ def stress_profiles(gauge: Gauge) -> Iterator[tuple[str, list[Run]]]:
 
     swings = np.tile([1.0, -1.0, -1.0, 1.0], 5)
     # The swings return to their start, which must not be a corner of the OCV: there, either slope is right.
-    yield "full current, reversing", [run(full_A * swings, z, z) for z in np.linspace(0.00013, 0.99991, 201)]
+    yield (
+        "full current, reversing",
+        [run(full_A * swings, z, z) for z in np.linspace(0.00013, 0.99991, round(200 * pace) + 1)],
+    )
     yield "over the current limit", [run(1.5 * full_A * np.repeat(swings, 2), 0.5, 0.5)]
 
     pulse = np.full(steps_to_move(0.1, full_A), -full_A)
-    yield "long rest after a pulse", [run(np.append(pulse, np.zeros(_MAX_STEPS)), 0.8, 0.3)]
-    tiny_A = np.repeat([1e-6, -3e-6, 1e-4 * cell.capacity_Ah], _MAX_STEPS // 3)
+    yield "long rest after a pulse", [run(np.append(pulse, np.zeros(most_steps)), 0.8, 0.3)]
+    tiny_A = np.repeat([1e-6, -3e-6, 1e-4 * cell.capacity_Ah], most_steps // 3)
     yield "tiny currents", [run(tiny_A, 0.5, None)]
 
     def drive() -> Run:
@@ -85,6 +126,14 @@ def stress_profiles(gauge: Gauge) -> Iterator[tuple[str, list[Run]]]:
 
     yield "sensor faults", [_with_faults(drive(), min(gentle_A, full_A / 5) / 50)]
     yield "sleeps", [_with_sleeps(drive(), cell.capacity_Ah)]
+
+    loads_A = [(a * min(gentle_A, full_A / 5) * random.uniform(0.5, 1, 41)) for a in (-3, -1, 1)]
+    starts_under_load = [run(load_A, z, None) for load_A, z in zip(loads_A, (0.8, 0.5, 0.2), strict=True)]
+    yield "starts under load", [replace(each, inputs=each.inputs[1:]) for each in starts_under_load]
+    # Too sure of a wrong SOC, and with a current sensor that is wired the wrong way round.
+    stale, reversed_ = replace(drive(), guess=0.3, sigma=0.01), drive()
+    reversed_ = replace(reversed_, inputs=replace(reversed_.inputs, current_A=-reversed_.inputs.current_A))
+    yield "a wrong start, and a reversed current", [stale, reversed_]
 
 
 def _with_faults(run: Run, offset_A: float) -> Run:
@@ -102,21 +151,23 @@ def _with_faults(run: Run, offset_A: float) -> Run:
 def _with_sleeps(run: Run, capacity_Ah: float) -> Run:
     """From a millisecond to a century. The cell itself does not sleep, so the estimator has to recover."""
     sleep_s, current_A = np.zeros(len(run.inputs)), run.inputs.current_A.copy()
-    sleep_s[150::200] = 0.001, 2.5, 600, 86400, 3e7, 3e9
+    sleep_s[150::200] = 0.001, 2.5, 600, 86400, 3.6e7, 3.6e9
+    # The sleeps are at other temperatures than the steps around them.
+    temperature_C = (run.inputs.temperature_C - 15 * (sleep_s > 0)).round(1)
     current_A[150::200] = np.round(-1e-4 * capacity_Ah * np.array([1, 1, 100, 1, 0, 1]), 6)
-    return replace(run, inputs=replace(run.inputs, current_A=current_A, sleep_s=sleep_s))
+    return replace(run, inputs=replace(run.inputs, current_A=current_A, temperature_C=temperature_C, sleep_s=sleep_s))
 
 
 def ageing_profile(gauge: Gauge, soh: SohModel) -> Inputs:
     """The model's own cell, aged: load steps for the resistance, a charge for the capacity, and load again."""
     period_s, current_A = gauge.options.period_s, soh.conditions.current_A
-    health = Health(capacity=0.9 * soh.nominal_Ah / gauge.cell.capacity_Ah, resistance=1.2)
+    health = Health(0.9 * soh.nominal_Ah, 1.2)
     charge_steps = int(0.8 * 3600 * soh.nominal_Ah / (current_A * period_s))
     load_A = np.tile([1.0, -1.0, -1.0, 1.0], 150) * min(2 * current_A, gauge.options.max_current_A)
     # At a very short period a whole charge takes the reference too long, and the monitor has its own profiles.
     charge_A = np.full(charge_steps if charge_steps < 10 * _MAX_STEPS else 0, current_A)
     all_A = np.concatenate([[0], load_A, charge_A, load_A, -charge_A[: charge_steps // 4]])
     temperature_C = np.full(len(all_A), round(np.mean(soh.conditions.temperature_C), 1))
-    voltage_V = Reference(gauge).run_model(all_A, temperature_C, 0.05, health).voltage_V
-    time_s = period_s * np.arange(len(all_A), dtype=np.float64)
-    return Inputs.rounded(time_s, all_A, voltage_V, temperature_C)
+    true = respond(gauge, all_A, temperature_C, 0.05, health)
+    temperature_C[50:55] = -273
+    return Inputs.rounded(true.time_s, all_A, true.voltage_V, temperature_C)

@@ -9,6 +9,7 @@ from bmsgen.hil.signals import Inputs
 from bmsgen.model.soh import SohModel
 
 _MAX_STEPS = 1_500_000
+_MAX_PACK_STEPS = 5000
 
 
 class _Charges:
@@ -45,9 +46,9 @@ class _Charges:
         return Inputs.rounded(self._period_s * np.arange(len(rows), dtype=np.float64), *rows.T)
 
 
-def soh_profiles(model: SohModel, period_s: float) -> Iterator[tuple[str, Inputs]]:
+def soh_profiles(model: SohModel, period_s: float, pace: float = 1.0) -> Iterator[tuple[str, Inputs]]:
     charges, reference_V = _Charges(model, period_s), np.array(model.reference_V)
-    room = max(int(_MAX_STEPS * charges.step_Ah / model.window.width_Ah), 2)
+    room = max(int(pace * _MAX_STEPS * charges.step_Ah / model.window.width_Ah), 2)
 
     gains = np.array([1, 1.05, 1.1, 1.15, 1.2, 1.3, 0.95, 4])[:room]
     yield "charges as the cell ages", charges.stream(*(charges.make(gain * reference_V) for gain in gains))
@@ -73,3 +74,12 @@ def soh_profiles(model: SohModel, period_s: float) -> Iterator[tuple[str, Inputs
         charges.make(warmer_C=-np.ptp(conditions.temperature_C) / 2 - 1, end=0.1),
     ]
     yield "charges that must be refused", charges.stream(*spoiled)
+
+
+def pack_charge_profile(model: SohModel, load: Inputs, period_s: float) -> Inputs:
+    """The first steps of `load`, and then one charge that gives a result, unless the period makes that too long."""
+    charges, head = _Charges(model, period_s), load[:100]
+    rows = np.column_stack([head.current_A, head.voltage_V, head.temperature_C])
+    return charges.stream(
+        rows, *([charges.make()] if model.window.width_Ah < _MAX_PACK_STEPS * charges.step_Ah else [])
+    )

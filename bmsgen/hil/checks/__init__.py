@@ -1,0 +1,1 @@
+"""What `verify` judges, a module for each group of the header's functions."""

@@ -1,0 +1,133 @@
+"""Saving and loading: the record's frame and public words, what a load keeps, and what it must refuse."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bmsgen.gauge import saved_estimator, saved_soh
+from bmsgen.gauge.interface import Loaded, Tolerance
+from bmsgen.gauge.model import State
+from bmsgen.gauge.record import Record, decode, encode
+from bmsgen.hil.checks.findings import Judge
+from bmsgen.hil.checks.model import compare_states
+from bmsgen.hil.host import Host, Trace
+from bmsgen.hil.specification import Specification
+
+_ROOM = 256
+_UNWRITTEN = 0x5A
+
+
+def check_record(judge: Judge, specification: Specification | None, owner: str, trace: Trace, row: int) -> None:
+    """The state after that row of a run is saved. A state loaded from it has to give the rest of the run."""
+    host, save, load = judge.host, f"{owner}_save", f"{owner}_load"
+    state, size = trace.state_after(row, owner), host.constant(f"{owner.upper()}_SAVED_BYTES")
+    judge.require(
+        save, "nothing in too little room", _save(host, save, state, size - 1) == (0, bytes([_UNWRITTEN]) * _ROOM)
+    )
+    written, data = _save(host, save, state, size)
+    record = decode(data, owner)
+    whole = record and written == size and data == encode(record).ljust(_ROOM, bytes([_UNWRITTEN]))
+    if not (judge.require(save, "size, frame and CRC", bool(whole)) and record):
+        return
+    if specification and (saved := saved_estimator.read(data)):
+        _compare(
+            judge,
+            save,
+            owner,
+            state,
+            vars(saved) | {"capacity_Ah": saved.capacity_Ah or specification.gauge.cell.capacity_Ah},
+        )
+        model = _model_of(specification, state)
+        capacity = saved.capacity_Ah / specification.gauge.cell.capacity_Ah or 1.0
+        judge.difference(
+            save, "health", [model.capacity - capacity, model.resistance - saved.resistance_ratio], Tolerance.RATIO, 0.1
+        )
+    elif host.firmware.soh and (learnt := saved_soh.read(data)):
+        _compare(
+            judge,
+            save,
+            owner,
+            state,
+            vars(learnt) | {"capacity_Ah": learnt.capacity_Ah or host.firmware.soh.nominal_Ah},
+        )
+
+    # A private word that is wrong may have been written wrongly or read wrongly.
+    outcome, loaded = _load(host, load, data, host.new(owner))
+    judge.require(load, "result", outcome == Loaded.EXACT)
+    same = _future(host, owner, trace, row, loaded) == _future(host, owner, trace, row, host.copy(state))
+    for function in (save, load):
+        judge.require(function, "the same outputs after a load", same and _save(host, save, loaded, size)[1] == data)
+
+    other_kind = encode(replace(record, kind="soh" if owner == "estimator" else "estimator"))
+    flipped = (data[:k] + bytes([data[k] ^ 1 << k % 8]) + data[k + 1 :] for k in range(size))
+    for bad, length in [(data, size - 1), (data, 0), (other_kind, size), *((each, size) for each in flipped)]:
+        outcome, after = _load(host, load, bad, host.new(owner), length)
+        untouched = host.fields(after) == host.fields(host.new(owner))
+        judge.require(load, "damage is refused", outcome == Loaded.REFUSED and untouched)
+    for same_model in (True, False):
+        digests = record.words[0] ^ 1, record.words[1] ^ (not same_model)
+        if specification and owner == "estimator":
+            _check_adapted_estimator(judge, specification, digests, same_model)
+        else:
+            _check_adapted_monitor(judge, digests, same_model)
+
+
+def _check_adapted_estimator(judge: Judge, specification: Specification, digests: tuple[int, int], same: bool) -> None:
+    """A record of public words alone, from other tables. A sigma that is too small has to grow."""
+    gauge, estimator = specification.gauge, specification.estimator()
+    offset_uA, capacity_uAh = -round(500 * gauge.options.current_offset_mA), round(0.85e6 * gauge.cell.capacity_Ah)
+    words = 620_000, 50_000 if same else 1000, 640_000, offset_uA, capacity_uAh, 1_375_000
+    data = encode(Record("estimator", digests + words))
+    state = _load_adapted(judge, "estimator", data)
+    specification.adapt(estimator, saved_estimator.read(data), same)
+    expected = {each.name: getattr(estimator, each.name) for each in judge.host.outputs if each.owner == "estimator"}
+    _compare(judge, "estimator_load", "estimator", state, expected)
+    compare_states(judge, specification, "estimator_load", _model_of(specification, state), estimator.state.model)
+
+
+def _check_adapted_monitor(judge: Judge, digests: tuple[int, int], same_model: bool) -> None:
+    assert judge.host.firmware.soh
+    capacity_uAh = round(0.85e6 * judge.host.firmware.soh.nominal_Ah)
+    state = _load_adapted(judge, "soh", encode(Record("soh", (*digests, capacity_uAh, 3, 1_375_000))))
+    expected = {"capacity_Ah": capacity_uAh / 1e6, "resistance_ratio": 1.375 if same_model else 1.0}
+    _compare(judge, "soh_load", "soh", state, expected)
+    again = saved_soh.read(_save(judge.host, "soh_save", state, _ROOM)[1])
+    for function in ("soh_save", "soh_load"):
+        judge.require(function, "the number of results", bool(again and again.results == 3))
+
+
+def _load_adapted(judge: Judge, owner: str, data: bytes) -> Any:
+    outcome, state = _load(judge.host, f"{owner}_load", data, judge.host.new(owner))
+    judge.require(f"{owner}_load", "result", outcome == Loaded.ADAPTED)
+    return state
+
+
+def _compare(judge: Judge, function: str, owner: str, state: Any, expected: dict[str, float]) -> None:
+    """The outputs that `expected` has."""
+    for output in judge.host.outputs:
+        if output.owner == owner and output.name in expected:
+            error = judge.host.read(output, state) - expected[output.name]
+            judge.difference(function, output.name, error, output.tolerance, 0.1)
+
+
+def _model_of(specification: Specification, estimator: Any) -> State:
+    return specification.model_state(specification.host.ffi.addressof(estimator[0], "model"))
+
+
+def _future(host: Host, owner: str, trace: Trace, row: int, state: Any) -> list[Any]:
+    """Every output of this state, now and after each of the later samples. It is left as it was."""
+    state, outputs = host.copy(state), [output for output in host.outputs if output.owner == owner]
+    future = [[host.read(output, state) for output in outputs]]
+    for sample in np.asarray(trace.rows[row + 1 : row + 200, 1:] if owner == "estimator" else []).tolist():
+        future.append([host.call("estimator_step", state, [sample]), *(host.read(output, state) for output in outputs)])
+    return future
+
+
+def _save(host: Host, function: str, state: Any, size: int) -> tuple[int, bytes]:
+    room = host.ffi.new("uint8_t[]", [_UNWRITTEN] * _ROOM)
+    return host.call(function, state, room, size), bytes(room)
+
+
+def _load(host: Host, function: str, data: bytes, state: Any, size: int | None = None) -> tuple[int, Any]:
+    return host.call(function, state, data, len(data) if size is None else size), state
