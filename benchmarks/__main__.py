@@ -2,12 +2,13 @@ import argparse
 import warnings
 
 import bmsgen
-from benchmarks import accuracy, batch, continuous, ladder, neural, peers, reading, soc, soh, speed, uncertainty
+from benchmarks import accuracy, batch, continuous, field, ladder, neural, peers, reading, soc, soh, speed, uncertainty
 from benchmarks.firmware import decade, footprint
 
 GROUPS = {
     "accuracy": accuracy.run,
     "soc": soc.run,
+    "field": field.run,
     "ladder": ladder.run,
     "continuous": continuous.run,
     "neural": neural.run,

@@ -115,12 +115,12 @@ def _build(files: dict[str, str | bytes], targets: list[str]) -> Review:
 
 
 def _print_steps(review: Review) -> None:
-    from bmsgen.cli.project import print_footprints
-    from bmsgen.hil.verify import WRONG_START
+    from bmsgen.cli.project import print_footprints, print_situations
 
     firmware = review.firmware
     assert firmware.cell
     assert firmware.soh
+    assert review.situations
     click.echo("1. Fit a model to one simulated drive cycle")
     summaries.print_model(firmware.cell)
     click.echo("\n2. Validate it on another, whose voltage has 0.5 mV of noise")
@@ -132,8 +132,8 @@ def _print_steps(review: Review) -> None:
     click.echo("\n5. Compile it, and compare it with Python")
     firmware_summaries.print_verification(review.host, every_function=False)
     print_footprints(review)
-    click.echo(f"\n6. Run the C: the estimator from {100 * WRONG_START:.0f} points low, and the monitor")
-    click.echo(f"SOC error after ten minutes: {review.convergence[0].rms_pct:.3f} points RMS")
+    click.echo("\n6. Run the C: the gauge's SOC in five field situations, in points, and the monitor")
+    print_situations(review.situations)
     others, true_Ah = bmsgen.demo_ageing(seed=1)
     old = others[-3]
     (estimate,) = bmsgen.estimate_soh(firmware, [old])

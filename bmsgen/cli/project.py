@@ -7,11 +7,20 @@ from typing import TYPE_CHECKING
 
 import click
 
-from bmsgen.cli.shared import FAILED_CHECK, PATH, list_option, print_json, print_table, soc0_list_option, write_outputs
+from bmsgen.cli.shared import (
+    FAILED_CHECK,
+    PATH,
+    json_option,
+    list_option,
+    print_json,
+    print_table,
+    soc0_list_option,
+    write_outputs,
+)
 from bmsgen.errors import InputError, require_positive
 
 if TYPE_CHECKING:
-    from bmsgen.report.review import Review
+    from bmsgen.report.review import Review, Situations
 
 
 @click.command()
@@ -63,7 +72,10 @@ def init(
 @click.option("--report/--no-report", default=True, help="Write report.html.")
 @click.option("--describe", is_flag=True, help="Only print, as JSON, what a build system has to know.")
 @click.option("-o", "--output", type=PATH, metavar="DIR", help="The folder to write, in place of the project's own.")
-def build(path: Path, check: bool, refit: bool, report: bool, describe: bool, output: Path | None) -> None:
+@json_option
+def build(
+    path: Path, check: bool, refit: bool, report: bool, describe: bool, output: Path | None, as_json: bool
+) -> None:
     """Fit, validate, generate, verify and report, as bmsgen.toml says.
 
     It fits only if the inputs of the fit have changed.
@@ -81,19 +93,35 @@ def build(path: Path, check: bool, refit: bool, report: bool, describe: bool, ou
 
     folder = output or project.output
     if check:
-        if stale := building.find_stale(project, folder):
-            click.echo("\n".join([*stale, f"STALE: run `bmsgen build`, and commit {folder}"]))
-            raise SystemExit(FAILED_CHECK)
-        click.echo(f"{folder} is up to date")
-        return
-    result = building.build(project, folder, refit=refit, report=report)
-    written = dict.fromkeys(name.partition("/")[0] for name in write_changed(folder, result.files))
-    print_review(result.review)
-    click.echo(f"Wrote {', '.join(written)} in {folder}" if written else f"Nothing changed in {folder}")
-    verdict = "PASSED" if result.review.passed else "FAILED"
-    click.echo(f"{verdict}: the report is {folder / REPORT}" if report else verdict)
-    if not result.review.passed:
+        stale = building.find_stale(project, folder)
+        passed = not stale
+        if as_json:
+            print_json({"passed": passed, "stale": stale})
+        else:
+            advice = f"STALE: run `bmsgen build`, and commit {folder}"
+            click.echo("\n".join([*stale, advice]) if stale else f"{folder} is up to date")
+    else:
+        result = building.build(project, folder, refit=refit, report=report)
+        written, passed = write_changed(folder, result.files), result.review.passed
+        if as_json:
+            print_json(_document(result.review) | {"written": written})
+        else:
+            print_review(result.review)
+            names = ", ".join(dict.fromkeys(name.partition("/")[0] for name in written))
+            click.echo(f"Wrote {names} in {folder}" if written else f"Nothing changed in {folder}")
+            verdict = "PASSED" if passed else "FAILED"
+            click.echo(f"{verdict}: the report is {folder / REPORT}" if report else verdict)
+    if not passed:
         raise SystemExit(FAILED_CHECK)
+
+
+def _document(review: Review) -> dict[str, object]:
+    keys = ("what", "subject", "result", "limit", "passed")
+    return {
+        "passed": review.passed,
+        "checks": [{key: getattr(each, key) for key in keys} for each in review.criteria],
+        "situations": review.situations and review.situations.model_dump(),
+    }
 
 
 def print_review(review: Review) -> None:
@@ -103,6 +131,30 @@ def print_review(review: Review) -> None:
         ([f"{each.what}: {each.subject}", each.result, each.limit, verdicts[each.passed]] for each in review.criteria),
     )
     print_footprints(review)
+    if review.situations:
+        click.echo(f"\nSOC in points, against the charge that the {review.situations.logs} logs counted:")
+        print_situations(review.situations)
+        click.echo()
+    elif review.firmware.cell:
+        click.echo("The field situations were not run, as there is no log. Add a [[check_logs]] table.")
+
+
+def print_situations(situations: Situations) -> None:
+    rows = [
+        [
+            name,
+            *(f"{value:.2f}" for value in (each.error_pct, each.worst_error_pct, each.sigma_pct)),
+            f"{each.overconfident_pct:.1f} %",
+            f"not recovered in {each.not_recovered} of {each.runs}"
+            if each.not_recovered
+            else f"{each.recovery_s:,.0f} s",
+        ]
+        for name, each in situations.figures.items()
+    ]
+    recovery = f"recovery to {situations.recovery_band_pct:g} points"
+    print_table(["situation", "RMS error", "worst run", "sigma", "overconfident", recovery], rows)
+    for note in situations.notes:
+        click.echo(note)
 
 
 def print_footprints(review: Review) -> None:

@@ -71,7 +71,7 @@ def build(project: ProjectFile, folder: Path, *, refit: bool = False, report: bo
     in_use = {*files, *(each.file_name for each in origins if each.ready == folder / each.file_name)}
     if unused := [name for name in sorted(set(earlier.files) - in_use) if (folder / name).is_file()]:
         warn(f"{folder}: an earlier build left {', '.join(unused)}, now out of date. Delete what you no longer use.")
-    record = Record(passed=review.passed, models=fits, files=sorted({*files, *unused}))
+    record = Record(passed=review.passed, models=fits, situations=review.situations, files=sorted({*files, *unused}))
     return Build(review, files | {records.FILE_NAME: record_text(record)})
 
 

@@ -3,19 +3,28 @@
 import hashlib
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Literal
 
 from bmsgen.emit.firmware import Firmware, manifest_of
 from bmsgen.hil.signals import Inputs
 from bmsgen.hil.targets.measure import Footprint, measure
 from bmsgen.hil.targets.toolchains import find_target
-from bmsgen.hil.verify import Verification, verify
+from bmsgen.hil.verify import WRONG_START, Verification, verify
 from bmsgen.logs.log import Log
 from bmsgen.project.file import ProjectFile
 from bmsgen.project.models import CellOrigin, SohOrigin
-from bmsgen.project.schema import CellTable, Project
-from bmsgen.report.review import Convergence, Criterion, Duty, InputFile, Review, Scored
+from bmsgen.project.schema import CellTable, Project, SituationsTable
+from bmsgen.report.review import Convergence, Criterion, Duty, InputFile, Review, Scored, Situations
+from bmsgen.report.situations import SITUATIONS, Figures, Run, by_situation, run_situations
 
 _log = logging.getLogger(__name__)
+_FIGURES = {
+    "error_pct": ("SOC error, RMS", "points"),
+    "worst_error_pct": ("SOC error, RMS of the worst run", "points"),
+    "sigma_pct": ("SOC sigma, RMS", "points"),
+    "overconfident_pct": ("Time overconfident", "%"),
+    "recovery_s": ("Recovery time", "s"),
+}
 
 
 def run_checks(
@@ -35,6 +44,7 @@ def run_checks(
     streams = [(run.log.name, Inputs.from_log(run.log, manifest_of(firmware))) for run in tried[:1] if names]
     targets = {name: measure(firmware, find_target(name), streams) for name in names}
     convergence = [Convergence.of(firmware, run, duty if run is tried[0] else None) for run in tried]
+    situations, runs = _run_situations(settings, firmware, tried) if tried else (None, [])
     return Review(
         title=settings.cell.title or firmware.name,
         firmware=firmware,
@@ -43,13 +53,36 @@ def run_checks(
         check=check,
         above_soc=settings.checks.above_soc,
         convergence=convergence,
+        situations=situations,
+        situation_runs=runs,
         charges=soh.charges if soh else [],
         capacities=soh.capacities if soh else None,
         host=host,
         targets=targets,
-        criteria=[*_of_accuracy(settings, convergence if check else []), *_of_the_c(host, targets)],
+        criteria=[
+            *_of_accuracy(settings, convergence if check else []),
+            *_of_situations(settings.situations, situations.figures if situations else {}),
+            *_of_the_c(host, targets),
+        ],
         inputs=[_hashed(project, role, name) for role, name in project.inputs()],
     )
+
+
+def _run_situations(settings: Project, firmware: Firmware, tried: Sequence[Scored]) -> tuple[Situations, list[Run]]:
+    _log.info("running the gauge in the field situations")
+    runs, notes, band_pct = list[Run](), list[str](), settings.situations.recovery_band_pct
+    if not settings.check_logs:
+        notes.append("There is no check log, so these are of the fit logs, which flatter the gauge.")
+    for entry, scored in zip(settings.check_logs or settings.logs, tried, strict=True):
+        soc0 = scored.validation.soc0
+        if entry.soc0 is None:
+            notes.append(f"{entry.file}: its first SOC, {soc0:.3f}, was inferred from the voltage. Give soc0 if known.")
+        own_runs, own_notes = run_situations(firmware, scored.log, soc0)
+        runs += own_runs
+        notes += own_notes
+    figures = {name: Figures.of(own, band_pct) for name, own in by_situation(runs).items()}
+    logs: Literal["check", "fit"] = "check" if settings.check_logs else "fit"
+    return Situations(logs=logs, recovery_band_pct=band_pct, figures=figures, notes=notes), runs
 
 
 def _duty(cell: CellTable) -> Duty:
@@ -70,10 +103,24 @@ def _of_accuracy(settings: Project, results: Sequence[Convergence]) -> Iterator[
     for entry, result in zip(settings.check_logs, results, strict=True):
         limit_mV = entry.max_rmse_mV or limits.max_rmse_mV
         yield Criterion.at_most(what, entry.file, result.scored.validation.rmse_mV, limit_mV, "mV")
-    if results:
+    if limits.max_soc_error_pct:
         worst = max(results, key=lambda result: result.rms_pct)
         subject = worst.scored.log.name + " (the worst)" * (len(results) > 1)
-        yield Criterion.at_most("SOC error, RMS", subject, worst.rms_pct, limits.max_soc_error_pct, "points")
+        what = f"SOC error from {100 * WRONG_START:g} points off, RMS"
+        yield Criterion.at_most(what, subject, worst.rms_pct, limits.max_soc_error_pct, "points")
+
+
+def _of_situations(table: SituationsTable, figures: Mapping[str, Figures]) -> Iterator[Criterion]:
+    """A limit on a situation that could not be run is not met."""
+    for name in SITUATIONS:
+        for key, limit in table.limits(name).items():
+            (what, unit), value = _FIGURES[key], getattr(figures.get(name), key, None)
+            if value is None:
+                yield Criterion(
+                    what, name, "not recovered" if name in figures else "not run", f"{limit:g} {unit}", False
+                )
+            else:
+                yield Criterion.at_most(what, name, value, limit, unit)
 
 
 def _of_the_c(host: Verification, targets: Mapping[str, Footprint]) -> Iterator[Criterion]:

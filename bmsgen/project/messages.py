@@ -70,8 +70,8 @@ def _cause(error: ErrorDetails, place: str, table: type[BaseModel], key: str) ->
     if kind == "value_error":
         subject, cause = f"{key}{inside}" if key else place, str(error["ctx"]["error"])
         return f"{subject}: " * bool(subject) + cause + "." * (cause[-1] not in ".?")
-    if not key or (table is Project and key in _tables()):
-        heading = _heading(key or str(error["loc"][0]))
+    if not key:
+        heading = place.partition(" ")[0]
         return f"{heading.strip('[]')} has to be a table. Write the heading {heading}, and its keys below it."
     wanted = _KINDS.get(kind) or error["msg"].replace("Input should be", "a value")
     if key in ("soc0", "above_soc", "start_soc") and kind not in _KINDS:
@@ -86,11 +86,18 @@ def _locate(loc: Sequence[int | str]) -> tuple[str, type[BaseModel], str]:
     place, rest = _heading(name), list(loc[1:])
     if rest and isinstance(number := rest[0], int):
         place, rest = f"{place} number {number + 1}", rest[1:]
-    return place, _tables()[name], str(rest[0]) if rest else ""
+    table = _tables()[name]
+    if rest and (inner := _tables(table).get(str(rest[0]))):
+        place, table, rest = f"[{name}.{rest[0]}]", inner, rest[1:]
+    return place, table, str(rest[0]) if rest else ""
 
 
 def _where_it_belongs(key: str, table: type[BaseModel]) -> str:
-    homes = [_heading(name) for name, other in _tables().items() if key in other.model_fields]
+    homes = [
+        f"[{name}.{key}]" if key in _tables(other) else _heading(name)
+        for name, other in _tables().items()
+        if key in other.model_fields
+    ]
     if homes:
         return f"It belongs under {' or '.join(homes)}."
     if key in ("format", "version"):
@@ -102,10 +109,10 @@ def _where_it_belongs(key: str, table: type[BaseModel]) -> str:
     return advice(key, table.model_fields)
 
 
-def _tables() -> dict[str, type[BaseModel]]:
+def _tables(parent: type[BaseModel] = Project) -> dict[str, type[BaseModel]]:
     return {
         name: part
-        for name, field in Project.model_fields.items()
+        for name, field in parent.model_fields.items()
         for part in _parts(field.annotation)
         if isinstance(part, type) and issubclass(part, BaseModel)
     }

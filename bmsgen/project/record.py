@@ -1,4 +1,4 @@
-"""build.json: what each model was fitted from, and which files the build wrote."""
+"""build.json: what each model was fitted from, how the gauge did, and which files the build wrote."""
 
 from pathlib import Path
 
@@ -7,11 +7,12 @@ from pydantic import Field
 from bmsgen._version import __version__
 from bmsgen.errors import naming
 from bmsgen.files import read_text
+from bmsgen.report.review import Situations
 from bmsgen.stored import Schema, dump_json, open_document, parse_json
 
 FILE_NAME = "build.json"
 FORMAT = "bmsgen-build"
-VERSION = 1
+VERSION = 2
 _REMEDY = "Move it away and run `bmsgen build --refit`, or choose another output folder."
 
 Recipe = dict[str, str | bool | int | float]
@@ -30,6 +31,7 @@ class Record(Schema):
     bmsgen_version: str = __version__
     passed: bool = True
     models: dict[str, Fitted] = Field(default_factory=dict)
+    situations: Situations | None = None
     files: list[str] = Field(default_factory=list)
 
 

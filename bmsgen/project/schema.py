@@ -11,10 +11,11 @@ from bmsgen.identify.methods import METHODS
 from bmsgen.logs.columns.options import NAMEABLE, SIGNS
 from bmsgen.model.cell import Setting
 from bmsgen.project.spelling import one_of
+from bmsgen.report.situations import RECOVERY_BAND_PCT, SITUATIONS
 from bmsgen.stored import Schema
 
 FORMAT = "bmsgen-project"
-VERSION = 1
+VERSION = 2
 
 
 def _plain_path(path: str) -> str:
@@ -104,6 +105,31 @@ class ChecksTable(Table):
     max_soc_error_pct: Positive | None = None
 
 
+class SituationLimits(Table):
+    """Each limits the figure of its name in `Figures`."""
+
+    max_error_pct: Positive | None = None
+    max_worst_error_pct: Positive | None = None
+    max_sigma_pct: Positive | None = None
+    max_overconfident_pct: Annotated[float, Field(ge=0, le=100)] | None = None
+    max_recovery_s: NotNegative | None = None
+
+
+class SituationsTable(SituationLimits):
+    recovery_band_pct: Annotated[float, Field(gt=0, lt=100)] = RECOVERY_BAND_PCT
+    known: SituationLimits = SituationLimits()
+    biased: SituationLimits = SituationLimits()
+    worn: SituationLimits = SituationLimits()
+    boot: SituationLimits = SituationLimits()
+    stale: SituationLimits = SituationLimits()
+
+    def limits(self, situation: str) -> dict[str, float]:
+        """By figure. A situation's own limit takes the place of the one for all."""
+        for_all = self.model_dump(include=set(SituationLimits.model_fields), exclude_none=True)
+        limits = for_all | getattr(self, situation).model_dump(exclude_none=True)
+        return {key.removeprefix("max_"): limit for key, limit in limits.items()}
+
+
 class SohTable(ReadingKeys):
     """Every key after `model` is a keyword of `fit_soh`."""
 
@@ -157,6 +183,7 @@ class Project(Table):
     check_logs: list[CheckLogTable] = Field(default_factory=list)
     fit: FitTable = FitTable()
     checks: ChecksTable = ChecksTable()
+    situations: SituationsTable = SituationsTable()
     soh: SohTable | None = None
     sensors: SensorsTable = SensorsTable()
     firmware: FirmwareTable = FirmwareTable()
@@ -172,6 +199,10 @@ class Project(Table):
             raise ValueError("exports are of a cell model. Add [[logs]] to fit one to")
         if self.checks.model_fields_set and not self.check_logs:
             raise ValueError("[checks] apply to check logs, and there is none. Add a [[check_logs]] table")
+        if any(map(self.situations.limits, SITUATIONS)) and not self.check_logs:
+            raise ValueError(
+                "limits under [situations] need a check log, and there is none. Add a [[check_logs]] table"
+            )
         if self.soh and not (self.soh.model or self.soh.nominal_Ah or self.cell.capacity_Ah):
             raise ValueError("[soh] needs the capacity of a new cell. Give capacity_Ah under [cell]")
         if self.firmware.max_current_A and self.firmware.max_current_A < self.peak_A:

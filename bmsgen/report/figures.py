@@ -13,7 +13,8 @@ from bmsgen.hil.verify import Verification
 from bmsgen.logs.log import measured_voltage
 from bmsgen.plots import AMBER, BLUE, GREY, INK, RED, TEAL, house_style, svg, thinned
 from bmsgen.plots.soh import draw_soh
-from bmsgen.report.review import HORIZON_S, SETTLING_S, Convergence, Duty, Review, Scored
+from bmsgen.report.review import HORIZON_S, Convergence, Duty, Review, Scored
+from bmsgen.report.situations import Run
 
 WIDTH_IN = 9.2
 PLAIN = "{x:g}"
@@ -21,6 +22,7 @@ _HOURS_FROM_S = 5 * 3600
 _SHADES = LinearSegmentedColormap.from_list("time", ["#dbe8f8", "#5b95dc", "#0f3568"])
 _MINUTES_RANGE = (0.1, 100.0)
 _BINS = 15
+_MAX_RUNS = 12  # In one plot.
 
 
 def _clock(time_s: Floats) -> tuple[Floats, str]:
@@ -87,29 +89,34 @@ def coverage(fit: Sequence[Scored], duty: Duty) -> str:
 
 
 @house_style()
-def convergence(result: Convergence) -> str:
-    figure = Figure(figsize=(WIDTH_IN, 2.3))
-    figure.subplots_adjust(left=0.075, right=0.98, bottom=0.2, top=0.96, wspace=0.32)
-    soc_axes, start_axes, error_axes = figure.subplots(1, 3, width_ratios=[3, 2, 3])
-    (time, label), run = _clock(result.run.time_s), result.run
-    soc_axes.plot(*thinned(time, 100 * result.counted_soc), color=GREY, linewidth=3.5, label="counted")
-    soc_axes.plot(*thinned(time, 100 * run.soc), color=TEAL, linewidth=1.2, label="fixed-point C")
-    soc_axes.plot(0, 100 * run.soc[0], "o", color=RED, markersize=4.5, label="first guess")
-    soc_axes.set(xlabel=label, ylabel="SOC, %")
-    soc_axes.legend(loc="upper right" if run.soc[-1] < result.counted_soc[0] else "lower right", handlelength=1.2)
-    elapsed_s = run.time_s - run.time_s[0]
-    early = elapsed_s <= max(SETTLING_S, elapsed_s[-1] / 1000)
-    start_axes.plot(elapsed_s[early], result.error_pct[early], color=TEAL, linewidth=1.2)
-    start_axes.plot(0, result.error_pct[0], "o", color=RED, markersize=4.5, clip_on=False)
-    start_axes.set_xscale("symlog", linthresh=1, linscale=0.5)
-    start_axes.set(xlabel="The start: time, s", ylabel="SOC error, points", xlim=(0, None))
-    start_axes.xaxis.set_major_formatter(StrMethodFormatter(PLAIN))
-    at, band_pct = thinned(time, 200 * run.soc_sigma)
-    error_axes.fill_between(at, -band_pct, band_pct, color=TEAL, alpha=0.15, linewidth=0, label="its ±2 sigma")
-    error_axes.plot(*thinned(time, result.error_pct), color=TEAL, linewidth=1.2, label="error")
-    reach_pct = 1.8 * max(result.worst_pct, 200 * float(np.median(run.soc_sigma)), 0.1)
-    error_axes.set(xlabel=label, ylabel="SOC error, points", ylim=(-reach_pct, reach_pct))
-    error_axes.legend(loc="upper right", ncols=2, columnspacing=1, handlelength=1.2)
+def situation(runs: Sequence[Run], band_pct: float) -> str:
+    """The first run's estimate, and its error in front of the others'."""
+    figure, first, shown = Figure(figsize=(WIDTH_IN, 2.2)), runs[0], runs[:_MAX_RUNS]
+    figure.subplots_adjust(left=0.075, right=0.98, bottom=0.21, top=0.86, wspace=0.2)
+    left, right = figure.subplots(1, 2)
+    time, label = _clock(first.time_s)
+    for axes, middle in ((left, first.soc), (right, 0.0)):
+        low, high = (thinned(time, 100 * (middle + sigmas * first.soc_sigma)) for sigmas in (-3, 3))
+        outline = (np.append(lower, upper[::-1]) for lower, upper in zip(low, high, strict=True))
+        (band,) = axes.fill(*outline, color=TEAL, alpha=0.18, linewidth=0)
+    left.plot(*thinned(time, 100 * first.true_soc), color=INK, linewidth=1, label="true")
+    left.plot(*thinned(time, 100 * first.soc), color=TEAL, linewidth=1.3, label="estimate")
+    band.set_label("±3 sigma")
+    low_pct, high_pct = left.get_ylim()
+    left.set(xlabel=label, ylabel="SOC, %", xlim=(0, time[-1]), ylim=(max(low_pct, -2), min(high_pct, 102)))
+    per_s = time[-1] / first.time_s[-1]
+    for number, run in enumerate(shown[1:]):
+        name = None if number else "other runs"
+        right.plot(*thinned(per_s * run.time_s, 100 * run.error), color=GREY, linewidth=0.8, label=name)
+    right.plot(*thinned(time, 100 * first.error), color=TEAL, linewidth=1.3)
+    for sign, name in ((1, "recovery band"), (-1, None)):
+        right.axhline(sign * band_pct, color=RED, linestyle="--", linewidth=0.8, label=name)
+    if first.unscored_s:
+        right.axvline(per_s * first.unscored_s, color=INK, linestyle=":", linewidth=1, label="scored from here")
+    reach_pct = 1.15 * max(band_pct, *(100 * float(np.abs(run.error).max()) for run in shown))
+    end = per_s * max(run.time_s[-1] for run in shown)
+    right.set(xlabel=label, ylabel="SOC error, points", xlim=(0, end), ylim=(-reach_pct, reach_pct))
+    figure.legend(loc="upper right", ncols=6, borderaxespad=0, columnspacing=1.4)
     return svg(figure)
 
 

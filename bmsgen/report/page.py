@@ -16,13 +16,13 @@ from bmsgen.emit.firmware import manifest_of
 from bmsgen.emit.manifest import FILE_NAME, digest
 from bmsgen.emit.resources import ROOT
 from bmsgen.hil.checks.findings import Check
-from bmsgen.hil.verify import WRONG_START
 from bmsgen.model.cell import CellModel, temperature_range
 from bmsgen.model.terms import count_terms
 from bmsgen.report import figures, parameter_figures
 from bmsgen.report.gaps import find_gaps
 from bmsgen.report.parameters import Parameters
-from bmsgen.report.review import SETTLED_PCT, Review
+from bmsgen.report.review import Review
+from bmsgen.report.situations import SITUATIONS, Run, by_situation
 from bmsgen.report.uncertainty import Uncertainty
 
 _MAX_PLACES = 7
@@ -70,11 +70,18 @@ def _of_cell(cell: CellModel, review: Review) -> dict[str, Any]:
         "by_soc": parameter_figures.by_soc(parameters),
         "by_temperature": parameter_figures.by_temperature(parameters),
         "coverage": logs and figures.coverage(review.fit, review.duty),
-        "convergence_figures": [(each, figures.convergence(each)) for each in review.convergence],
+        "situations": SITUATIONS,
+        "situation_figures": list(_situation_figures(review)),
         "power": next((figures.power(each) for each in review.convergence if each.run.limits), None),
-        "wrong_start_pct": 100 * WRONG_START,
-        "settled_pct": SETTLED_PCT,
     }
+
+
+def _situation_figures(review: Review) -> Iterator[tuple[Run, str]]:
+    """Each situation's worst run, and its figure."""
+    for runs in by_situation(review.situation_runs).values():
+        assert review.situations
+        runs.sort(key=lambda run: -run.error_pct)
+        yield runs[0], figures.situation(runs, review.situations.recovery_band_pct)
 
 
 def _without_folder(names: Sequence[str]) -> Callable[[str], str]:

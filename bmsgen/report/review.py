@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -14,12 +15,13 @@ from bmsgen.hil.verify import Verification, wrong_start
 from bmsgen.logs.charges import Capacities, Charge
 from bmsgen.logs.log import Log
 from bmsgen.model.cell import CellModel
+from bmsgen.report.situations import Figures, Run
 from bmsgen.simulation.open_loop import Simulation, run_open_loop
 from bmsgen.simulation.scoring import Validation, validate
+from bmsgen.stored import Schema
 
-SETTLING_S = 600.0
-SETTLED_PCT = 2.0
 HORIZON_S = 10.0
+_SETTLING_S = 600.0
 _MAX_STEPS_WITH_LIMITS = 100_000  # Each limit runs the model ahead, at every step.
 
 
@@ -72,33 +74,21 @@ class Convergence:
         return cls(scored, run, np.interp(run.time_s, scored.log.time_s, scored.simulation.soc))
 
     @property
-    def error_pct(self) -> Floats:
-        return 100 * (self.run.soc - self.counted_soc)
-
-    @property
-    def late_error_pct(self) -> Floats:
-        """After ten minutes, or at the end of a log that is shorter."""
-        time_s = self.run.time_s
-        return self.error_pct[np.searchsorted(time_s, min(time_s[0] + SETTLING_S, time_s[-1])) :]
-
-    @property
     def rms_pct(self) -> float:
-        return rms(self.late_error_pct)
+        """From ten minutes on, or at the end of a log that is shorter."""
+        time_s = self.run.time_s
+        first = np.searchsorted(time_s, min(time_s[0] + _SETTLING_S, time_s[-1]))
+        return 100 * rms((self.run.soc - self.counted_soc)[first:])
 
-    @property
-    def worst_pct(self) -> float:
-        return float(np.abs(self.late_error_pct).max())
 
-    @property
-    def arrival_s(self) -> float | None:
-        """When the error first comes within two points."""
-        near = np.flatnonzero(np.abs(self.error_pct) <= SETTLED_PCT)
-        return float(self.run.time_s[near[0]] - self.run.time_s[0]) if near.size else None
+class Situations(Schema):
+    """The field situations over all the logs, as build.json stores them."""
 
-    @property
-    def covered_pct(self) -> float:
-        """The share of steps at which the error is within twice the sigma that the C reports."""
-        return 100 * float(np.mean(np.abs(self.error_pct) <= 200 * self.run.soc_sigma))
+    logs: Literal["check", "fit"]
+    recovery_band_pct: float
+    figures: dict[str, Figures]
+    """A situation that no log allowed is absent."""
+    notes: list[str]
 
 
 @dataclass(frozen=True)
@@ -115,7 +105,7 @@ class Criterion:
 
     @classmethod
     def at_most(cls, what: str, subject: str, value: float, limit: float | None, unit: str) -> "Criterion":
-        result = f"{format(value, '#.3g').rstrip('.')} {unit}"
+        result = f"{format(value, '#.3g' if 0 < value < 100 else '.0f').rstrip('.')} {unit}"
         if limit is None:
             return cls(what, subject, result, "none set", None)
         return cls(what, subject, result, f"{limit:g} {unit}", value <= limit)
@@ -139,6 +129,9 @@ class Review:
     above_soc: float | None
     """The check logs are scored above this."""
     convergence: Sequence[Convergence]
+    situations: Situations | None
+    """None without a cell model or a log."""
+    situation_runs: Sequence[Run]
     charges: Sequence[Charge]
     capacities: Capacities | None
     host: Verification

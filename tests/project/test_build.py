@@ -148,6 +148,41 @@ def test_a_limit_that_is_passed_fails_the_build_and_then_the_check(project):
     assert "failed its checks" in call("build --check", status=1).stdout
 
 
+def test_a_situations_own_limit_replaces_the_one_for_all_and_a_limit_that_cannot_be_tried_fails(project):
+    limits = "[situations]\nmax_error_pct = 90\n[situations.worn]\nmax_error_pct = 1e-3\n"
+    edit(project / "bmsgen.toml", "[sensors]", f"{limits}[sensors]")
+    printed = json.loads(call(f"{BUILD} --json", status=1).stdout)
+    found = {each["subject"]: each for each in printed["checks"] if each["what"] == "SOC error, RMS"}
+    assert [name for name, each in found.items() if each["passed"]] == ["known", "biased"]
+    assert found["worn"]["limit"] == "0.001 points"
+    worn_pct = printed["situations"]["figures"]["worn"]["error_pct"]
+    assert float(found["worn"]["result"].split()[0]) == pytest.approx(worn_pct, rel=0.01)
+    assert found["boot"]["result"] == found["stale"]["result"] == "not run"
+    assert "need 25 min" in printed["situations"]["notes"][0]
+    assert printed["situations"] == json.loads(Path("generated/build.json").read_text())["situations"]
+    assert printed["written"] == ["build.json"]
+    assert "failed its checks" in json.loads(call("build --check --json", status=1).stdout)["stale"][0]
+
+
+@pytest.mark.parametrize(("band_pct", "status", "result"), [(99, 0, "0 s"), (1e-7, 1, "not recovered")])
+def test_a_limit_on_the_recovery_time_is_for_the_projects_band(project, band_pct, status, result):
+    limits = f"[situations]\nrecovery_band_pct = {band_pct}\nworn.max_recovery_s = 1e6\n"
+    edit(project / "bmsgen.toml", "[sensors]", f"{limits}[sensors]")
+    printed = call(BUILD, status=status).stdout
+    assert re.search(f"Recovery time: worn +{result} ", printed)
+    assert re.search(f"(?m)^worn .* % +{result}", printed)
+
+
+def test_without_a_check_log_the_situations_run_on_the_fit_logs_and_say_so(project):
+    text = PROJECT[: PROJECT.index("[[check_logs]]")].replace("soc0 = 1.0\n", "")
+    shutil.copy("generated/cell.json", "model.json")
+    (project / "bmsgen.toml").write_text(f'{text}[fit]\nmodel = "model.json"\n[output]\nfolder = "other"')
+    printed = call(BUILD).stdout
+    assert "these are of the fit logs, which flatter" in printed
+    assert "logs/fit.txt: its first SOC, 1.000, was inferred" in printed
+    assert re.search("(?m)^stale ", printed)
+
+
 def test_c_that_disagrees_with_python_fails_the_build(project, built, monkeypatch):
     monkeypatch.setattr(checks, "verify", lambda *_: replace(built[1], passed=False))
     assert re.search("C against Python.*FAILED", call(BUILD, status=1).stdout)

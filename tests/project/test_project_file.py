@@ -22,14 +22,16 @@ def _in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_the_stored_project_and_build_record_open(tmp_path):
-    settings = open_project(STORED / "project-v1.toml").settings
-    document = tomllib.loads((STORED / "project-v1.toml").read_text())
-    assert {"format": "bmsgen-project", "version": 1, **settings.model_dump(exclude_unset=True)} == document
-    (tmp_path / "build.json").write_bytes((STORED / "build-v1.json").read_bytes())
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_stored_project_and_build_record_open(tmp_path, version):
+    settings = open_project(STORED / f"project-v{version}.toml").settings
+    document = tomllib.loads((STORED / f"project-v{version}.toml").read_text())
+    assert {"format": "bmsgen-project", "version": version, **settings.model_dump(exclude_unset=True)} == document
+    (tmp_path / "build.json").write_bytes((STORED / f"build-v{version}.json").read_bytes())
     record = read_record(tmp_path)
     assert record.passed
     assert record.models["cell.json"].recipe["capacity_Ah"] == 2.5
+    assert record.situations is None if version == 1 else record.situations.figures["stale"].runs == 3
 
 
 def test_the_manual_has_every_key():
@@ -47,6 +49,7 @@ def test_every_example_in_a_new_project_file_is_valid(tmp_path):
     path.write_text(re.sub(r"(?m)^# (?!model)(?=\w+ = |\[)", "", path.read_text()))
     settings = open_project(path).settings
     assert settings.soh.start_soc == 0.2
+    assert settings.situations.limits("stale")["recovery_s"] == 1800
     assert settings.logs[0].time_range_s == [600, float("inf")]
 
 
@@ -93,6 +96,14 @@ def test_init_replaces_nothing_but_adds_the_cmake_file(tmp_path):
         (f"{LOG}[cell]\nmin_voltage_V = 3", "[cell]: give both min_voltage_V and max_voltage_V"),
         (f"{LOG}[cell]\nmax_charge_A = 9\n[firmware]\nmax_current_A = 5", "would clamp at 5 A"),
         (f"{LOG}[checks]\nmax_rmse_mV = 5", "apply to check logs, and there is none"),
+        (f"{LOG}[situations.boot]\nmax_error_pct = 5", "need a check log, and there is none"),
+        (f"{LOG}[situations.stail]", "unknown key 'stail' in [situations]. Did you mean stale?"),
+        (f"{LOG}[stale]", "unknown key 'stale'. It belongs under [situations.stale]."),
+        (f"{LOG}[situations]\nworn = 3", "Write the heading [situations.worn]"),
+        (f"{LOG}[situations.boot]\nmax_recovery = 9", "in [situations.boot]. Did you mean max_recovery_s?"),
+        (f"{LOG}[situations.boot]\nrecovery_band_pct = 2", "It belongs under [situations]."),
+        (f"{LOG}[situations.boot]\nmax_overconfident_pct = 101", "line 6: max_overconfident_pct in [situations.boot]"),
+        (f"{LOG}[checks]\nmax_recovery_s = 60", "It belongs under [situations]."),
         (f'{LOG}[fit]\nmodel = "m.json"\nmethod = "auto"', "so method has no effect"),
         ('[logs]\nfile = "a.csv"', "Write the heading [[logs]]"),
         ('logs = ["a.csv"]', "Write the heading [[logs]]"),
@@ -114,7 +125,7 @@ def test_a_mistake_gets_one_line_with_its_place_and_its_remedy(tmp_path, text, e
 
 
 def test_a_newer_or_a_foreign_file_is_refused(tmp_path):
-    for text, expected in ((HEAD.replace("1", "2") + "[new]", "Upgrade bmsgen"), (LOG, 'not a "bmsgen-project"')):
+    for text, expected in ((HEAD.replace("1", "99") + "[new]", "Upgrade bmsgen"), (LOG, 'not a "bmsgen-project"')):
         (tmp_path / "bmsgen.toml").write_text(text)
         with pytest.raises(bmsgen.InputError, match=expected):
             open_project(tmp_path)

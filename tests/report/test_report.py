@@ -80,7 +80,7 @@ def test_the_page_needs_nothing_but_itself(page, result, folder):
     ids = {f"#{attributes['id']}" for _, attributes in page.tags if "id" in attributes}
     assert {attributes["href"] for _, attributes in page.tags if "href" in attributes} == ids
     images = [attributes["src"].split(",") for tag, attributes in page.tags if tag == "img"]
-    assert len(images) == 10
+    assert len(images) == 14
     for kind, data in images:
         assert kind == "data:image/svg+xml;base64"
         assert ElementTree.fromstring(base64.b64decode(data)).tag.endswith("svg")
@@ -100,10 +100,16 @@ def test_the_figures_are_those_of_the_logs(page, folder):
     held_out, fitted = page.sections["voltage"].split("Fit logs")
     assert "cold.csv" not in held_out
     assert re.search(r"cold.csv 50 min 100 to \d+ 0 0\.(49|50)\d", fitted)
-    # On an OCV of 1 V from empty to full, a voltage that reads 10 mV high is one point of SOC.
-    assert float(re.search(r"after \d+ s ([\d.]+)", page.sections["soc"])[1]) == pytest.approx(1, abs=0.15)
     for name in ("bmsgen.toml", "model.json", "cold.csv", CHECK_LOG):
         assert hashlib.sha256((folder / name).read_bytes()).hexdigest() in page.sections["inputs"]
+
+
+def test_each_situation_has_its_figures_and_its_plot(page, result):
+    assert len(result.review.situations.figures) == 5
+    for name, each in result.review.situations.figures.items():
+        row = f"{each.runs} {each.error_pct:.2f} {each.worst_error_pct:.2f} {each.sigma_pct:.2f}"
+        assert f"{row} {each.overconfident_pct:.1f} %" in page.sections["soc"]
+        assert f"{name} The worst run: {CHECK_LOG}" in page.sections["soc"]
 
 
 def test_a_folder_that_the_logs_share_is_named_only_with_the_inputs(folder, result, monkeypatch):
@@ -169,7 +175,7 @@ def test_a_browser_with_no_network_prints_every_figure_inside_the_margins(result
         "Minutes of data",
         "RMS error, mV",
         "Its uncertainty, mV",
-        "The start: time, s",
+        "recovery band",
         "dQ/dV, Ah/V",
         "budget, ",
     ):

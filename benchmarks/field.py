@@ -1,0 +1,76 @@
+"""The compiled gauge in the field situations that `bmsgen build` runs, on measured cells."""
+
+import os
+import tomllib
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import bmsgen
+from benchmarks import data, report
+from bmsgen.report.situations import RECOVERY_BAND_PCT, Figures, by_situation, run_situations
+
+CASES = data.DATA.parent / "score" / "cases.toml"
+# Each is a target and a goal, in points or in % of the time.
+ERROR_PCT = {
+    "sloped known": (0.85, 0.4),
+    "sloped biased": (1.0, 0.6),
+    "sloped worn": (2.4, 1.0),
+    "sloped boot": (1.7, 0.8),
+    "sloped stale": (1.5, 0.8),
+    "plateau known": (1.3, 0.7),
+    "plateau biased": (2.1, 1.0),
+    "plateau worn": (5.7, 3.0),
+    "plateau boot": (3.6, 2.0),
+    "plateau stale": (5.0, 2.0),
+}
+WORST_ERROR_PCT = {"sloped boot": (10, 3), "sloped stale": (10, 3), "plateau boot": (15, 6)}
+OVERCONFIDENT_PCT = dict.fromkeys(ERROR_PCT, (1.5, 0.3)) | {"plateau stale": (7, 0.3)}
+SIGMA_PCT = {"sloped": 2.6, "plateau": 7.5}
+GOAL_SIGMA_PER_ERROR = 1.5
+
+
+def run() -> None:
+    report.heading("SOC of the C in the field situations: the mean over cells of the mean over their runs")
+    if not CASES.is_file():
+        report.skipped(f"the list of cells is not at {CASES}, beside the measured data; set BMSGEN_DATA to that data")
+        return
+    cases, groups = tomllib.loads(CASES.read_text()), defaultdict(list)
+    for name, case in cases["cells"].items():
+        for situation, figures in of_cell(name, case, cases.get("drift", {})).items():
+            groups[f"{'plateau' if case.get('plateau') else 'sloped'} {situation}"].append(figures)
+    for group, cells in groups.items():
+        _print(group, cells)
+
+
+def of_cell(name: str, case: dict[str, Any], drifts: dict[str, float]) -> dict[str, Figures]:
+    firmware, runs = bmsgen.generate(_model(name, case)), []
+    for log in case["check"]:
+        own, _ = run_situations(firmware, data.log(f"{log}.csv"), data.soc0(f"{log}.csv"), drifts.get(log, 0))
+        runs += own
+    return {situation: Figures.of(own) for situation, own in by_situation(runs).items()}
+
+
+def _model(name: str, case: dict[str, Any]) -> bmsgen.CellModel:
+    """The default fit. It is kept in the folder BMSGEN_FITS, if that is set."""
+    kept = Path(folder, f"{name}.json") if (folder := os.environ.get("BMSGEN_FITS")) else None
+    if kept and kept.is_file():
+        return bmsgen.load_model(kept)
+    files = [f"{log}.csv" for log in case["fit"]]
+    model = bmsgen.fit(list(map(data.log, files)), capacity_Ah=case["capacity_Ah"], soc0=list(map(data.soc0, files)))
+    if kept:
+        bmsgen.save_model(model, kept)
+    return model
+
+
+def _print(group: str, cells: list[Figures]) -> None:
+    each = [(cell.error_pct, cell.sigma_pct, cell.overconfident_pct, cell.not_recovered / cell.runs) for cell in cells]
+    error_pct, sigma_pct, overconfident_pct, not_recovered = np.mean(each, axis=0)
+    worst_pct, widest_pct = max(cell.worst_error_pct for cell in cells), SIGMA_PCT[group.split()[0]]
+    report.figure(f"{group}: RMS error, {len(cells)} cells", error_pct, "points", *ERROR_PCT[group])
+    report.figure("    the worst run", worst_pct, "points", *WORST_ERROR_PCT.get(group, ()))
+    report.figure("    sigma", sigma_pct, "points", widest_pct, min(GOAL_SIGMA_PER_ERROR * error_pct, widest_pct))
+    report.figure("    overconfident", overconfident_pct, "%", *OVERCONFIDENT_PCT[group])
+    report.figure(f"    runs that end over {RECOVERY_BAND_PCT:g} points off", 100 * not_recovered, "%")
