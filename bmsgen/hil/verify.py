@@ -135,7 +135,7 @@ def wrong_start(soc0: float) -> float:
 
 
 def judge_everything(judge: Judge, logs: Sequence[Log] = (), charges: Sequence[Charge] = (), pace: float = 1) -> None:
-    """`pace` scales the lengths of the longest built-in profiles."""
+    """`pace` scales the lengths of the built-in profiles."""
     host, manifest = judge.host, manifest_of(judge.host.firmware)
     with naming(origin_of(host.firmware)):
         specification = Specification(host) if manifest.gauge else None
@@ -155,7 +155,7 @@ def judge_everything(judge: Judge, logs: Sequence[Log] = (), charges: Sequence[C
             monitor.check_charges(judge, manifest.soh, inputs)
             judge.finish(name, len(inputs) - 1)
     if specification and manifest.soh:
-        inputs = ageing_profile(specification.gauge, manifest.soh)
+        inputs = ageing_profile(specification.gauge, manifest.soh, pace)
         estimator.check_run(judge, specification, Run(inputs, 0, None), with_soh=True)
         if "pack_step_with_soh" in host.functions:
             estimator.check_pack_steps(
@@ -215,7 +215,7 @@ def _judge_gauge(judge: Judge, specification: Specification, pace: float) -> Non
             records.check_record(judge, specification, "estimator", trace, len(drive.inputs) // 2 + 3)
         judge.finish("the estimator's saved state", 0)
     if "pack_step" in functions:
-        inputs = drive.inputs[:_PACK_STEPS]
+        inputs = drive.inputs[: max(round(pace * _PACK_STEPS), 50)]
         estimator.check_pack_steps(judge, specification, inputs, with_soh=False)
         packs.check_balance(judge, specification)
         judge.finish("packs", len(inputs) - 1)

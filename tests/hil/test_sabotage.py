@@ -1,18 +1,23 @@
 """`verify` names each function that is wrong. One build wraps them all, and a variable chooses what goes wrong."""
 
 import re
+import shlex
+from dataclasses import replace
 from functools import partial
 
 import pytest
 from click.testing import CliRunner
 
 import bmsgen
+from bmsgen import Branch
 from bmsgen.cli import main
 from bmsgen.emit.firmware import with_files
 from bmsgen.hil import verify
-from tests.support import ROOT, full_cell
+from bmsgen.hil.compiler import find_compiler
+from tests.support import ROOT, by_temperature, full_cell
 
-FIRMWARE = bmsgen.generate(full_cell(), bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json"), period_s=10)
+CELL = replace(full_cell(), branches=[Branch(by_temperature(0.02, 3), 60)], surface_lags=[])
+FIRMWARE = bmsgen.generate(CELL, bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json"), period_s=30)
 HEADER = re.sub(r"/\*.*?\*/", "", FIRMWARE.files["cell.h"], flags=re.DOTALL)
 FUNCTIONS = {
     name: (kind, parameters)
@@ -31,6 +36,7 @@ SUBTLE = [
     ("estimator_init_from_soc", "sigma ignored", "sigma_ppm = CELL_SIGMA_UNKNOWN_PPM;", ""),
     ("estimator_init_from_voltage", "current ignored", "cell_sample_t s = *sample; s.current_uA = 0; sample = &s;", ""),
     ("estimator_sleep", "current ignored", "current_uA = 0;", ""),
+    ("estimator_sleep", "temperature ignored", "temperature_ddegC = 250;", ""),
     ("estimator_sleep", "32 bits of time", "duration_ms = (uint32_t)duration_ms;", ""),
     ("estimator_set_health", "resistance ignored", "resistance_ppm = 1000000;", ""),
     ("estimator_save", "size ignored", "size = 256;", ""),
@@ -44,6 +50,7 @@ SUBTLE = [
         "cell_bounds_t b = *bounds; b.current_uA = b.current_uA > 0; bounds = &b;",
         "",
     ),
+    ("model_current_limit_uA", "horizon ignored", "horizon_ms = 10000;", ""),
     ("soh_restore", "resistance ignored", "resistance_ppm = 0;", ""),
     ("pack_step", "last cell left out", "count--;", ""),
     ("pack_step", "no status of each", "status = NULL;", ""),
@@ -89,7 +96,8 @@ def folder(tmp_path_factory):
 
 @pytest.fixture
 def run(monkeypatch):
-    monkeypatch.setattr(verify, "judge_everything", partial(verify.judge_everything, pace=0.02))
+    monkeypatch.setenv("CC", shlex.join([*find_compiler(), "-O0"]))
+    monkeypatch.setattr(verify, "judge_everything", partial(verify.judge_everything, pace=0.005))
 
     def run(folder, number):
         monkeypatch.setenv("SABOTAGE", str(number))

@@ -7,6 +7,8 @@ A random model's number is its seed, so `--first N --models 1` repeats one.
 """
 
 import argparse
+import os
+import shlex
 import sys
 import tomllib
 import warnings
@@ -20,6 +22,7 @@ from benchmarks import data
 from bmsgen import AsinhInput, Branch, CellModel, Hysteresis, InputError, Spline, SurfaceLag
 from bmsgen.emit.firmware import manifest_of
 from bmsgen.hil.checks.findings import Judge
+from bmsgen.hil.compiler import find_compiler
 from bmsgen.hil.host import Host
 from bmsgen.hil.verify import judge_everything, tolerances
 from bmsgen.identify.methods import METHODS
@@ -84,7 +87,7 @@ def outcome(checks):
     return "FAILED" if failures else "passed", sum(check.near_ties for check in checks), failures[:3]
 
 
-def of_random_model(seed, pace=0.05):
+def of_random_model(seed, pace=0.02):
     try:
         firmware = random_firmware(seed)
     except InputError as error:
@@ -120,6 +123,8 @@ def main():
             sys.exit(data.WHY_MISSING)
         cases = options.case or tomllib.loads((data.DATA / "cases.toml").read_text())
         work.append((of_measured, [(case, method) for case in cases for method in options.method or METHODS]))
+    if not options.measured:
+        os.environ["CC"] = shlex.join([*find_compiler(), "-O0"])  # It compiles faster, to the same results.
     counts = Counter()
     with ProcessPoolExecutor(
         options.jobs, initializer=warnings.simplefilter, initargs=("ignore", bmsgen.BmsgenWarning)

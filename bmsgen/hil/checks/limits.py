@@ -27,9 +27,9 @@ def check_limits(judge: Judge, specification: Specification, pace: float) -> int
     host, gauge, model, count = judge.host, specification.gauge, specification.model, 0
     cell, period_s, random = gauge.cell, gauge.options.period_s, np.random.RandomState(0)
     load_A = min(gauge.options.max_current_A / 5, 0.05 * 3600 * cell.capacity_Ah / (_HISTORY_STEPS * period_s))
-    for number, soc0 in list(enumerate(_SOCS))[:: 1 if pace >= 1 else 4]:
+    for number in range(len(_SOCS)) if pace >= 1 else (1, 4, 6):
         at_ddegC = round(10 * random.uniform(*temperatures_C(gauge)))
-        host.call("model_init", struct := host.new("model"), round(1e6 * soc0))
+        host.call("model_init", struct := host.new("model"), round(1e6 * _SOCS[number]))
         if number == 4:
             host.call("model_set_health", struct, *Health.aged(gauge, 0.8, 1.25).integers)
         for _ in range(_HISTORY_STEPS):

@@ -67,9 +67,10 @@ def respond(gauge: Gauge, current_A: Floats, temperature_C: Floats, soc0: float,
 
 
 def stress_profiles(gauge: Gauge, pace: float = 1.0) -> Iterator[tuple[str, list[Run]]]:
-    """`pace` scales the longest of them."""
+    """`pace` scales their lengths."""
     cell, options = gauge.cell, gauge.options
     full_A, most_steps = options.max_current_A, round(pace * _MAX_STEPS)
+    drive_steps = max(round(1200 * pace), 180)
     # The legacy generator's stream is frozen, so a folder gets the same verdict under any numpy.
     random = np.random.RandomState(0)
     low_C, high_C = temperature_range(cell) or [usual_temperature_C(cell)] * 2
@@ -97,7 +98,7 @@ def stress_profiles(gauge: Gauge, pace: float = 1.0) -> Iterator[tuple[str, list
     yield "mixed load at every SOC", sweeps
 
     aged = Health.aged(gauge, 0.75, 1.5)
-    yield "aged cell", [run(-min(gentle_A, full_A / 5) * random.uniform(-1, 3, 1000), 0.9, 0.7, aged)]
+    yield "aged cell", [run(-min(gentle_A, full_A / 5) * random.uniform(-1, 3, drive_steps), 0.9, 0.7, aged)]
 
     count = steps_to_move(1.4, full_A)
     yield "full current, past empty", [run(np.full(count, -full_A), z, None) for z in (1.0, 0.3, 0.0)]
@@ -122,9 +123,11 @@ def stress_profiles(gauge: Gauge, pace: float = 1.0) -> Iterator[tuple[str, list
     yield "tiny currents", [run(tiny_A, 0.5, None)]
 
     def drive() -> Run:
-        return run(-min(gentle_A, full_A / 5) * random.uniform(-1, 3, 1200), 0.9, 0.8)
+        return run(-min(gentle_A, full_A / 5) * random.uniform(-1, 3, drive_steps), 0.9, 0.8)
 
-    yield "sensor faults", [_with_faults(drive(), min(gentle_A, full_A / 5) / 50)]
+    # A stuck sensor only shows under swings that move the voltage by tens of millivolts.
+    swinging = run(full_A / 2 * np.resize(swings, 180) * random.uniform(0.5, 1, 180), 0.6, 0.6)
+    yield "sensor faults", [_with_faults(drive(), min(gentle_A, full_A / 5) / 50), _with_faults(swinging, 0)]
     yield "sleeps", [_with_sleeps(drive(), cell.capacity_Ah)]
 
     loads_A = [(a * min(gentle_A, full_A / 5) * random.uniform(0.5, 1, 41)) for a in (-3, -1, 1)]
@@ -139,31 +142,39 @@ def stress_profiles(gauge: Gauge, pace: float = 1.0) -> Iterator[tuple[str, list
 def _with_faults(run: Run, offset_A: float) -> Run:
     """An offset throughout, and in turn an open wire, a floating one, stuck readings and an open thermistor."""
     current_A, voltage_V = run.inputs.current_A + offset_A, run.inputs.voltage_V.copy()
-    temperature_C = run.inputs.temperature_C.copy()
-    voltage_V[200:230] = 0
-    voltage_V[400:430] *= 0.7
-    voltage_V[600:650] = voltage_V[600]
-    current_A[800:850] = current_A[800]
-    temperature_C[1000:1050] = -273
+    temperature_C, sixth = run.inputs.temperature_C.copy(), len(run.inputs) // 6
+    open_wire, floating, stuck_voltage, stuck_current, open_thermistor = (
+        slice(k * sixth, k * sixth + max(sixth // 4, 20)) for k in range(1, 6)
+    )
+    voltage_V[open_wire] = 0
+    voltage_V[floating] *= 0.7
+    voltage_V[stuck_voltage] = voltage_V[stuck_voltage.start]
+    current_A[stuck_current] = current_A[stuck_current.start]
+    temperature_C[open_thermistor] = -273
     return replace(run, inputs=Inputs.rounded(run.inputs.time_s, current_A, voltage_V, temperature_C))
 
 
 def _with_sleeps(run: Run, capacity_Ah: float) -> Run:
     """From a millisecond to a century. The cell itself does not sleep, so the estimator has to recover."""
-    sleep_s, current_A = np.zeros(len(run.inputs)), run.inputs.current_A.copy()
-    sleep_s[150::200] = 0.001, 2.5, 600, 86400, 3.6e7, 3.6e9
-    # The sleeps are at other temperatures than the steps around them.
-    temperature_C = (run.inputs.temperature_C - 15 * (sleep_s > 0)).round(1)
-    current_A[150::200] = np.round(-1e-4 * capacity_Ah * np.array([1, 1, 100, 1, 0, 1]), 6)
-    return replace(run, inputs=replace(run.inputs, current_A=current_A, temperature_C=temperature_C, sleep_s=sleep_s))
+    inputs, sixth = run.inputs, len(run.inputs) // 6
+    sleep_s, current_A, temperature_C = np.zeros(len(inputs)), inputs.current_A.copy(), inputs.temperature_C.copy()
+    rows = sixth * np.arange(6) + sixth // 2
+    sleep_s[rows] = 0.001, 2.5, 600, 86400, 3.6e7, 3.6e9
+    current_A[rows] = np.round(-1e-4 * capacity_Ah * np.array([1, 1, 100, 1, 0, 1]), 6)
+    # A sleep's temperature shows in the steps after it, while the thermistor is open.
+    temperature_C[rows] = np.round(temperature_C[rows] - 15, 1)
+    temperature_C[np.add.outer(rows, np.arange(1, 10))] = -273
+    return replace(run, inputs=replace(inputs, current_A=current_A, temperature_C=temperature_C, sleep_s=sleep_s))
 
 
-def ageing_profile(gauge: Gauge, soh: SohModel) -> Inputs:
+def ageing_profile(gauge: Gauge, soh: SohModel, pace: float = 1.0) -> Inputs:
     """The model's own cell, aged: load steps for the resistance, a charge for the capacity, and load again."""
     period_s, current_A = gauge.options.period_s, soh.conditions.current_A
     health = Health(0.9 * soh.nominal_Ah, 1.2)
     charge_steps = int(0.8 * 3600 * soh.nominal_Ah / (current_A * period_s))
-    load_A = np.tile([1.0, -1.0, -1.0, 1.0], 150) * min(2 * current_A, gauge.options.max_current_A)
+    load_A = np.tile([1.0, -1.0, -1.0, 1.0], max(round(150 * pace), 25)) * min(
+        2 * current_A, gauge.options.max_current_A
+    )
     # At a very short period a whole charge takes the reference too long, and the monitor has its own profiles.
     charge_A = np.full(charge_steps if charge_steps < 10 * _MAX_STEPS else 0, current_A)
     all_A = np.concatenate([[0], load_A, charge_A, load_A, -charge_A[: charge_steps // 4]])
