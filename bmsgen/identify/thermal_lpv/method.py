@@ -69,7 +69,9 @@ def _with_emf(problem: Problem) -> tuple[Problem, list[int], list[str]]:
         return problem, everything, []
     rests = [find_rests(log, soc0, problem.capacity_Ah) for log, soc0 in zip(problem.logs, problem.soc0, strict=True)]
     if not any(rests):
-        note = "there is no pulse-discharge test and no --ocv, so the EMF was fitted to these logs, with two branches."
+        note = (
+            "there is no pulse-discharge test and no --ocv, so the EMF was fitted to these logs, with two RC branches."
+        )
         return replace(problem, ocv_V=two_branch_model(problem)[0].ocv_V), everything, [note]
     pulse_tests = [log for log, found in zip(problem.logs, rests, strict=True) if found]
     _log.info("the EMF comes from the rests of %s", names(pulse_tests))
