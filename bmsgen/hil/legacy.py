@@ -6,8 +6,9 @@ Those folders hold C that no longer changes, so neither does this. docs/methods/
 import json
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from pydantic import Field, PositiveInt
@@ -18,8 +19,10 @@ from bmsgen.emit.manifest import FILE_NAME
 from bmsgen.errors import InputError
 from bmsgen.gauge.circuit import clamp, scalar
 from bmsgen.gauge.interface import Output, Tolerance
-from bmsgen.gauge.model import Prediction, State, Stepper
-from bmsgen.model.cell import CellModel, usual_temperature_C
+from bmsgen.gauge.model import State
+from bmsgen.gauge.saved_estimator import Saved
+from bmsgen.model.cell import MAX_LEAD, CellModel, max_drop_V, max_voltage_V, usual_temperature_C
+from bmsgen.model.spline import Spline
 from bmsgen.model.store import StoredSpline
 from bmsgen.simulation.coverage import accepted_ranges
 from bmsgen.stored import Schema
@@ -78,6 +81,63 @@ class _Tuning(Schema):
 
 
 @dataclass(slots=True)
+class _Prediction:
+    soc_change: float
+    surface_soc: float
+    voltage_V: float
+    rested_V: float
+    drop_V: float
+    """Of a new cell."""
+    polarisation_V: float
+    hysteresis_V: float
+    hysteresis_gain: float
+
+
+class _Model:
+    """The circuit, with the parameters of each step's own SOC and temperature."""
+
+    def __init__(self, cell: CellModel) -> None:
+        self._cell, self._max_drop_V, self._max_V = cell, max_drop_V(cell), max_voltage_V(cell)
+        self._ocv, self._r0, self._shift = scalar(cell.ocv_V), _parameter(cell.r0_ohm), _parameter(cell.ocv_shift_V)
+        self._hysteresis = _parameter(cell.hysteresis.magnitude_V if cell.hysteresis else None)
+        self._lags = [(_parameter(lag.lead_s), _parameter(lag.tau_s)) for lag in cell.surface_lags]
+        self._branches = [(_parameter(branch.r_ohm), _parameter(branch.tau_s)) for branch in cell.branches]
+        self._inputs = [
+            [(_parameter(each.gain_V), _parameter(each.alpha_per_A)) for each in branch.asinh_inputs]
+            for branch in cell.branches
+        ]
+        self.poles = len(self._lags) + len(self._branches)
+
+    def ocv_V(self, soc: float, at_C: float) -> float:
+        return self._ocv(soc) + self._shift(soc, at_C)
+
+    def ohmic_drop_V(self, soc: float, at_C: float, current_A: float) -> float:
+        return clamp(self._r0(soc, at_C) * current_A, -self._max_drop_V, self._max_drop_V)
+
+    def advance(self, state: State, current_A: float, step_s: float, at_C: float) -> _Prediction:
+        cell, rate_per_s = self._cell, current_A / (3600 * self._cell.capacity_Ah)
+        change = rate_per_s * step_s * (cell.coulombic_efficiency if current_A > 0 else 1) / state.capacity
+        state.soc = clamp(state.soc + change, -0.25, 1.25)
+        for j, (lead, tau) in enumerate(self._lags):
+            target = clamp(lead(0, at_C) * rate_per_s, -MAX_LEAD, MAX_LEAD)
+            state.lags[j] -= math.expm1(-step_s / tau(0, at_C)) * (target - state.lags[j])
+        surface = state.soc + sum(state.lags)
+        for k, (r, tau) in enumerate(self._branches):
+            target = r(surface, at_C) * current_A
+            for gain_V, alpha in self._inputs[k]:
+                target += gain_V(surface, at_C) * math.asinh(alpha(0, at_C) * current_A)
+            target = clamp(target, -self._max_drop_V, self._max_drop_V)
+            state.branches_V[k] -= math.expm1(-step_s / tau(surface, at_C)) * (target - state.branches_V[k])
+        gain = -math.expm1(-cell.hysteresis.rate * abs(rate_per_s) * step_s) if cell.hysteresis else 0.0
+        state.hysteresis += gain * (math.copysign(1, current_A) - state.hysteresis)
+        drops_V = [self.ohmic_drop_V(surface, at_C, current_A), *state.branches_V]
+        hysteresis_V, polarisation_V = self._hysteresis(surface, at_C), state.resistance * sum(map(abs, drops_V))
+        rested_V = self.ocv_V(surface, at_C) + hysteresis_V * state.hysteresis
+        voltage_V = clamp(rested_V + state.resistance * sum(drops_V), 0, self._max_V)
+        return _Prediction(change, surface, voltage_V, rested_V, sum(drops_V), polarisation_V, hysteresis_V, gain)
+
+
+@dataclass(slots=True)
 class _History:
     """What the plausibility checks remember. Readings are kept as the C's integers, as they must repeat exactly."""
 
@@ -115,7 +175,7 @@ class Estimator:
         assert firmware.max_current_A
         stored = json.dumps(json.loads(firmware.files[FILE_NAME])["gauge"]["tuning"])
         self._tuning = tuning = _Tuning.model_validate_json(stored)
-        self._cell, self._model, self._source = cell, Stepper(cell), firmware.files[f"{firmware.name}.c"]
+        self.cell, self._model, self._source = cell, _Model(cell), firmware.files[f"{firmware.name}.c"]
         self._ocv, self._slope, self._error = scalar(cell.ocv_V), scalar(cell.ocv_V, 1), scalar(tuning.error_V.build())
         self._period_s, self._max_A = firmware.period_s, firmware.max_current_A
         self._soc_per_A = self._period_s / (3600 * cell.capacity_Ah)
@@ -146,11 +206,11 @@ class Estimator:
         return self.state.offset_A
 
     def start(self, soc: float, sigma: float) -> None:
-        tuning, at_ddegC = self._tuning, _nearest(10 * usual_temperature_C(self._cell))
+        tuning, at_ddegC = self._tuning, _nearest(10 * usual_temperature_C(self.cell))
         filtered = min(sigma, _MAX_SIGMA) ** 2, 0.0, tuning.offset_A**2, 0.0, 0.0
-        hysteresis_sigma = 1 / math.sqrt(3) if self._cell.hysteresis else 0.0
+        hysteresis_sigma = 1 / math.sqrt(3) if self.cell.hysteresis else 0.0
         rest = tuning.correlation_steps[0], soc, hysteresis_sigma, at_ddegC, _History()
-        self.state = _State(self._model.at_rest(soc), *filtered, *rest)
+        self.state = _State(self._model_state(soc, [0.0] * self._model.poles, 0.0), *filtered, *rest)
 
     def start_from_voltage(self, current_A: float, voltage_V: float, temperature_C: float) -> None:
         def soc_at(ocv_V: float) -> float:
@@ -170,7 +230,7 @@ class Estimator:
             self._read_temperature(at_C)
 
     def set_health(self, capacity_Ah: float, resistance_ratio: float) -> None:
-        self.state.model.capacity = clamp(capacity_Ah / self._cell.capacity_Ah, 0.5, 2)
+        self.state.model.capacity = clamp(capacity_Ah / self.cell.capacity_Ah, 0.5, 2)
         self.state.model.resistance = clamp(resistance_ratio, 0.25, 4)
 
     def step(self, sensed_A: float, voltage_V: float, temperature_C: float) -> int:
@@ -191,7 +251,7 @@ class Estimator:
             self._correct(slope_V, (error_V**2 + load_V**2) * state.correlation, innovation_V)
             state.correlation = min(state.correlation + 1, tuning.correlation_steps[1])
         state.model.soc = clamp(state.model.soc, *tuning.soc_range)
-        self._move_display(sensed_A, predicted.moved, 1)
+        self._move_display(sensed_A, predicted.soc_change, 1)
         fitted = not beyond_ddegC and _within(sensed_A, self._fitted_A) and _within(state.model.soc, self._fitted_soc)
         return status if fitted else status | _OUTSIDE_FIT
 
@@ -203,8 +263,8 @@ class Estimator:
         if tuning.sleep_keeps_soc_range:
             state.model.soc = clamp(state.model.soc, *tuning.soc_range)
         state.correlation = max(state.correlation - math.floor(periods + 0.5), tuning.correlation_steps[0])
-        self._widen(abs(predicted.moved) / 4 + tuning.leak * periods, periods)
-        self._move_display(current_A, predicted.moved, periods)
+        self._widen(abs(predicted.soc_change) / 4 + tuning.leak * periods, periods)
+        self._move_display(current_A, predicted.soc_change, periods)
 
     def read_model(self, fields: Sequence[Any]) -> State:
         words, _, inverse_capacity, resistance = fields
@@ -215,7 +275,7 @@ class Estimator:
 
     def read(self, fields: Sequence[Any]) -> _State:
         model, P, X, B, bias, correlation, offset, display, voltage_uV, innovation_uV, *rest = fields
-        hysteresis_sigma = rest[0] / 2**29 if self._cell.hysteresis else 0.0
+        hysteresis_sigma = rest[0] / 2**29 if self.cell.hysteresis else 0.0
         exponent, current, at_ddegC, repeats, fault_count = rest[-5:]
         innovation_V = None if innovation_uV == _NO_SAMPLE else innovation_uV / 1e6
         offset_A = offset / 2 ** self._constant("offset_point") / self._constant("current_scale") / 1e6
@@ -241,9 +301,9 @@ class Estimator:
 
     def _model_state(self, soc: float, poles: list[float], hysteresis: float, *health: float) -> State:
         """The lags come first, in Q29, and then the branches in microvolts."""
-        lags, branches = len(self._cell.surface_lags), len(self._cell.branches)
+        lags, branches = len(self.cell.surface_lags), len(self.cell.branches)
         scaled = [each / 2**29 for each in poles[:lags]], [each / 1e6 for each in poles[lags : lags + branches]]
-        return State(soc, *scaled, hysteresis if self._cell.hysteresis else 0.0, *health)
+        return State(soc, *scaled, hysteresis if self.cell.hysteresis else 0.0, *health)
 
     def _clamped(self, current_A: float) -> float:
         return clamp(current_A, -self._max_A, self._max_A)
@@ -254,10 +314,10 @@ class Estimator:
         self.state.temperature_ddegC = round(10 * temperature_C)
         return 0
 
-    def _predict(self, current_A: float, step_s: float) -> tuple[Prediction, float]:
+    def _predict(self, current_A: float, step_s: float) -> tuple[_Prediction, float]:
         state = self.state
         predicted = self._model.advance(state.model, current_A, step_s, state.temperature_ddegC / 10)
-        state.hysteresis_sigma *= 1 - predicted.forgotten
+        state.hysteresis_sigma *= 1 - predicted.hysteresis_gain
         return predicted, self._error(predicted.surface_soc) + state.hysteresis_sigma * predicted.hysteresis_V
 
     def _screen(self, status: int, sensed_A: float, voltage_V: float, slope_V: float, drift: float) -> int:
@@ -333,8 +393,8 @@ class Estimator:
         state.X, state.B = X * kept, max(state.B - X**2 * weight * h, 0)
         state.bias = min(state.bias * kept + P * weight * self.error_V, _MAX_SIGMA)
 
-    def _move_display(self, current_A: float, moved: float, periods: float) -> None:
-        reach = 2 * abs(moved) + self._tuning.display_creep * periods
+    def _move_display(self, current_A: float, soc_change: float, periods: float) -> None:
+        reach = 2 * abs(soc_change) + self._tuning.display_creep * periods
         gap = self.soc - self.state.display
         self.state.display += clamp(gap, 0 if current_A > 0 else -reach, 0 if current_A < 0 else reach)
 
@@ -359,7 +419,7 @@ class FirstEstimator(Estimator):
         history = _History(voltage_uV, current, innovation_uV / 1e6, repeats, count, growth_uV / 1e6)
         history.first_drop_V = first_drop * 2**40 / 1e6
         filtered = P, X / unit_A, B * unit_A**2, 16 * offset * unit_A, bias, correlation, display
-        rest = 2 * hysteresis_sigma if self._cell.hysteresis else 0.0, at_ddegC
+        rest = 2 * hysteresis_sigma if self.cell.hysteresis else 0.0, at_ddegC
         return _State(self.read_model(model), *filtered, *rest, _History() if voltage_uV == _NO_SAMPLE else history)
 
     def _screen(self, status: int, sensed_A: float, voltage_V: float, slope_V: float, drift: float) -> int:
@@ -371,7 +431,7 @@ class FirstEstimator(Estimator):
         jumped = inside and self._jumped(voltage_V, innovation_V - history.innovation_V)
         status |= self._check_current(round(1e6 * sensed_A), jumped, 4 * _FAULT_STEP)
         if voltage_uV == history.voltage_uV:
-            history.first_drop_V -= slope_V * predicted.moved * (abs(sensed_A) > tuning.quiet_A)
+            history.first_drop_V -= slope_V * predicted.soc_change * (abs(sensed_A) > tuning.quiet_A)
             history.repeats += history.repeats < _MIN_REPEATS
             moved = abs(drop_V - history.first_drop_V) > tuning.motion_V + 3 * self.error_V
             history.repeats += history.repeats == _MIN_REPEATS and moved
@@ -462,7 +522,18 @@ def estimator_of(firmware: Firmware, cell: CellModel) -> Estimator:
     return (FirstEstimator if manifest_of(firmware).version == 1 else Estimator)(firmware, cell)
 
 
-def adapt(estimator: Estimator, saved: Any, same_model: bool) -> None:
+def save(estimator: Estimator) -> Saved:
+    """A record's public words."""
+    outputs, model = (
+        (estimator.soc, estimator.soc_sigma, estimator.display_soc, estimator.current_offset_A),
+        estimator.state.model,
+    )
+    return Saved(
+        *outputs, 0.0 if model.capacity == 1 else model.capacity * estimator.cell.capacity_Ah, model.resistance
+    )
+
+
+def adapt(estimator: Estimator, saved: Saved, same_model: bool) -> None:
     """What an ADAPTED load keeps of a record's public words."""
     estimator.start(saved.soc, max(saved.soc_sigma, 0.02))
     estimator.state.display = saved.display_soc
@@ -481,6 +552,14 @@ def step_pack(
     if monitors:
         return [each.step_with(cell, *sample) for each, cell, sample in zip(monitors, cells, samples, strict=True)]
     return [cell.step(*sample) for cell, sample in zip(cells, samples, strict=True)]
+
+
+def _parameter(spline: Spline | None) -> Callable[[float, float], float]:
+    """By SOC and temperature; 0 for a term that the model lacks."""
+    if spline is None:
+        return lambda _soc, _at_C: 0.0
+    by_soc, factor = scalar(spline), cache(scalar(spline.temperature_factor or Spline.constant(1.0)))
+    return lambda soc, at_C: by_soc(soc) * factor(at_C)
 
 
 def _nearest(value: float) -> int:

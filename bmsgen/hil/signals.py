@@ -12,6 +12,9 @@ from bmsgen.logs.resample import resample
 from bmsgen.model.cell import temperature_range, usual_temperature_C
 from bmsgen.quantise.integers import INT16_MAX, INT32_MAX
 
+# The current steps if it changes by more than the first share of itself, plus the second of the log's peak.
+_STEP_SHARE, _STEP_FLOOR = 0.25, 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
@@ -37,7 +40,8 @@ class Inputs:
     def from_log(cls, log: Log, manifest: Manifest) -> "Inputs":
         even = resample(log, manifest.period_s)
         temperature_C = temperature_or(even, stand_in_temperature_C(manifest))
-        return cls.rounded(even.time_s, even.current_A, measured_voltage(even), temperature_C)
+        voltage_V = measured_voltage(even) + _between_rows_V(log, even.time_s, manifest.period_s)
+        return cls.rounded(even.time_s, even.current_A, voltage_V, temperature_C)
 
     @classmethod
     def from_charge(cls, log: Log, manifest: Manifest) -> "Inputs":
@@ -60,6 +64,25 @@ class Inputs:
 
     def __len__(self) -> int:
         return len(self.time_s)
+
+
+def _between_rows_V(log: Log, time_s: Floats, period_s: float) -> Floats:
+    """What to add to a voltage that is held for several periods, which would look like a stuck sensor.
+
+    It follows the line from one row to the next. Across a step of the current, which makes the voltage jump, it takes
+    the slope that comes after.
+    """
+    sizes_A = np.abs(log.current_A)
+    allowed_A = _STEP_SHARE * np.maximum(sizes_A[1:], sizes_A[:-1]) + _STEP_FLOOR * sizes_A.max()
+    steady, spacing_s = np.abs(np.diff(log.current_A)) <= allowed_A, np.diff(log.time_s)
+    slopes = np.where(steady, np.diff(measured_voltage(log)) / spacing_s, 0)
+    # The slope of a short interval is mostly noise.
+    slopes[spacing_s <= 2 * period_s] = 0
+    slopes = np.where(steady | (spacing_s <= 2 * period_s), slopes, np.append(slopes[1:], 0))
+    # Its mean over each period, from its integral.
+    row = np.clip(np.searchsorted(log.time_s, time_s), 1, len(log) - 1)
+    integral = slopes[row - 1] * (time_s - log.time_s[row]) ** 2 / 2 - np.cumsum(slopes * spacing_s**2 / 2)[row - 1]
+    return np.append(0.0, np.diff(integral) / period_s)
 
 
 def to_integers(values: Floats, scale: float, limit: int = INT32_MAX) -> Ints:

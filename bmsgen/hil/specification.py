@@ -37,6 +37,7 @@ class Specification:
         self._legacy = legacy.estimator_of(host.firmware, self.gauge.cell) if _is_legacy(host.firmware) else None
         self._unshifted = self._legacy or Estimator(self.gauge)
         self.step_pack: Callable[..., Sequence[int]] = legacy.step_pack if self._legacy else pack.step
+        self.save: Callable[..., saved_estimator.Saved] = legacy.save if self._legacy else saved_estimator.save
         self.adapt: Callable[..., None] = legacy.adapt if self._legacy else saved_estimator.adapt
 
     def estimator(self, shift_V: float = 0.0) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bmsgen.gauge import saved_estimator, saved_soh
-from bmsgen.gauge.interface import Loaded, Tolerance
+from bmsgen.gauge.interface import OUTPUTS, Loaded
 from bmsgen.gauge.model import State
 from bmsgen.gauge.record import Record, decode, encode
 from bmsgen.hil.checks.findings import Judge
@@ -31,18 +31,7 @@ def check_record(judge: Judge, specification: Specification | None, owner: str, 
     if not (judge.require(save, "size, frame and CRC", bool(whole)) and record):
         return
     if specification and (saved := saved_estimator.read(data)):
-        _compare(
-            judge,
-            save,
-            owner,
-            state,
-            vars(saved) | {"capacity_Ah": saved.capacity_Ah or specification.gauge.cell.capacity_Ah},
-        )
-        model = _model_of(specification, state)
-        capacity = saved.capacity_Ah / specification.gauge.cell.capacity_Ah or 1.0
-        judge.difference(
-            save, "health", [model.capacity - capacity, model.resistance - saved.resistance_ratio], Tolerance.RATIO, 0.1
-        )
+        _check_public_words(judge, specification, state, saved)
     elif host.firmware.soh and (learnt := saved_soh.read(data)):
         _compare(
             judge,
@@ -71,6 +60,15 @@ def check_record(judge: Judge, specification: Specification | None, owner: str, 
             _check_adapted_estimator(judge, specification, digests, same_model)
         else:
             _check_adapted_monitor(judge, digests, same_model)
+
+
+def _check_public_words(judge: Judge, specification: Specification, state: Any, saved: saved_estimator.Saved) -> None:
+    estimator = specification.estimator()
+    estimator.state = specification.state(estimator, "estimator", state)
+    if estimator.state is not None:
+        for name, expected in vars(specification.save(estimator)).items():
+            kind = next(each.tolerance for each in OUTPUTS if each.name == name)
+            judge.difference("estimator_save", name, getattr(saved, name) - expected, kind, 0.1)
 
 
 def _check_adapted_estimator(judge: Judge, specification: Specification, digests: tuple[int, int], same: bool) -> None:
