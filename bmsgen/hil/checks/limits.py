@@ -37,19 +37,20 @@ def check_limits(judge: Judge, specification: Specification, pace: float) -> int
         state = specification.model_state(struct)
         if not (0.4 < state.capacity < 2.5 and 0.2 < state.resistance < 5):
             continue  # The start or the health is wrong, and is reported as such.
-        for (current_A, voltage_V), slow in zip(usual_bounds(gauge), (0, 1e-3 * load_A), strict=True):
-            bounds, given = Bounds(current_A, voltage_V, at_ddegC / 10), (round(1e6 * voltage_V), at_ddegC)
+        for (current_A, voltage_V), slow_A in zip(usual_bounds(gauge), (0, 1e-3 * load_A), strict=True):
+            steady = Bounds(round(current_A / 5 if number % 3 else slow_A, 6), voltage_V, at_ddegC / 10)
+            found_Wh = host.call("model_energy_uWh", struct, _integers(steady)) / 1e6
+            error_pct = 100 * (found_Wh - energy_Wh(model, state, steady)) / (cell.capacity_Ah * float(cell.ocv_V(0.5)))
+            judge.note("model_energy_uWh", "energy", error_pct, _MAX_ENERGY_ERROR_PCT, "%")
+            if number == 4:  # A bound that half the current reaches, as a strong cell may never reach the usual one.
+                voltage_V = model.stepper.advance(state.copy(), current_A / 2, period_s, at_ddegC / 10).voltage_V
+            bounds = Bounds(current_A, round(voltage_V, 6), at_ddegC / 10)
             for horizon_ms in horizons_ms(period_s):
                 for function, is_power in (("model_current_limit_uA", False), ("model_power_limit_uW", True)):
-                    limit = host.call(function, struct, [(round(1e6 * current_A), *given)], horizon_ms) / 1e6
+                    limit = host.call(function, struct, _integers(bounds), horizon_ms) / 1e6
                     under = partial(overshoot_V, model, state, bounds, horizon_ms / 1e3, is_power=is_power)
                     judge_limit(judge, specification, function, limit, current_A, under)
                     count += 1
-            steady_uA = round(1e6 * (current_A / 5 if number % 3 else slow))
-            found_Wh = host.call("model_energy_uWh", struct, [(steady_uA, *given)]) / 1e6
-            true_Wh = energy_Wh(model, state, Bounds(steady_uA / 1e6, voltage_V, at_ddegC / 10))
-            error_pct = 100 * (found_Wh - true_Wh) / (cell.capacity_Ah * float(cell.ocv_V(0.5)))
-            judge.note("model_energy_uWh", "energy", error_pct, _MAX_ENERGY_ERROR_PCT, "%")
     return count
 
 
@@ -88,3 +89,7 @@ def horizons_ms(period_s: float) -> list[int]:
 def temperatures_C(gauge: Gauge) -> tuple[float, float]:
     cell, usual_C = gauge.cell, usual_temperature_C(gauge.cell)
     return (cell.coverage and cell.coverage.temperature_C) or temperature_range(cell) or (usual_C, usual_C)
+
+
+def _integers(bounds: Bounds) -> list[tuple[int, int, int]]:
+    return [(round(1e6 * bounds.current_A), round(1e6 * bounds.voltage_V), round(10 * bounds.temperature_C))]
