@@ -1,255 +1,326 @@
 /* bmsgen runtime: the SOC estimator. Yours to use without conditions.
  *
- * The model predicts, the watch judges the sample, and the filter corrects. The lags, the RC branches and the
- * hysteresis forget their errors by themselves, so they run open loop.
+ * It runs at three rates:
+ *
+ *     period  count the charge, step the circuit and check the sample
+ *     slice   (1 to 2 s, or one longer period) add a sample to the block's sums, and look one pole up anew
+ *     block   (about 16 s) one update of the filter, in bmsgen_block.h
+ *
+ * The surface lags, the RC branches and the hysteresis forget their errors by themselves, so they run open loop.
  */
 #ifndef BMSGEN_ESTIMATOR_H
 #define BMSGEN_ESTIMATOR_H
 
-#include "bmsgen_filter.h"
-#include "bmsgen_plausibility.h"
+#include "bmsgen_block.h"
 
-#define BMSGEN_UNIFORM_SIGMA INT32_C(309962566) /* 1 / sqrt(3), Q29: of a hysteresis that could be anywhere. */
-#define BMSGEN_ERROR_PER_DDEGC 205u             /* Q16: resistances change by some 3 % per kelvin. */
+#define BMSGEN_LOOKUPS (1 + BMSGEN_POLES)          /* The levels, then each pole. */
+#define BMSGEN_DISPLAY_DEAD_BAND INT32_C(0x800000) /* 2^-7, Q30. */
 
-typedef struct {
-    bmsgen_noise_t noise;
-    bmsgen_plausible_t plausible;
-    bmsgen_range_t soc;        /**< Where the estimate may go, Q30. */
-    bmsgen_range_t fitted_soc; /**< Q30. */
-    bmsgen_range_t fitted_current_uA;
-    bmsgen_range_t fitted_temperature_ddegC;
-    int16_t usual_temperature_ddegC;
-    int32_t start_error_uV;    /**< How far from its OCV a cell of unknown history may be; under 2^28. */
-    int32_t unknown_sigma;     /**< Of an SOC that is only a guess, Q30. */
-    uint32_t display_slew;    /**< How far the display may move in a period without any charge, Q30, under 1. */
-    bmsgen_float31_t leak;      /**< The SOC that a period of sleep may lose unseen. */
-} bmsgen_tuning_t;
-
-/** What a step leaves for the resistance tracker. */
-typedef struct {
-    int32_t rested_uV;
-    int32_t drop_uV;
-    int32_t error_uV;
-} bmsgen_step_report_t;
-
-/** Start at rest at `soc` with a standard deviation of `sigma`, both Q30 and from 0 to 1. */
-BMSGEN_COLD void bmsgen_estimator_init(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator, int32_t soc,
-                                       int32_t sigma)
+/** Do the look-ups from `first` to before `end`, at this block's operating point (0) or the last block's (1). */
+BMSGEN_COLD void bmsgen_look_up(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
+                                bmsgen_estimator_t *estimator, int point, int first, int end)
 {
-    bmsgen_model_reset(&estimator->model, soc);
-    bmsgen_filter_init(&tuning->noise, estimator, sigma);
-    bmsgen_plausibility_reset(estimator);
-    estimator->temperature_ddegC = tuning->usual_temperature_ddegC;
-    estimator->correlation = tuning->noise.first_correlation;
-    estimator->display = soc;
-#if BMSGEN_HYSTERESIS == 1
-    estimator->hysteresis_sigma = BMSGEN_UNIFORM_SIGMA;
-    estimator->hysteresis_sigma_fraction = BMSGEN_HALF_FRACTION;
-#endif
+    const int32_t soc = estimator->lookup_soc[point] * INT32_C(0x10000);
+    bmsgen_conditions_t conditions;
+    bmsgen_set_temperature(model, estimator->lookup_ddegC[point], &conditions);
+    bmsgen_find(model->circuit, soc, &conditions.soc);
+    for (int k = first; k < end; k++) {
+        if (k == 0) {
+            bmsgen_look_up_levels(model, &conditions, &estimator->circuit);
+            estimator->error_uV = bmsgen_interpolate(tuning->grid.error_uV, soc);
+        } else {
+            bmsgen_look_up_pole(model, &conditions, k - 1, NULL, &estimator->circuit);
+        }
+    }
 }
 
-/** Start from one sample. The uncertainty is the span of SOC that an unknown history leaves open. */
+/** Make the present SOC and temperature this block's operating point. */
+BMSGEN_COLD void bmsgen_fix_operating_point(const bmsgen_model_t *model, bmsgen_estimator_t *estimator, bool is_first)
+{
+    const int16_t soc = (int16_t)bmsgen_floor32(bmsgen_surface_soc(model, &estimator->model) + 0x8000, 16u);
+    estimator->lookup_soc[1] = is_first ? soc : estimator->lookup_soc[0];
+    estimator->lookup_ddegC[1] = is_first ? estimator->temperature_ddegC : estimator->lookup_ddegC[0];
+    estimator->lookup_soc[0] = soc;
+    estimator->lookup_ddegC[0] = estimator->temperature_ddegC;
+}
+
+/** A block's n-th slice does the n-th look-up, and its last slice any that remain. The first sample does them all. */
+BMSGEN_INLINE void bmsgen_renew_parameters(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
+                                           bmsgen_estimator_t *estimator, bool is_first)
+{
+    const uint32_t slice = is_first ? 0u : ((estimator->periods >> tuning->slice_shift) - 1u);
+    if (slice < (uint32_t)BMSGEN_LOOKUPS) {
+        if (slice == 0u) {
+            bmsgen_fix_operating_point(model, estimator, is_first);
+        }
+        bmsgen_look_up(model, tuning, estimator, 0, (int)slice,
+                       (is_first || (estimator->slices_left <= 1u)) ? BMSGEN_LOOKUPS : ((int)slice + 1));
+    }
+}
+
+/** After a load: the parameters as bmsgen_renew_parameters had left them. */
+static inline void bmsgen_restore_parameters(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
+                                             bmsgen_estimator_t *estimator)
+{
+    const int done = (int)bmsgen_min_u32(estimator->periods >> tuning->slice_shift, (uint32_t)BMSGEN_LOOKUPS);
+    bmsgen_look_up(model, tuning, estimator, 1, 0, BMSGEN_LOOKUPS);
+    bmsgen_look_up(model, tuning, estimator, 0, 0, (done == 0) ? BMSGEN_LOOKUPS : done);
+}
+
+/** Start at rest at `soc` with a standard deviation of `sigma`, both Q30 and from 0 to 1. Any temperature. */
+BMSGEN_COLD void bmsgen_estimator_init(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
+                                       bmsgen_estimator_t *estimator, int32_t soc, int32_t sigma, int16_t ddegC)
+{
+    const int32_t limited = bmsgen_clamp32(sigma, 0, BMSGEN_MAX_SIGMA);
+    bmsgen_model_reset(&estimator->model, soc);
+    bmsgen_filter_init(&tuning->noise, estimator, bmsgen_mul_q30(limited, limited));
+    bmsgen_set_ambiguity(estimator, limited);
+    bmsgen_reset_trust(estimator);
+    bmsgen_clear_sums(estimator);
+    estimator->unsettled = BMSGEN_UNSETTLED;
+    estimator->reversal = 0u;
+    estimator->display = soc;
+    estimator->periods = 0u;
+    estimator->soc_change = 0;
+    estimator->slices_left = tuning->slices;
+    estimator->monitor_capacity = 0u;
+    estimator->is_resumed = 0u;
+    estimator->temperature_ddegC = tuning->usual_temperature_ddegC;
+    (void)bmsgen_check_temperature(&tuning->plausible, estimator, ddegC);
+    bmsgen_fix_operating_point(model, estimator, true);
+    bmsgen_look_up(model, tuning, estimator, 0, 0, BMSGEN_LOOKUPS);
+}
+
+/** Start from one sample. Under load the SOC is a scan's mean. At rest it is where the OCV matches, and the scan
+ *  gives its sigma. */
 BMSGEN_COLD void bmsgen_estimator_init_from_voltage(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
                                                     bmsgen_estimator_t *estimator, int32_t current_uA,
-                                                    int32_t voltage_uV, int16_t temperature_ddegC)
+                                                    int32_t voltage_uV, int16_t ddegC)
 {
-    int32_t soc = BMSGEN_ONE_Q29;
-    int32_t sigma = tuning->unknown_sigma;
-    estimator->temperature_ddegC = tuning->usual_temperature_ddegC;
-    (void)bmsgen_check_temperature(&tuning->plausible, estimator, temperature_ddegC);
-    const int16_t used_ddegC = estimator->temperature_ddegC;
+    /* The SOC is not known yet, so the ohmic drop is that of half charge. */
+    bmsgen_estimator_init(model, tuning, estimator, BMSGEN_ONE_Q29, BMSGEN_SIGMA_UNKNOWN, ddegC);
     if (!bmsgen_is_outside(voltage_uV, &tuning->plausible.voltage_uV)) {
+        const bmsgen_errors_t *errors = &tuning->errors;
+        const int32_t drop_uV =
+            bmsgen_ohmic_drop_uV(model, &estimator->circuit, bmsgen_scale_current(model, current_uA));
+        const int32_t error_uV =
+            bmsgen_root(bmsgen_square(errors->floor_uV) + bmsgen_square(bmsgen_scale(drop_uV, errors->first_drop)));
         bmsgen_conditions_t conditions;
-        bmsgen_set_temperature(model, used_ddegC, &conditions);
-        /* The drop is taken at half charge, as the SOC is not known yet; all of it counts as doubt. */
-        bmsgen_table_find(model->circuit, soc, &conditions.at);
-        const int32_t drop_uV = bmsgen_ohmic_drop_uV(model, &conditions, bmsgen_scale_current(model, current_uA));
-        const int32_t sigma_uV = tuning->start_error_uV + bmsgen_abs(drop_uV);
-        const int32_t ocv_uV = voltage_uV - drop_uV;
-        soc = bmsgen_soc_at_ocv(model, &conditions, ocv_uV);
-        const int32_t above = bmsgen_soc_at_ocv(model, &conditions, ocv_uV + sigma_uV) - soc;
-        const int32_t below = soc - bmsgen_soc_at_ocv(model, &conditions, ocv_uV - sigma_uV);
-        /* The floor covers a voltage past either end of the curve. */
-        sigma = bmsgen_clamp32((above > below) ? above : below, BMSGEN_ONE_Q30 / 64, INT32_MAX);
+        bmsgen_posterior_t posterior;
+        bmsgen_set_temperature(model, estimator->temperature_ddegC, &conditions);
+        bmsgen_find(model->circuit, BMSGEN_ONE_Q29, &conditions.soc);
+        bmsgen_scan(&tuning->grid, voltage_uV - bmsgen_ocv_shift_uV(model, &conditions),
+                    bmsgen_largest_drop_uV(&tuning->grid, drop_uV, BMSGEN_ONE_Q29),
+                    bmsgen_scale(error_uV, errors->scan_width), &posterior);
+        const bool is_quiet = bmsgen_is_within(current_uA, -tuning->plausible.quiet_uA, tuning->plausible.quiet_uA);
+        const int32_t soc = is_quiet ? bmsgen_soc_at_ocv(model, &conditions, voltage_uV - drop_uV) : posterior.soc;
+        const int32_t variance = bmsgen_start_variance(errors, &posterior, soc);
+        bmsgen_estimator_init(model, tuning, estimator, soc, bmsgen_root(bmsgen_product(variance, BMSGEN_ONE_Q30)),
+                              ddegC);
     }
-    bmsgen_estimator_init(tuning, estimator, soc, sigma);
-    estimator->temperature_ddegC = used_ddegC;
 }
 
-/* What is still unknown of the hysteresis counts as an error of the voltage. */
-BMSGEN_STEP_INLINE void bmsgen_add_hysteresis_error(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
-                                         bmsgen_estimator_t *estimator, bmsgen_prediction_t *predicted)
+/** Any values. The filter then takes the capacity as known. */
+static inline void bmsgen_estimator_set_health(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
+                                               bmsgen_estimator_t *estimator, uint32_t capacity_uAh,
+                                               int32_t resistance_ppm)
 {
-#if BMSGEN_HYSTERESIS == 1
-    const int32_t sigma = bmsgen_step_pole(&estimator->hysteresis_sigma, &estimator->hysteresis_sigma_fraction, 0, predicted->hysteresis_gain);
-    predicted->error_uV += bmsgen_abs((int32_t)bmsgen_term_apply(model, conditions, &model->hysteresis, sigma));
-#else
-    (void)model;
-    (void)conditions;
-    (void)estimator;
-    (void)predicted;
-#endif
+    bmsgen_set_health(model, &estimator->model, capacity_uAh, resistance_ppm);
+    bmsgen_reset_variance(estimator, BMSGEN_CAPACITY, tuning->noise.known_capacity_variance);
 }
 
-/* The display goes toward the estimate by at most `reach`, and never against the current. */
-BMSGEN_INLINE void bmsgen_move_display(bmsgen_estimator_t *estimator, int32_t current_uA, uint32_t reach)
+/** The filter's prediction over so many periods, in which the model counted `soc_change` (any value). */
+BMSGEN_COLD void bmsgen_pass_time(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
+                                  bmsgen_float31_t periods, int32_t soc_change, bool is_sensed)
 {
-    const int32_t soc = bmsgen_clamp32(estimator->model.state[0], 0, BMSGEN_ONE_Q30 - 1);
-    const int32_t shown = bmsgen_clamp_unlikely(estimator->display, 0, BMSGEN_ONE_Q30);
-    const int32_t gap = soc - shown;
-    int32_t next = shown;
-    if (gap < 0) {
-        next -= (current_uA > 0) ? 0 : (int32_t)bmsgen_min_u32(0u - (uint32_t)gap, reach);
-    } else {
-        next += (current_uA < 0) ? 0 : (int32_t)bmsgen_min_u32((uint32_t)gap, reach);
-    }
-    estimator->display = next;
+    const int32_t kept = bmsgen_exp_minus(bmsgen_float31_multiply(tuning->errors.settling, periods));
+    bmsgen_filter_predict(&tuning->noise, estimator, periods, bmsgen_clamp_size(soc_change, BMSGEN_ONE_Q30), is_sensed);
+    estimator->unsettled = (uint16_t)bmsgen_floor64(bmsgen_product((int32_t)estimator->unsettled, kept), 30u);
+    estimator->periods = 0u;
+    estimator->soc_change = 0;
 }
 
-/* Whether x is within two ranges, by one comparison where the compiler knows them. */
-BMSGEN_INLINE bool bmsgen_is_within_both(int32_t x, const bmsgen_range_t *range, int32_t low, int32_t high)
+/** The same over the steps since the last prediction. */
+BMSGEN_COLD void bmsgen_pass_steps(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator)
 {
-    const int32_t from = (range->low > low) ? range->low : low;
-    const int32_t to = (range->high < high) ? range->high : high;
-    return (from <= to) && bmsgen_is_within(x, from, to);
+    bmsgen_pass_time(tuning, estimator, bmsgen_float31_from((int64_t)estimator->periods * BMSGEN_ONE_Q30, 30),
+                     estimator->soc_change, true);
 }
 
-/* The sensor's current less its offset, within the model's limit. Adds its status bits. */
-BMSGEN_INLINE int32_t bmsgen_read_current(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
-                                          bmsgen_estimator_t *estimator, int32_t current_uA, uint32_t *status)
-{
-    const int32_t max_uA = model->max_current_uA;
-    const int32_t safe_uA = bmsgen_floor32(max_uA, 1u); /* No offset takes this past the limit. */
-    const int32_t offset = bmsgen_filter_offset(&tuning->noise, estimator);
-    int32_t current = 0;
-    estimator->offset = bmsgen_clamp_unlikely(estimator->offset, -tuning->noise.max_offset, tuning->noise.max_offset);
-    if (BMSGEN_UNLIKELY(!bmsgen_is_within_both(current_uA, &tuning->fitted_current_uA, -safe_uA, safe_uA))) {
-        const int32_t limit = max_uA * model->current_scale;
-        current = bmsgen_add_clamped_wide(bmsgen_scale_current(model, current_uA), -offset, -limit, limit);
-        *status |= bmsgen_is_within(current_uA, -max_uA, max_uA) ? 0u : BMSGEN_CURRENT_CLAMPED;
-        *status |= bmsgen_is_outside(current_uA, &tuning->fitted_current_uA) ? BMSGEN_OUTSIDE_FIT : 0u;
-    } else {
-        current = (current_uA * model->current_scale) - offset;
-    }
-    return current;
-}
-
-/* Keeps a plausible temperature, and adds the status bits. Returns how unsure the resistances are there, Q16. */
-BMSGEN_INLINE uint32_t bmsgen_read_temperature(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
-                                               int16_t ddegC, uint32_t *status)
+/** Returns status bits. */
+BMSGEN_COLD uint32_t bmsgen_end_block(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
+                                      bmsgen_estimator_t *estimator)
 {
     const bmsgen_range_t *fitted = &tuning->fitted_temperature_ddegC;
-    uint32_t error = tuning->noise.resistance_error;
-    if (BMSGEN_UNLIKELY(!bmsgen_is_within_both(ddegC, &tuning->plausible.temperature_ddegC, fitted->low, fitted->high))) {
-        *status |= bmsgen_check_temperature(&tuning->plausible, estimator, ddegC);
-        const int32_t used = estimator->temperature_ddegC;
-        if (bmsgen_is_outside(used, fitted)) {
-            const uint32_t beyond = bmsgen_abs_diff(used, (used < fitted->low) ? fitted->low : fitted->high);
-            error = bmsgen_min_u32(error + (beyond * BMSGEN_ERROR_PER_DDEGC), 0xffffu);
-            *status |= BMSGEN_OUTSIDE_FIT;
-        }
-    } else {
-        estimator->temperature_ddegC = ddegC;
+    const int32_t ddegC = estimator->temperature_ddegC;
+    const int32_t beyond_ddegC =
+        bmsgen_clamp32(bmsgen_abs(ddegC - bmsgen_clamp32(ddegC, fitted->low, fitted->high)), 0, 2550);
+    const int32_t beyond_K = bmsgen_floor32(beyond_ddegC * 6554, 16u); /* A tenth, Q16. */
+    const int32_t soc_change = bmsgen_clamp_size(estimator->soc_change, BMSGEN_ONE_Q30);
+    uint32_t status = 0u;
+    bmsgen_pass_steps(tuning, estimator);
+    bmsgen_allow_for_temperature(&tuning->noise, estimator, beyond_K);
+    bmsgen_add_reversal(estimator, -BMSGEN_REVERSAL_LEAK);
+    if (estimator->samples != 0u) {
+        status = bmsgen_use_block(model, tuning, estimator, soc_change, beyond_K);
     }
-    return error;
+    estimator->model.state[0] = bmsgen_clamp32(estimator->model.state[0], 0, BMSGEN_ONE_Q30);
+    estimator->display = (status != 0u) ? estimator->model.state[0] : estimator->display;
+    estimator->slices_left = tuning->slices;
+    bmsgen_clear_sums(estimator);
+    return status;
 }
 
-/** Advance one period. Any arguments; `report` may be NULL. Returns BMSGEN_* status bits. */
+/** The display goes toward the estimate by at most `reach`. It never goes against the current, unless the sensor's
+ *  offset could account for that sign and the gap is plain. */
+BMSGEN_STEP_INLINE void bmsgen_move_display(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
+                                            int32_t current_uA, uint32_t reach)
+{
+    const int32_t shown = bmsgen_clamp_unlikely(estimator->display, 0, BMSGEN_ONE_Q30);
+    const int32_t gap = bmsgen_clamp_unlikely(estimator->model.state[0], 0, BMSGEN_ONE_Q30) - shown;
+    const bool is_against = (gap < 0) ? (current_uA > 0) : (current_uA < 0);
+    int32_t move = (int32_t)bmsgen_min_u32((uint32_t)bmsgen_abs(gap), reach);
+    if (is_against && ((bmsgen_abs(gap) <= BMSGEN_DISPLAY_DEAD_BAND) ||
+                       !bmsgen_is_within(current_uA, -tuning->max_offset_uA, tuning->max_offset_uA))) {
+        move = 0;
+    }
+    estimator->display = shown + ((gap < 0) ? -move : move);
+}
+
+/** A leap across a sleep or a loss of power is no fault of the sensor: the cell was used meanwhile, or changed. */
+BMSGEN_COLD void bmsgen_check_resumption(bmsgen_estimator_t *estimator, int32_t innovation_uV, uint32_t gate_uV)
+{
+    const int32_t last_uV = (estimator->block_innovation_uV == BMSGEN_NO_SAMPLE) ? 0 : estimator->block_innovation_uV;
+    estimator->is_resumed = 0u;
+    if (bmsgen_abs_diff(innovation_uV, last_uV) > gate_uV) {
+        estimator->unsettled = BMSGEN_UNSETTLED;
+        bmsgen_reset_trust(estimator);
+        bmsgen_clear_sums(estimator);
+    }
+}
+
+/** In a fault of the current, the true one may be 1C or the opposite of the reading. That error adds up for as long as
+ *  it lasts, so it is the sigma that grows by it, not the variance. */
+BMSGEN_COLD void bmsgen_widen_for_fault(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
+                                        int32_t soc_change)
+{
+    const int32_t growth =
+        bmsgen_clamp_to32(tuning->one_c_soc + (2 * (int64_t)bmsgen_abs(soc_change)), 0, BMSGEN_MAX_SIGMA);
+    bmsgen_add_variance(estimator, bmsgen_mul_q30((2 * bmsgen_filter_sigma(estimator)) + growth, growth));
+}
+
+/** Judge a sample against its prediction, and leave its innovation in `reading`. Returns its faults. */
+BMSGEN_INLINE uint32_t bmsgen_judge(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
+                                    bmsgen_estimator_t *estimator, const bmsgen_prediction_t *predicted,
+                                    bmsgen_reading_t *reading)
+{
+    const bool is_in_range = !bmsgen_is_outside(reading->voltage_uV, &tuning->plausible.voltage_uV);
+    /* Outside the fitted temperatures the true drop can be several times the model's. */
+    const uint32_t drops_uV = bmsgen_min_u32((uint32_t)predicted->polarisation_uV, (uint32_t)BMSGEN_ONE_Q29)
+                              << ((estimator->beyond_K != 0u) ? 2u : 0u);
+    reading->innovation_uV = is_in_range ? (reading->voltage_uV - predicted->voltage_uV) : 0;
+    reading->error_uV = bmsgen_clamp_unlikely(estimator->error_uV, 0, BMSGEN_MAX_ERROR_UV);
+    reading->gate_uV = (uint32_t)tuning->plausible.gate_uV + (3u * (uint32_t)reading->error_uV) + drops_uV;
+    if (BMSGEN_UNLIKELY(estimator->is_resumed != 0u) && is_in_range) {
+        bmsgen_check_resumption(estimator, reading->innovation_uV, reading->gate_uV);
+    }
+    const bool is_clamped = !bmsgen_is_within(reading->current_uA, -model->max_current_uA, model->max_current_uA);
+    return bmsgen_check_sample(&tuning->plausible, estimator, reading) | (is_clamped ? BMSGEN_CURRENT_CLAMPED : 0u);
+}
+
+/** Advance one period. Any arguments. Returns status bits. */
 BMSGEN_INLINE uint16_t bmsgen_estimator_step(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
                                              bmsgen_estimator_t *estimator, int32_t current_uA, int32_t voltage_uV,
-                                             int16_t temperature_ddegC, bmsgen_step_report_t *report)
+                                             int16_t ddegC)
 {
-    const bmsgen_noise_t *noise = &tuning->noise;
-    bmsgen_conditions_t conditions;
+    const bool is_first = estimator->last_voltage_uV == BMSGEN_NO_SAMPLE;
+    uint32_t status = bmsgen_check_temperature(&tuning->plausible, estimator, ddegC);
+    estimator->periods++;
+    const bool ends_slice = is_first || ((estimator->periods & ((UINT32_C(1) << tuning->slice_shift) - 1u)) == 0u);
+    if (ends_slice) {
+        bmsgen_renew_parameters(model, tuning, estimator, is_first);
+    }
+
+    const int64_t unclamped =
+        (int64_t)bmsgen_scale_current(model, current_uA) - bmsgen_filter_offset(&tuning->noise, estimator);
+    const int32_t current = bmsgen_clamp_size(unclamped, model->max_current_uA * model->current_scale);
     bmsgen_prediction_t predicted;
-    uint32_t status = 0u;
-    const uint32_t resistance_error = bmsgen_read_temperature(tuning, estimator, temperature_ddegC, &status);
-    const int32_t current = bmsgen_read_current(model, tuning, estimator, current_uA, &status);
-    bmsgen_filter_predict(noise, estimator, current);
-    BMSGEN_COMPILER_BARRIER();
-    bmsgen_set_temperature(model, estimator->temperature_ddegC, &conditions);
-    bmsgen_model_advance(model, &conditions, &estimator->model, current, NULL, &predicted);
-    bmsgen_add_hysteresis_error(model, &conditions, estimator, &predicted);
-    if (report != NULL) {
-        report->rested_uV = predicted.rested_uV;
-        report->drop_uV = predicted.drop_uV;
-        report->error_uV = predicted.error_uV;
-    }
-    status |= bmsgen_check_sample(&tuning->plausible, noise, estimator, &predicted, current_uA, voltage_uV);
+    predicted.soc_change = bmsgen_step_charge(model, &estimator->circuit, &estimator->model, current, NULL);
+    bmsgen_step_voltage(model, &estimator->circuit, &estimator->model, current, &predicted);
+    estimator->soc_change =
+        bmsgen_add_clamped(estimator->soc_change, predicted.soc_change, 1 - BMSGEN_ONE_Q30, BMSGEN_ONE_Q30 - 1);
 
-    /* The first voltage of a cell at rest is a whole reading, and each repeat of it adds less. A load ends that. */
-    if (BMSGEN_UNLIKELY(estimator->correlation < noise->correlation) &&
-        !bmsgen_is_within(current_uA, -tuning->plausible.quiet_uA, tuning->plausible.quiet_uA)) {
-        estimator->correlation = noise->correlation;
+    bmsgen_reading_t reading = {current_uA, voltage_uV, 0, 0, 0u};
+    const uint32_t faults = bmsgen_judge(model, tuning, estimator, &predicted, &reading);
+    if (BMSGEN_UNLIKELY((faults & BMSGEN_CURRENT_FAULTS) != 0u)) {
+        bmsgen_widen_for_fault(tuning, estimator, predicted.soc_change);
     }
-    int32_t correction = 0;
-    if (BMSGEN_UNLIKELY((status & (BMSGEN_VOLTAGE_FAULTS | BMSGEN_CURRENT_FAULTS)) != 0u)) {
-        if ((status & BMSGEN_CURRENT_FAULTS) != 0u) {
-            bmsgen_add_variance(noise, estimator, noise->blind_drift);
+    if (ends_slice) {
+        if (faults == 0u) {
+            bmsgen_add_sample(estimator, reading.innovation_uV, &predicted);
         }
-    } else {
-        const int32_t innovation_uV = voltage_uV - predicted.voltage_uV;
-        if (BMSGEN_SECANT == 1) {
-            const bmsgen_float16_t variance = bmsgen_variance(noise, estimator);
-            if (variance.exponent >= BMSGEN_SECANT_EXPONENT) {
-                bmsgen_use_secant(model, variance, innovation_uV, &predicted, &conditions.at);
-            }
-        }
-        correction = bmsgen_filter_correct(noise, estimator, &predicted, resistance_error, innovation_uV);
-        if (noise->correction_frac_bits > 0u) {
-            const uint64_t unit = UINT64_C(1) << (32u - noise->correction_frac_bits);
-            correction = bmsgen_accumulate(&estimator->model.fraction[0], (int64_t)correction * (int64_t)unit);
+        if (BMSGEN_UNLIKELY(estimator->slices_left <= 1u)) {
+            status |= bmsgen_end_block(model, tuning, estimator);
+        } else {
+            estimator->slices_left--;
         }
     }
 
-    BMSGEN_COMPILER_BARRIER();
-    estimator->model.state[0] =
-        bmsgen_add_clamped(estimator->model.state[0], correction, tuning->soc.low, tuning->soc.high);
-    status |= bmsgen_is_outside(estimator->model.state[0], &tuning->fitted_soc) ? BMSGEN_OUTSIDE_FIT : 0u;
-    bmsgen_move_display(estimator, current_uA, tuning->display_slew + (2u * (uint32_t)bmsgen_abs(predicted.soc_change)));
-    return (uint16_t)status;
+    bmsgen_move_display(tuning, estimator, current_uA,
+                        (uint32_t)tuning->display_slew + (2u * (uint32_t)bmsgen_abs(predicted.soc_change)));
+    if (bmsgen_is_outside(estimator->temperature_ddegC, &tuning->fitted_temperature_ddegC) ||
+        bmsgen_is_outside(current_uA, &tuning->fitted_current_uA) ||
+        bmsgen_is_outside(estimator->model.state[0], &tuning->fitted_soc)) {
+        status |= BMSGEN_OUTSIDE_FIT;
+    }
+    return (uint16_t)(status | faults);
 }
 
-/* A whole number for each period, times so many periods; at most 2^30. */
-BMSGEN_COLD uint32_t bmsgen_times_periods(uint32_t each, bmsgen_float31_t periods)
+/** Count a sleep toward the block, so that a product which wakes for one step gets an update from it. */
+static inline void bmsgen_sleep_slices(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
+                                       bmsgen_estimator_t *estimator, int64_t duration_us)
 {
-    return (uint32_t)bmsgen_float31_to32(bmsgen_float31_multiply(bmsgen_float31_from((int64_t)each, 0), periods), 0);
+    const uint64_t slice_us = (uint64_t)model->period_us << tuning->slice_shift;
+    for (uint64_t left_us = (uint64_t)duration_us; left_us >= slice_us; left_us -= slice_us) {
+        if (estimator->slices_left <= 1u) {
+            bmsgen_clear_sums(estimator); /* They describe the cell as it was too long ago. */
+            break;
+        }
+        estimator->slices_left--;
+    }
 }
 
 /** Let any time pass under a current that is assumed, not measured, so that the sensor's offset plays no part. */
 BMSGEN_COLD void bmsgen_estimator_sleep(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
                                         bmsgen_estimator_t *estimator, uint64_t duration_ms, int32_t current_uA,
-                                        int16_t temperature_ddegC)
+                                        int16_t ddegC)
 {
     if (duration_ms != 0u) {
-        const bmsgen_noise_t *noise = &tuning->noise;
         const uint64_t longest_ms = UINT64_C(0x10000000000000);
         const int64_t duration_us = INT64_C(1000) * (int64_t)((duration_ms < longest_ms) ? duration_ms : longest_ms);
         const bmsgen_float31_t periods = bmsgen_float31_ratio(duration_us, (int64_t)model->period_us);
         bmsgen_conditions_t conditions;
         bmsgen_prediction_t predicted;
-        (void)bmsgen_check_temperature(&tuning->plausible, estimator, temperature_ddegC);
+        (void)bmsgen_check_temperature(&tuning->plausible, estimator, ddegC);
+        bmsgen_pass_steps(tuning, estimator);
+        bmsgen_sleep_slices(model, tuning, estimator, duration_us);
+
         bmsgen_set_temperature(model, estimator->temperature_ddegC, &conditions);
         bmsgen_model_hold(model, &conditions, &estimator->model, bmsgen_scale_current(model, current_uA), &periods,
                           &predicted);
-        bmsgen_add_hysteresis_error(model, &conditions, estimator, &predicted);
-        bmsgen_plausibility_reset(estimator);
-        /* Past the ends of the OCV there is no slope to come back by. */
-        estimator->model.state[0] = bmsgen_clamp32(estimator->model.state[0], tuning->soc.low, tuning->soc.high);
-
-        /* The voltages before a sleep say ever less about those after it. */
-        const uint32_t repeats = bmsgen_min_u32(estimator->correlation, noise->correlation) - noise->first_correlation;
-        estimator->correlation = noise->first_correlation + (repeats - bmsgen_min_u32(bmsgen_times_periods(1u, periods), repeats));
+        estimator->model.state[0] = bmsgen_clamp32(estimator->model.state[0], 0, BMSGEN_ONE_Q30);
+        bmsgen_pass_time(tuning, estimator, periods, predicted.soc_change, false);
 
         /* The assumed current may be a quarter off, and the cell discharges itself. */
-        const int32_t soc_change = bmsgen_abs(predicted.soc_change);
-        bmsgen_add_variance(noise, estimator, bmsgen_floor32(soc_change, 2u) +
-                                        bmsgen_float31_to32(bmsgen_float31_multiply(tuning->leak, periods), 30));
-        bmsgen_wander(estimator, bmsgen_times_periods(noise->offset_wander, periods));
-        const uint32_t reach = bmsgen_times_periods(tuning->display_slew, periods) +
-                               (2u * bmsgen_min_u32((uint32_t)soc_change, (uint32_t)BMSGEN_ONE_Q29));
-        bmsgen_move_display(estimator, current_uA, bmsgen_min_u32(reach, (uint32_t)BMSGEN_ONE_Q30));
+        const int32_t moved = bmsgen_abs(predicted.soc_change);
+        const int32_t unseen =
+            bmsgen_clamp32(bmsgen_floor32(moved, 2u) + bmsgen_over_periods(tuning->leak, periods), 0, BMSGEN_ONE_Q30);
+        bmsgen_add_variance(estimator, bmsgen_mul_q30(unseen, unseen));
+        bmsgen_plausibility_reset(estimator);
+        estimator->is_resumed = 1u;
+        const int32_t slew = bmsgen_over_periods(bmsgen_float31_from(tuning->display_slew, 30), periods);
+        bmsgen_move_display(tuning, estimator, current_uA,
+                            (uint32_t)slew + (2u * bmsgen_min_u32((uint32_t)moved, (uint32_t)BMSGEN_ONE_Q29)));
     }
 }
 
@@ -258,9 +329,9 @@ static inline int32_t bmsgen_estimator_soc_ppm(const bmsgen_estimator_t *estimat
     return bmsgen_model_soc_ppm(&estimator->model);
 }
 
-static inline int32_t bmsgen_estimator_sigma_ppm(const bmsgen_tuning_t *tuning, const bmsgen_estimator_t *estimator)
+static inline int32_t bmsgen_estimator_sigma_ppm(const bmsgen_estimator_t *estimator)
 {
-    return bmsgen_to_ppm(bmsgen_filter_sigma(&tuning->noise, estimator));
+    return bmsgen_to_ppm(bmsgen_soc_sigma(estimator));
 }
 
 static inline int32_t bmsgen_estimator_display_soc_ppm(const bmsgen_estimator_t *estimator)

@@ -1,231 +1,261 @@
-/* bmsgen runtime: a Kalman filter on the SOC and the current sensor's offset. Yours to use without conditions.
+/* bmsgen runtime: the Kalman filter. Yours to use without conditions.
  *
- * The three terms of the covariance are unsigned. Time only adds to them, and a voltage only takes a share of them
- * away, so no rounding can give a gain the wrong sign or shut the voltage out. The changes are worked out in 16 bits
- * and kept in 32 or more.
+ * "Predict" and "correct" are the equations of those names in docs/methods/estimator.md in the manual. Each state is
+ * scaled so that its variance is at most 1, and so the whole covariance P is Q30:
+ *
+ *     SOC          from 0 to 1
+ *     CAPACITY     the relative change of the inverse capacity
+ *     OFFSET       of the current sensor, in its standard deviations at a start
+ *     RESISTANCE   the cell's over the model's
+ *     MODEL_ERROR  the model's voltage error, in its standard deviations
  */
 #ifndef BMSGEN_FILTER_H
 #define BMSGEN_FILTER_H
 
-#include "bmsgen_model.h"
+#include "bmsgen_tuning.h"
 
-#define BMSGEN_MAX_MANTISSA UINT32_C(0x7fffffff)
-#define BMSGEN_MAX_COVARIANCE UINT32_C(0x3fffffff)
-#define BMSGEN_MAX_BIAS UINT32_C(0x20000000) /* A half, Q30. */
-#define BMSGEN_SECANT_EXPONENT (-29)         /* From a variance of 2^-14 up, the tangent is not used. */
-#define BMSGEN_MIN_SECANT INT32_C(0x200000)  /* 2^-9, Q30. */
+#define BMSGEN_SOC 0
+#define BMSGEN_CAPACITY 1
+#define BMSGEN_OFFSET 2
+#define BMSGEN_RESISTANCE 3
+#define BMSGEN_MODEL_ERROR 4
+#define BMSGEN_FILTER_STATES 5
 
+#define BMSGEN_MAX_SIGMA BMSGEN_ONE_Q29    /* Of the SOC: a half. */
+#define BMSGEN_MAX_VARIANCE BMSGEN_ONE_Q28 /* Its square. */
+#define BMSGEN_MIN_CHANGE_K 2              /* More than a thermistor's noise. */
+
+/** A block's mean voltage, as a measurement. */
 typedef struct {
-    uint8_t variance_frac_bits;          /**< From 33 to 60: what a period adds to the variance is under 2^30. */
-    uint32_t walk[3];                /**< What the count's errors add, as a polynomial in the current over 2^31. */
-    bmsgen_gain_t covariance_to_variance; /**< The cross term to what half a period adds; Q16 before its shift of 0 to 31. */
-    int32_t blind_drift;             /**< A further random walk while the current is not known, Q30. */
-    uint32_t offset_wander;          /**< What a period adds to the offset's variance, Q30, under 1. */
-    uint8_t covariance_shift;             /**< Takes that variance to what a period adds to the cross term; at least 1. */
-    uint8_t offset_frac_bits;
-    int32_t max_offset;              /**< At most 2^29, and a quarter of the largest current. */
-    bmsgen_float16_t covariance_to_offset;  /**< The cross term to the covariance, in SOC times the offset's word. */
-    bmsgen_float16_t covariance_squared;    /**< The square of the cross term's last bit, as the offset's variance has it. */
-    uint32_t resistance_error;       /**< Relative, Q16, under 1. */
-    uint32_t first_correlation;      /**< How many samples make one independent reading, at first. */
-    uint32_t correlation;            /**< The same, usually. */
-    bmsgen_float16_t correlation_float16;
-    uint32_t max_reduction;              /**< Of the SOC's variance, the most that one voltage may remove; Q30. */
-    uint8_t correction_frac_bits;        /**< One voltage moves the SOC by at most 2^-this; so many more bits count. */
-} bmsgen_noise_t;
+    int32_t innovation_uV; /**< Measured less predicted; within +-2^26. */
+    int32_t slope_uV;      /**< Of the voltage, per unit of SOC; within +-2^29. */
+    int32_t drop_uV;       /**< Of a new cell; within +-2^26. */
+    int32_t error_uV;      /**< The standard deviation of the model's error; from 1 to 2^27. */
+} bmsgen_measurement_t;
 
-/* With so many doublings, a full word is a quarter: the largest variance. */
-BMSGEN_INLINE unsigned bmsgen_max_variance_exponent(const bmsgen_noise_t *noise)
+static inline int bmsgen_triangle(int i, int j)
 {
-    return noise->variance_frac_bits - 33u;
+    return (i > j) ? (((i * (i + 1)) / 2) + j) : (((j * (j + 1)) / 2) + i);
 }
 
-BMSGEN_INLINE unsigned bmsgen_variance_exponent(const bmsgen_noise_t *noise, const bmsgen_estimator_t *estimator)
+/** P_ij, within +-1. */
+BMSGEN_NOINLINE int32_t bmsgen_covariance(const bmsgen_estimator_t *estimator, int i, int j)
 {
-    return (unsigned)bmsgen_min_u32(estimator->variance_exponent, bmsgen_max_variance_exponent(noise));
+    return bmsgen_clamp_size(estimator->covariance[bmsgen_triangle(i, j)], BMSGEN_ONE_Q30);
 }
 
-/** The SOC's variance, Q60, under a half. */
-static inline uint64_t bmsgen_wide_variance(const bmsgen_noise_t *noise, const bmsgen_estimator_t *estimator)
+/** Any value. */
+BMSGEN_NOINLINE void bmsgen_set_covariance(bmsgen_estimator_t *estimator, int i, int j, int64_t value)
 {
-    return (uint64_t)estimator->variance << ((60u - noise->variance_frac_bits) + bmsgen_variance_exponent(noise, estimator));
+    estimator->covariance[bmsgen_triangle(i, j)] = bmsgen_clamp_size(value, BMSGEN_ONE_Q30);
 }
 
-/** Add an error of standard deviation `sigma` (Q30, not negative) to the SOC. At most 30 iterations. */
-BMSGEN_COLD void bmsgen_add_variance(const bmsgen_noise_t *noise, bmsgen_estimator_t *estimator, int32_t sigma)
+/** Give a state this variance, and no correlation with any other. */
+BMSGEN_COLD void bmsgen_reset_variance(bmsgen_estimator_t *estimator, int i, int32_t variance)
 {
-    const uint64_t sum = bmsgen_wide_variance(noise, estimator) + (uint64_t)bmsgen_product(sigma, sigma);
-    uint64_t mantissa = sum >> (60u - noise->variance_frac_bits);
-    unsigned exponent = 0u;
-    while (mantissa > BMSGEN_MAX_MANTISSA) {
-        mantissa = (exponent >= bmsgen_max_variance_exponent(noise)) ? BMSGEN_MAX_MANTISSA : (mantissa >> 1);
-        exponent++;
+    for (int j = 0; j < BMSGEN_FILTER_STATES; j++) {
+        bmsgen_set_covariance(estimator, i, j, (i == j) ? variance : 0);
     }
-    estimator->variance = (uint32_t)mantissa;
-    estimator->variance_exponent = (uint16_t)bmsgen_min_u32(exponent, bmsgen_max_variance_exponent(noise));
 }
 
-/** `wander` is Q30, at most 1. */
-BMSGEN_INLINE void bmsgen_wander(bmsgen_estimator_t *estimator, uint32_t wander)
+/** Add process noise, but not past `limit`. Neither is negative. */
+BMSGEN_COLD void bmsgen_grow_variance(bmsgen_estimator_t *estimator, int i, int32_t variance, int32_t limit)
 {
-    estimator->offset_variance = bmsgen_min_u32(estimator->offset_variance + wander, (uint32_t)BMSGEN_ONE_Q30);
+    const int32_t now = bmsgen_covariance(estimator, i, i);
+    if (now < limit) {
+        bmsgen_set_covariance(estimator, i, i, bmsgen_clamp_to32((int64_t)now + variance, 0, limit));
+    }
 }
 
-/** A standard deviation of `sigma` (Q30, not negative), and an offset that is not known. */
-static inline void bmsgen_filter_init(const bmsgen_noise_t *noise, bmsgen_estimator_t *estimator, int32_t sigma)
+/** Add to the SOC's variance. Once nothing is known of the SOC, neither is its correlation with anything. */
+BMSGEN_COLD void bmsgen_add_variance(bmsgen_estimator_t *estimator, int64_t variance)
 {
-    estimator->variance = 0u;
-    estimator->variance_exponent = 0u;
-    estimator->covariance = 0u;
-    estimator->offset_variance = (uint32_t)BMSGEN_ONE_Q30;
-    estimator->offset = 0;
-    estimator->bias = 0u;
-    bmsgen_add_variance(noise, estimator, sigma);
+    const int64_t sum = bmsgen_covariance(estimator, BMSGEN_SOC, BMSGEN_SOC) + variance;
+    bmsgen_set_covariance(estimator, BMSGEN_SOC, BMSGEN_SOC, sum);
+    if (sum > BMSGEN_MAX_VARIANCE) {
+        bmsgen_reset_variance(estimator, BMSGEN_SOC, BMSGEN_MAX_VARIANCE);
+    }
 }
 
-/** The offset, as a current. */
+/** The SOC's variance, from 0 to a quarter. */
+static inline int32_t bmsgen_filter_variance(const bmsgen_estimator_t *estimator)
+{
+    return bmsgen_clamp32(estimator->covariance[0], 0, BMSGEN_MAX_VARIANCE);
+}
+
+/** Its root, Q30. */
+BMSGEN_COLD int32_t bmsgen_filter_sigma(const bmsgen_estimator_t *estimator)
+{
+    return bmsgen_root(bmsgen_product(bmsgen_filter_variance(estimator), BMSGEN_ONE_Q30));
+}
+
+static inline int32_t bmsgen_filter_bias(const bmsgen_estimator_t *estimator)
+{
+    return bmsgen_clamp32(estimator->bias, -BMSGEN_MAX_SIGMA, BMSGEN_MAX_SIGMA);
+}
+
+/** The offset, as a `current`. */
 BMSGEN_INLINE int32_t bmsgen_filter_offset(const bmsgen_noise_t *noise, const bmsgen_estimator_t *estimator)
 {
-    return bmsgen_round32(bmsgen_clamp_unlikely(estimator->offset, -noise->max_offset, noise->max_offset),
-                          noise->offset_frac_bits);
+    return bmsgen_clamp_unlikely(estimator->offset, -8 * noise->offset_sigma, 8 * noise->offset_sigma);
 }
 
-/** Let a period pass under a current. Leaves every term of the covariance within its range. */
-BMSGEN_INLINE void bmsgen_filter_predict(const bmsgen_noise_t *noise, bmsgen_estimator_t *estimator, int32_t current)
+/** The SOC is found anew, with this variance (Q30). What is known of the cell and the sensor stays. */
+BMSGEN_COLD void bmsgen_filter_restart(bmsgen_estimator_t *estimator, int32_t variance)
 {
-    const uint32_t half = UINT32_C(1) << (noise->covariance_shift - 1u);
-    const uint32_t before = estimator->covariance;
-    estimator->covariance =
-        bmsgen_min_u32(before + ((estimator->offset_variance + half) >> noise->covariance_shift), BMSGEN_MAX_COVARIANCE);
-    bmsgen_wander(estimator, noise->offset_wander);
-
-    const uint32_t load = (uint32_t)bmsgen_abs(current) >> 15;
-    const uint32_t by_offset = bmsgen_mul_q16_u32(before + estimator->covariance, (uint32_t)noise->covariance_to_variance.mantissa);
-    const uint32_t growth = noise->walk[0] + bmsgen_mul_q16_u32(noise->walk[1] + bmsgen_mul_q16_u32(noise->walk[2], load), load) +
-                            (by_offset >> noise->covariance_to_variance.shift);
-
-    /* A step at most doubles or halves the word, so one shift keeps it full. */
-    unsigned exponent = bmsgen_variance_exponent(noise, estimator);
-    uint32_t mantissa = estimator->variance + ((((2u * growth) >> exponent) + 1u) >> 1);
-    if (BMSGEN_UNLIKELY(mantissa > BMSGEN_MAX_MANTISSA)) {
-        mantissa = (exponent >= bmsgen_max_variance_exponent(noise)) ? BMSGEN_MAX_MANTISSA : (mantissa >> 1);
-        exponent += (exponent < bmsgen_max_variance_exponent(noise)) ? 1u : 0u;
-    } else if (BMSGEN_UNLIKELY(((mantissa >> 30) == 0u) && (exponent > 0u))) {
-        mantissa <<= 1;
-        exponent--;
-    } else {
-        /* It fits. */
-    }
-    estimator->variance = mantissa;
-    estimator->variance_exponent = (uint16_t)exponent;
+    bmsgen_reset_variance(estimator, BMSGEN_SOC, variance);
+    bmsgen_reset_variance(estimator, BMSGEN_MODEL_ERROR, BMSGEN_ONE_Q30);
+    estimator->model_error = 0;
+    estimator->bias = 0;
 }
 
-/** The SOC's variance as a factor, after bmsgen_filter_predict. */
-BMSGEN_INLINE bmsgen_float16_t bmsgen_variance(const bmsgen_noise_t *noise, const bmsgen_estimator_t *estimator)
+static inline void bmsgen_filter_init(const bmsgen_noise_t *noise, bmsgen_estimator_t *estimator, int32_t variance)
 {
-    return bmsgen_float16_from(estimator->variance, (int)estimator->variance_exponent - (int)noise->variance_frac_bits);
+    bmsgen_filter_restart(estimator, variance);
+    bmsgen_reset_variance(estimator, BMSGEN_CAPACITY, noise->capacity_variance);
+    bmsgen_reset_variance(estimator, BMSGEN_OFFSET, BMSGEN_ONE_Q30);
+    bmsgen_reset_variance(estimator, BMSGEN_RESISTANCE, noise->resistance_variance);
+    bmsgen_set_covariance(estimator, BMSGEN_CAPACITY, BMSGEN_RESISTANCE, noise->wear_covariance);
+    estimator->offset = 0;
+    estimator->beyond_K = 0u;
 }
 
-/* The span of SOC (Q30) for a secant: half a standard deviation, on the side that the innovation points to. */
-BMSGEN_INLINE bmsgen_range_t bmsgen_secant_span(bmsgen_float16_t variance, int32_t soc, int32_t error_uV,
-                                                int32_t innovation_uV)
+/** Outside the fitted range the model no longer follows the temperature, so the resistance state has to. */
+static inline void bmsgen_allow_for_temperature(const bmsgen_noise_t *noise, bmsgen_estimator_t *estimator,
+                                                int32_t beyond_K)
 {
-    const int32_t width = bmsgen_float16_to(bmsgen_float16_sqrt(variance), 29);
-    const uint32_t lean_uV = (uint32_t)error_uV + (uint32_t)bmsgen_clamp32(innovation_uV, -error_uV, error_uV);
-    const bmsgen_float16_t error = bmsgen_float16_from((uint32_t)error_uV, 1);
-    const int left = 16 - error.exponent;
-    const uint32_t lean = (lean_uV << (unsigned)left) >> 16; /* Over twice the error. */
-    const uint32_t inverse = bmsgen_float16_reciprocal(error).mantissa;
-    uint32_t reduction = (lean * inverse) >> 15;
-    reduction += ((((lean << 16) - (reduction * error.mantissa)) >> 8) * inverse) >> 23; /* The knee shows the last bits. */
-    const int32_t high = soc + bmsgen_mul_q16_round(width, (int32_t)reduction);
-    const bmsgen_range_t span = {bmsgen_clamp32(high - width, (soc < 0) ? soc : 0, soc),
-                                 bmsgen_clamp32(high, soc, (soc > BMSGEN_ONE_Q30) ? soc : BMSGEN_ONE_Q30)};
-    return span;
-}
-
-/* Replace the slope by a secant. On a plateau the tangent would say that the voltage means nothing, and on a step
- * between two, that it means too much. `at` is room to work in. */
-BMSGEN_INLINE void bmsgen_use_secant(const bmsgen_model_t *model, bmsgen_float16_t variance, int32_t innovation_uV,
-                                     bmsgen_prediction_t *predicted, bmsgen_lookup_t *at)
-{
-    const bmsgen_range_t span = bmsgen_secant_span(variance, predicted->surface_soc, predicted->error_uV, innovation_uV);
-    const int32_t width = span.high - span.low;
-    if (width > BMSGEN_MIN_SECANT) {
-        const int32_t rise = bmsgen_ocv_at(model, span.high, at) - bmsgen_ocv_at(model, span.low, at);
-        const bmsgen_float16_t slope =
-            bmsgen_float16_product(bmsgen_float16_from((rise > 0) ? (uint32_t)rise : 1u, -(int)model->ocv_frac_bits),
-                                 bmsgen_float16_reciprocal(bmsgen_float16_from((uint32_t)width, -30)));
-        predicted->slope_uV = bmsgen_float16_from(slope.mantissa, slope.exponent);
+    const int32_t before_K = estimator->beyond_K;
+    if (bmsgen_abs(beyond_K - before_K) >= BMSGEN_MIN_CHANGE_K) {
+        const int32_t change_K2 = bmsgen_abs((beyond_K * beyond_K) - (before_K * before_K));
+        bmsgen_grow_variance(estimator, BMSGEN_RESISTANCE,
+                             bmsgen_saturate(bmsgen_product(noise->temperature_variance, change_K2)), BMSGEN_ONE_Q30);
+        estimator->beyond_K = (uint8_t)beyond_K;
     }
 }
 
-/** Take in a voltage, after bmsgen_filter_predict. `resistance_error` is Q16, under 1. Returns the correction to the
- *  SOC in Q(30 + correction_frac_bits), within +-2^30. */
-BMSGEN_INLINE int32_t bmsgen_filter_correct(const bmsgen_noise_t *noise, bmsgen_estimator_t *estimator,
-                                            const bmsgen_prediction_t *predicted, uint32_t resistance_error,
-                                            int32_t innovation_uV)
+/** A rate times a number of periods, Q30, at most 1. */
+BMSGEN_NOINLINE int32_t bmsgen_over_periods(bmsgen_float31_t rate, bmsgen_float31_t periods)
 {
-    /* The variance of the reading: the two errors share one exponent, so that their squares add. */
-    const uint32_t load_uV = bmsgen_mul_q16_u32((uint32_t)predicted->polarisation_uV, resistance_error);
-    const unsigned zeros = bmsgen_leading_zeros((uint32_t)predicted->error_uV | load_uV);
-    const bmsgen_float16_t error = {((uint32_t)predicted->error_uV << zeros) >> 16, 16 - (int)zeros};
-    const uint32_t load = (load_uV << zeros) >> 16;
-    const bmsgen_float16_t squares = {((error.mantissa * error.mantissa) >> 1) + ((load * load) >> 1),
-                                    (2 * error.exponent) + 1};
-    bmsgen_float16_t correlation = {noise->correlation_float16.mantissa, noise->correlation_float16.exponent};
-    if (BMSGEN_UNLIKELY(estimator->correlation < noise->correlation)) {
-        correlation = bmsgen_float16_from((estimator->correlation > 0u) ? estimator->correlation : 1u, 0);
-        estimator->correlation++;
-    }
-
-    /* Every gain is a term of the covariance times `weight`: the slope over the innovation's variance. */
-    const bmsgen_float16_t slope = {predicted->slope_uV.mantissa, predicted->slope_uV.exponent};
-    const bmsgen_float16_t mantissa = bmsgen_float16_from(estimator->variance, 0);
-    const bmsgen_float16_t variance = {mantissa.mantissa,
-                                     mantissa.exponent + ((int)estimator->variance_exponent - (int)noise->variance_frac_bits)};
-    const bmsgen_float16_t total = bmsgen_float16_sum(bmsgen_float16_times(bmsgen_float16_product(variance, slope), slope),
-                                                  bmsgen_float16_times(squares, correlation));
-    const bmsgen_float16_t weight = bmsgen_float16_product(slope, bmsgen_float16_reciprocal(total));
-    const bmsgen_float16_t gain = bmsgen_float16_times(weight, variance);
-    const uint32_t reduction =
-        bmsgen_min_u32((uint32_t)bmsgen_float16_to(bmsgen_float16_times(gain, slope), 30), BMSGEN_MAX_COVARIANCE);
-
-    /* Far from the truth the slope is wrong too, so confidence may only grow as fast as the estimate can move. */
-    estimator->variance = bmsgen_float16_reduce(estimator->variance, mantissa, 4u * bmsgen_min_u32(reduction, noise->max_reduction));
-    const uint32_t bias = estimator->bias - bmsgen_mul_q16_u32(reduction, (estimator->bias >> 14) & 0xffffu);
-    estimator->bias =
-        bmsgen_min_u32(bias + (uint32_t)bmsgen_float16_to(bmsgen_float16_times(gain, error), 30), BMSGEN_MAX_BIAS);
-
-    const bmsgen_float16_t covariance = bmsgen_float16_from(estimator->covariance, 0);
-    estimator->covariance = bmsgen_float16_reduce(estimator->covariance, covariance, 4u * reduction);
-    const bmsgen_float16_t offset_gain = bmsgen_float16_times(weight, covariance);
-    const uint32_t explained = (uint32_t)bmsgen_float16_to(
-        bmsgen_float16_times(bmsgen_float16_times(bmsgen_float16_times(offset_gain, covariance), slope), noise->covariance_squared),
-        30);
-    estimator->offset_variance -= bmsgen_min_u32(explained, estimator->offset_variance);
-
-    /* A voltage above the prediction means that too little was counted, so that too much offset was taken off. */
-    const bmsgen_float16_t magnitude = bmsgen_float16_from((uint32_t)bmsgen_abs(innovation_uV), 0);
-    int32_t offset_change =
-        bmsgen_float16_to(bmsgen_float16_times(bmsgen_float16_times(offset_gain, magnitude), noise->covariance_to_offset), 0);
-    int32_t change = bmsgen_float16_to(bmsgen_float16_times(gain, magnitude), 30 + (int)noise->correction_frac_bits);
-    if (innovation_uV < 0) {
-        change = -change;
-    } else {
-        offset_change = -offset_change;
-    }
-    estimator->offset += offset_change; /* It was limited in this step, and will be again in the next. */
-    return change;
+    return bmsgen_float31_to32(bmsgen_float31_multiply(rate, periods), 30);
 }
 
-/** The standard deviation of the SOC, Q30, at most a half: the filter's own, and the bias that it cannot see. */
-BMSGEN_COLD int32_t bmsgen_filter_sigma(const bmsgen_noise_t *noise, const bmsgen_estimator_t *estimator)
+/** Predict: P = F P F' + Q. The model has already counted `soc_change` (Q30, within +-1), from the sensor's current or
+ *  from an assumed one. */
+BMSGEN_COLD void bmsgen_filter_predict(const bmsgen_noise_t *noise, bmsgen_estimator_t *estimator,
+                                       bmsgen_float31_t periods, int32_t soc_change, bool is_sensed)
 {
-    const int32_t bias = (int32_t)bmsgen_min_u32(estimator->bias, BMSGEN_MAX_BIAS);
-    const bmsgen_float31_t total =
-        bmsgen_float31_from((int64_t)bmsgen_wide_variance(noise, estimator) + bmsgen_product(bias, bias), 60);
-    return bmsgen_clamp32(bmsgen_float31_to32(bmsgen_float31_sqrt(total), 30), 0, BMSGEN_ONE_Q29);
+    const int32_t moved = bmsgen_abs(soc_change);
+    const int32_t by_offset = is_sensed ? -bmsgen_over_periods(noise->offset_drift, periods) : 0;
+    const int32_t kept = bmsgen_exp_minus(
+        bmsgen_float31_add(bmsgen_float31_multiply(noise->error_decay, periods),
+                           bmsgen_float31_multiply(noise->error_decay_by_soc, bmsgen_float31_from(moved, 30))));
+
+    /* F is the identity, but for the SOC's row and the model error's decay. The SOC's variance takes the terms of
+     * that row twice: as they were, and as they are once the loop has come down to j = 0. */
+    int64_t variance = (int64_t)bmsgen_mul_q30(bmsgen_covariance(estimator, BMSGEN_CAPACITY, BMSGEN_SOC), soc_change) +
+                       bmsgen_mul_q30(bmsgen_covariance(estimator, BMSGEN_OFFSET, BMSGEN_SOC), by_offset);
+    for (int j = BMSGEN_FILTER_STATES - 1; j >= 0; j--) {
+        bmsgen_set_covariance(estimator, BMSGEN_SOC, j,
+                              (int64_t)bmsgen_covariance(estimator, BMSGEN_SOC, j) +
+                                  bmsgen_mul_q30(bmsgen_covariance(estimator, BMSGEN_CAPACITY, j), soc_change) +
+                                  bmsgen_mul_q30(bmsgen_covariance(estimator, BMSGEN_OFFSET, j), by_offset));
+    }
+    for (int j = 0; j < BMSGEN_FILTER_STATES; j++) {
+        const int32_t factor = (j == BMSGEN_MODEL_ERROR) ? bmsgen_mul_q30(kept, kept) : kept;
+        bmsgen_set_covariance(estimator, BMSGEN_MODEL_ERROR, j,
+                              bmsgen_mul_q30(bmsgen_covariance(estimator, BMSGEN_MODEL_ERROR, j), factor));
+    }
+    estimator->model_error = bmsgen_mul_q30(bmsgen_clamp_size(estimator->model_error, BMSGEN_ONE_Q30), kept);
+
+    variance += bmsgen_over_periods(noise->stray_walk, periods);
+    bmsgen_add_variance(estimator, variance + bmsgen_mul_q30(noise->count_variance, moved));
+    bmsgen_grow_variance(estimator, BMSGEN_CAPACITY, bmsgen_mul_q30(noise->capacity_walk, moved),
+                         noise->capacity_variance);
+    bmsgen_grow_variance(estimator, BMSGEN_OFFSET, bmsgen_over_periods(noise->offset_walk, periods), BMSGEN_ONE_Q30);
+    bmsgen_grow_variance(estimator, BMSGEN_RESISTANCE, bmsgen_over_periods(noise->resistance_walk, periods),
+                         noise->resistance_variance);
+    bmsgen_grow_variance(estimator, BMSGEN_MODEL_ERROR, BMSGEN_ONE_Q30 - bmsgen_mul_q30(kept, kept), BMSGEN_ONE_Q30);
+}
+
+/** x / sqrt(S) in Q(frac_bits), from `inverse_root`; at most 2^30 in size. */
+BMSGEN_NOINLINE int32_t bmsgen_normalise(int32_t x, bmsgen_float31_t inverse_root, int frac_bits)
+{
+    const int32_t shift = bmsgen_clamp32(-(int32_t)inverse_root.exponent - frac_bits, 0, 62);
+    return bmsgen_clamp_size(bmsgen_multiply(x, inverse_root.mantissa, (uint8_t)shift), BMSGEN_ONE_Q30);
+}
+
+/** Add each state's change (Q29, within +-2) to where that state is kept. */
+static inline void bmsgen_move_states(const bmsgen_noise_t *noise, bmsgen_estimator_t *estimator,
+                                      const int32_t change[])
+{
+    bmsgen_cell_t *cell = &estimator->model;
+    const int64_t soc = cell->state[0] + (2 * (int64_t)change[BMSGEN_SOC]);
+    cell->state[0] = bmsgen_clamp_to32(soc, 0, BMSGEN_ONE_Q30);
+    cell->resistance =
+        bmsgen_clamp_resistance((int64_t)cell->resistance + bmsgen_round32(change[BMSGEN_RESISTANCE], 1u));
+    estimator->model_error = bmsgen_clamp_size(
+        (int64_t)estimator->model_error + bmsgen_round32(change[BMSGEN_MODEL_ERROR], 2u), BMSGEN_ONE_Q30);
+    /* Past an end the SOC cannot follow the voltage, and the two states that drive it would wind up. */
+    if (soc == cell->state[0]) {
+        const int32_t inverse = bmsgen_clamp_inverse_capacity(cell->inverse_capacity);
+        const int32_t relative = 2 * bmsgen_clamp32(change[BMSGEN_CAPACITY], -BMSGEN_ONE_Q28, BMSGEN_ONE_Q28);
+        cell->inverse_capacity = bmsgen_clamp_inverse_capacity((int64_t)inverse + bmsgen_mul_q30(inverse, relative));
+        estimator->offset =
+            bmsgen_clamp_size(estimator->offset + bmsgen_multiply(change[BMSGEN_OFFSET], noise->offset_sigma, 29u),
+                              8 * noise->offset_sigma);
+    }
+}
+
+/** Correct. With g = P H' / sqrt(S), whose terms are within +-1: x += g residual / sqrt(S), and P -= g g'. */
+BMSGEN_COLD void bmsgen_filter_correct(const bmsgen_noise_t *noise, bmsgen_estimator_t *estimator,
+                                       const bmsgen_measurement_t *measured)
+{
+    /* Only ratios of voltages matter, so all are scaled alike, to just under 2^28. */
+    const int32_t model_error = bmsgen_clamp_size(estimator->model_error, BMSGEN_ONE_Q30);
+    const int32_t residual_uV =
+        measured->innovation_uV - (int32_t)bmsgen_multiply(measured->error_uV, model_error, 27u);
+    const unsigned zeros =
+        bmsgen_leading_zeros((uint32_t)bmsgen_abs(residual_uV) | (uint32_t)measured->error_uV |
+                             (uint32_t)bmsgen_abs(measured->slope_uV) | (uint32_t)bmsgen_abs(measured->drop_uV));
+    const uint32_t unit = UINT32_C(1) << (zeros - 1u);
+    const int32_t residual = bmsgen_floor32(residual_uV * (int32_t)unit, 3u);
+    const int32_t slope = bmsgen_floor32(measured->slope_uV * (int32_t)unit, 3u);
+    const int32_t drop = bmsgen_floor32(measured->drop_uV * (int32_t)unit, 3u);
+    const int32_t error = bmsgen_floor32(measured->error_uV * (int32_t)unit, 3u);
+
+    int32_t g[BMSGEN_FILTER_STATES]; /* First P H', where H = (slope, 0, 0, drop, error). */
+    for (int i = 0; i < BMSGEN_FILTER_STATES; i++) {
+        g[i] = bmsgen_mul_q30(slope, bmsgen_covariance(estimator, i, BMSGEN_SOC)) +
+               bmsgen_mul_q30(drop, bmsgen_covariance(estimator, i, BMSGEN_RESISTANCE)) +
+               bmsgen_mul_q30(error, bmsgen_covariance(estimator, i, BMSGEN_MODEL_ERROR));
+    }
+    const int64_t explained = bmsgen_product(slope, g[BMSGEN_SOC]) + bmsgen_product(drop, g[BMSGEN_RESISTANCE]) +
+                              bmsgen_product(error, g[BMSGEN_MODEL_ERROR]);
+    /* The residual's own term in S limits any one update to two standard deviations. */
+    const int64_t variance = ((explained > 0) ? explained : 0) +
+                             bmsgen_square(bmsgen_mul_q30(error, noise->white_fraction)) +
+                             bmsgen_square(bmsgen_floor32(residual, 1u));
+    const bmsgen_float31_t inverse_root =
+        bmsgen_float31_reciprocal(bmsgen_float31_sqrt(bmsgen_float31_from(variance, 0)));
+
+    for (int i = 0; i < BMSGEN_FILTER_STATES; i++) {
+        g[i] = bmsgen_normalise(g[i], inverse_root, 30);
+        for (int j = 0; j <= i; j++) {
+            bmsgen_set_covariance(estimator, i, j,
+                                  (int64_t)bmsgen_covariance(estimator, i, j) - bmsgen_mul_q30(g[i], g[j]));
+        }
+    }
+
+    /* The bias is what the same gain makes of a voltage error that never changes. */
+    const int32_t bias = bmsgen_filter_bias(estimator);
+    const int32_t bias_residual = bmsgen_mul_q30(error, noise->bias_fraction) - bmsgen_mul_q30(slope, bias);
+    estimator->bias = bias + bmsgen_normalise(bmsgen_mul_q30(bias_residual, g[BMSGEN_SOC]), inverse_root, 30);
+
+    const int32_t deviations = bmsgen_normalise(residual, inverse_root, 29);
+    for (int i = 0; i < BMSGEN_FILTER_STATES; i++) {
+        g[i] = bmsgen_mul_q30(deviations, g[i]);
+    }
+    bmsgen_move_states(noise, estimator, g);
 }
 
 #endif

@@ -56,6 +56,13 @@ BMSGEN_COLD int32_t bmsgen_clamp_to32(int64_t x, int32_t low, int32_t high)
     return (int32_t)bmsgen_clamp64(x, low, high);
 }
 
+/** x, clamped to +-limit, in one comparison when it is inside. |x| < 1.5 times 2^62; limit >= 0. */
+BMSGEN_STEP_INLINE int32_t bmsgen_clamp_size(int64_t x, int32_t limit)
+{
+    const bool is_outside = ((uint64_t)x + (uint64_t)limit) > (2u * (uint64_t)limit);
+    return BMSGEN_UNLIKELY(is_outside) ? ((x < 0) ? -limit : limit) : (int32_t)x;
+}
+
 /** The nearest value within +-INT32_MAX, so the result can always be negated. Any x. */
 static inline int32_t bmsgen_saturate(int64_t x)
 {
@@ -170,6 +177,17 @@ BMSGEN_NOINLINE int64_t bmsgen_multiply(int32_t a, int32_t b, uint8_t shift)
     return bmsgen_multiply_inline(a, b, shift);
 }
 
+/** x times a factor (Q30, within +-1), rounded. Any x > INT32_MIN. */
+BMSGEN_NOINLINE int32_t bmsgen_mul_q30(int32_t x, int32_t factor)
+{
+    return (int32_t)bmsgen_round64(bmsgen_product(x, factor), 30u);
+}
+
+BMSGEN_NOINLINE int64_t bmsgen_square(int32_t x)
+{
+    return bmsgen_product(x, x);
+}
+
 /** x times a constant, rounded. Any x. */
 static inline int64_t bmsgen_apply_gain(const bmsgen_gain_t *gain, int32_t x)
 {
@@ -181,17 +199,6 @@ BMSGEN_INLINE int32_t bmsgen_mul_q16_round(int32_t x, int32_t factor)
 {
     const uint32_t low = ((bmsgen_low_half(x) * (uint32_t)factor) + 0x8000u) >> 16;
     return (bmsgen_floor32(x, 16u) * factor) + (int32_t)low;
-}
-
-/** x times a factor (Q16, under 1), rounded down. |x| < 2^30. */
-BMSGEN_INLINE int32_t bmsgen_mul_q16_floor(int32_t x, uint32_t factor)
-{
-#if BMSGEN_SPLIT_MULTIPLY == 1
-    const uint32_t low = (bmsgen_low_half(x) * factor) >> 16;
-    return (bmsgen_floor32(x, 16u) * (int32_t)factor) + (int32_t)low;
-#else
-    return bmsgen_mul_high(2 * x, (int32_t)factor * 32768);
-#endif
 }
 
 /** a / b, rounded. |a| <= 2^62; 0 < b <= 2^62. Shift and subtract, in at most 126 iterations: the library's 64-bit

@@ -1,9 +1,8 @@
 /* bmsgen runtime: software floats with a 16-bit mantissa. Yours to use without conditions.
  *
- * The terms of a Kalman gain span some 25 decades between start-up and steady state, so no one binary point suits
- * them, but 13 bits of each are ample. With 16-bit mantissas a product is one instruction on any 32-bit processor.
- * They have no sign, and are not IEEE half floats. Mantissas are truncated; a result is rounded once, as it returns
- * to fixed point.
+ * For the quotients and roots that need only 13 bits. With 16-bit mantissas a product is one instruction on any 32-bit
+ * processor. They have no sign, and are not IEEE half floats. Mantissas are truncated; a result is rounded once, as it
+ * returns to fixed point.
  */
 #ifndef BMSGEN_FLOAT16_H
 #define BMSGEN_FLOAT16_H
@@ -23,31 +22,6 @@ BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_from(uint32_t x, int exponent)
     const unsigned zeros = bmsgen_leading_zeros(x);
     const bmsgen_float16_t factor = {(x << zeros) >> 16, (exponent + 16) - (int)zeros};
     return factor;
-}
-
-/** The product of two factors. */
-BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_product(bmsgen_float16_t a, bmsgen_float16_t b)
-{
-    const bmsgen_float16_t product = {a.mantissa * b.mantissa, a.exponent + b.exponent};
-    return product;
-}
-
-/** A product times one more factor. It loses at most one of its leading bits. */
-BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_times(bmsgen_float16_t x, bmsgen_float16_t factor)
-{
-    const bmsgen_float16_t product = {bmsgen_mul_q16_u32(x.mantissa, factor.mantissa),
-                                      x.exponent + factor.exponent + 16};
-    return product;
-}
-
-/** The sum of two products, as a factor. */
-BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_sum(bmsgen_float16_t a, bmsgen_float16_t b)
-{
-    const int gap = a.exponent - b.exponent;
-    const uint32_t large = (gap > 0) ? a.mantissa : b.mantissa;
-    const uint32_t small = (gap > 0) ? b.mantissa : a.mantissa;
-    const uint32_t addend = (small >> 1) >> bmsgen_min_u32((uint32_t)bmsgen_abs(gap), 31u);
-    return bmsgen_float16_from((large >> 1) + addend, ((gap > 0) ? a.exponent : b.exponent) + 1);
 }
 
 /** The reciprocal of a factor that is not 0, to 2^-13: a linear first guess, then two Newton steps. It is never too
@@ -105,11 +79,14 @@ BMSGEN_INLINE int32_t bmsgen_float16_to(bmsgen_float16_t x, int frac_bits)
     return result;
 }
 
-/** x (1 - fraction), never below 0. x < 2^31; `fraction` is Q32; `factor` is bmsgen_float16_from(x, 0). */
-BMSGEN_INLINE uint32_t bmsgen_float16_reduce(uint32_t x, bmsgen_float16_t factor, uint32_t fraction)
+/** a / b in Q(frac_bits), to 2^-12 of itself, and saturated at +-2^30. a > INT32_MIN; b > 0. */
+BMSGEN_NOINLINE int32_t bmsgen_quotient(int32_t a, uint32_t b, int frac_bits)
 {
-    const int right = 15 - factor.exponent;
-    return x - (((bmsgen_mul_q16_u32(fraction, factor.mantissa) >> (unsigned)right) + 1u) >> 1);
+    const bmsgen_float16_t dividend = bmsgen_float16_from((uint32_t)bmsgen_abs(a), 0);
+    const bmsgen_float16_t inverse = bmsgen_float16_reciprocal(bmsgen_float16_from(b, 0));
+    const bmsgen_float16_t product = {dividend.mantissa * inverse.mantissa, dividend.exponent + inverse.exponent};
+    const int32_t magnitude = bmsgen_float16_to(product, frac_bits);
+    return (a < 0) ? -magnitude : magnitude;
 }
 
 #endif

@@ -51,4 +51,18 @@ BMSGEN_NOINLINE int32_t bmsgen_asinh(bmsgen_float31_t x)
     return bmsgen_saturate(bmsgen_round64(logarithm + bmsgen_product((int32_t)sum.exponent + 30, BMSGEN_LN2_Q30), 4u));
 }
 
+/** exp(-x), Q30. */
+static inline int32_t bmsgen_exp_minus(bmsgen_float31_t x)
+{
+    const bmsgen_gain_t gain = bmsgen_zoh_gain(x);
+    return BMSGEN_ONE_Q30 - (int32_t)bmsgen_round64(gain.mantissa, gain.shift);
+}
+
+/** The square root of x, to 2^-13 of itself, from 1 to 2^30. Any x. */
+BMSGEN_NOINLINE int32_t bmsgen_root(int64_t x)
+{
+    const bmsgen_float31_t wide = bmsgen_float31_from(x, 0);
+    return bmsgen_float16_to(bmsgen_float16_sqrt(bmsgen_float16_from((uint32_t)wide.mantissa, wide.exponent)), 0);
+}
+
 #endif

@@ -16,7 +16,6 @@
 #define BMSGEN_MODEL_H
 
 #include "bmsgen_circuit.h"
-#include "bmsgen_state.h"
 
 /* The count goes on past empty and full, so that an overshoot is not lost on the way back. */
 #define BMSGEN_SOC_MIN (-BMSGEN_ONE_Q28)
@@ -25,15 +24,10 @@
 
 /** What one step predicts. */
 typedef struct {
-    int32_t soc_change;  /**< The charge counted, as SOC, Q30, within +-1.5. */
-    int32_t surface_soc; /**< s, Q30, within +-1.5. */
+    int32_t soc_change; /**< The charge counted, as SOC, Q30, within +-1.5. */
     int32_t voltage_uV;
-    int32_t rested_uV;             /**< OCV + shift + M h. */
-    int32_t drop_uV;               /**< R_0 i + sum_k v_k, for a new cell; within +-2^28. */
-    int32_t polarisation_uV;       /**< |R_0 i| + sum_k |v_k|, for the aged cell; under 2^30. */
-    int32_t error_uV;              /**< The expected error of a voltage at this SOC; under 2^28. */
-    bmsgen_float16_t slope_uV;     /**< Of the OCV, per unit of SOC. */
-    bmsgen_gain_t hysteresis_gain; /**< The ZOH gain of this step's hysteresis; unset without one. */
+    int32_t drop_uV;         /**< R_0 i + sum_k v_k, for a new cell; within +-2^28. */
+    int32_t polarisation_uV; /**< |R_0 i| + sum_k |v_k|, for the aged cell; under 2^30. */
 } bmsgen_prediction_t;
 
 /** Any microamperes to a `current`. */
@@ -42,21 +36,48 @@ BMSGEN_STEP_INLINE int32_t bmsgen_scale_current(const bmsgen_model_t *model, int
     return bmsgen_clamp32(current_uA, -model->max_current_uA, model->max_current_uA) * model->current_scale;
 }
 
-/** Any values. The capacity is kept within a factor of 2 of the model's, and the resistance of 4. */
+/** A resistance ratio, Q28, within a factor of 4 of 1. Any value. */
+static inline int32_t bmsgen_clamp_resistance(int64_t resistance)
+{
+    return bmsgen_clamp_to32(resistance, BMSGEN_MIN_RESISTANCE, BMSGEN_MAX_RATIO);
+}
+
+/** An inverse capacity, Q29, within a factor of 2 of 1. Any value. */
+static inline int32_t bmsgen_clamp_inverse_capacity(int64_t inverse)
+{
+    return bmsgen_clamp_to32(inverse, BMSGEN_MIN_INVERSE_CAPACITY, BMSGEN_MAX_RATIO);
+}
+
+/** Either ratio rounded to 16 bits, so Q14 or Q15, which a small processor multiplies by far faster. */
+BMSGEN_INLINE uint32_t bmsgen_ratio16(int32_t ratio)
+{
+    return (((uint32_t)ratio + 0x2000u) >> 14) & 0xffffu;
+}
+
+BMSGEN_COLD int32_t bmsgen_resistance_from_ppm(int32_t ppm)
+{
+    return bmsgen_clamp_resistance(bmsgen_divide(bmsgen_product(ppm, BMSGEN_NEW_RESISTANCE), BMSGEN_MILLION));
+}
+
+static inline int32_t bmsgen_resistance_to_ppm(int32_t resistance)
+{
+    return (int32_t)bmsgen_multiply(bmsgen_clamp_resistance(resistance), BMSGEN_MILLION, 28u);
+}
+
+/** Any values. */
 BMSGEN_COLD void bmsgen_set_health(const bmsgen_model_t *model, bmsgen_cell_t *cell, uint32_t capacity_uAh,
                                    int32_t resistance_ppm)
 {
-    const int64_t inverse =
-        bmsgen_divide((int64_t)model->capacity_uAh * 32768, (capacity_uAh == 0u) ? 1 : (int64_t)capacity_uAh);
-    cell->inverse_capacity = (uint16_t)bmsgen_clamp_to32(inverse, 0x4000, 0xffff);
-    cell->resistance = (uint16_t)bmsgen_clamp_to32(bmsgen_divide((int64_t)resistance_ppm * 256, 15625), 0x1000, 0xffff);
+    cell->inverse_capacity = bmsgen_clamp_inverse_capacity(bmsgen_divide(
+        (int64_t)model->capacity_uAh * BMSGEN_NEW_CAPACITY, (capacity_uAh == 0u) ? 1 : (int64_t)capacity_uAh));
+    cell->resistance = bmsgen_resistance_from_ppm(resistance_ppm);
 }
 
 /** The aged cell's capacity. It saturates at 4,294 Ah. */
 BMSGEN_COLD uint32_t bmsgen_capacity_uAh(const bmsgen_model_t *model, const bmsgen_cell_t *cell)
 {
-    const int32_t inverse = bmsgen_clamp32((int32_t)cell->inverse_capacity, 0x4000, 0xffff);
-    return (uint32_t)bmsgen_clamp64(bmsgen_divide((int64_t)model->capacity_uAh * 32768, inverse), 0,
+    const int32_t inverse = bmsgen_clamp_inverse_capacity(cell->inverse_capacity);
+    return (uint32_t)bmsgen_clamp64(bmsgen_divide((int64_t)model->capacity_uAh * BMSGEN_NEW_CAPACITY, inverse), 0,
                                     (int64_t)UINT32_MAX);
 }
 
@@ -101,13 +122,12 @@ BMSGEN_COLD void bmsgen_copy_cell(bmsgen_cell_t *to, const bmsgen_cell_t *from)
     to->resistance = from->resistance;
 }
 
-/** h += (1 - exp(-rate soc_change)) (side - h), where `side` is +-1 in Q29. Returns that gain. */
-BMSGEN_NOINLINE bmsgen_gain_t bmsgen_step_hysteresis(const bmsgen_model_t *model, bmsgen_cell_t *cell,
-                                                     bmsgen_float31_t soc_change, int32_t side)
+/** h += (1 - exp(-rate soc_change)) (side - h), where `side` is +-1 in Q29. */
+BMSGEN_NOINLINE void bmsgen_step_hysteresis(const bmsgen_model_t *model, bmsgen_cell_t *cell,
+                                            bmsgen_float31_t soc_change, int32_t side)
 {
     const bmsgen_gain_t gain = bmsgen_zoh_gain(bmsgen_float31_multiply(model->hysteresis_rate, soc_change));
     (void)bmsgen_step_pole(&cell->state[BMSGEN_STATES - 1], &cell->fraction[BMSGEN_FRACTIONS - 1], side, gain);
-    return gain;
 }
 
 /** A new cell, at rest after a full charge and a discharge to `soc` (Q30, 0 to 1). */
@@ -117,7 +137,7 @@ static inline void bmsgen_model_init(const bmsgen_model_t *model, bmsgen_cell_t 
     if (BMSGEN_HYSTERESIS == 1) {
         const bmsgen_float31_t soc_change = bmsgen_float31_from((int64_t)(BMSGEN_ONE_Q30 - soc) * BMSGEN_ONE_Q30, 60);
         cell->state[BMSGEN_STATES - 1] = BMSGEN_ONE_Q29;
-        (void)bmsgen_step_hysteresis(model, cell, soc_change, -BMSGEN_ONE_Q29);
+        bmsgen_step_hysteresis(model, cell, soc_change, -BMSGEN_ONE_Q29);
     }
 }
 
@@ -134,7 +154,7 @@ BMSGEN_NOINLINE bmsgen_float31_t bmsgen_soc_change(int32_t gain, int frac_bits, 
 BMSGEN_INLINE int32_t bmsgen_count_gain(const bmsgen_model_t *model, const bmsgen_cell_t *cell, int32_t current)
 {
     const int32_t mantissa = (current > 0) ? model->charge : model->discharge.mantissa;
-    int32_t gain = (int32_t)bmsgen_mul_q16_u32((uint32_t)mantissa, cell->inverse_capacity);
+    int32_t gain = (int32_t)bmsgen_mul_q16_u32((uint32_t)mantissa, bmsgen_ratio16(cell->inverse_capacity));
     BMSGEN_VALUE_BARRIER(gain); /* Or GCC multiplies it as unsigned, and mends the sign afterwards. */
     return gain;
 }
@@ -160,17 +180,37 @@ BMSGEN_INLINE int32_t bmsgen_count_charge(const bmsgen_model_t *model, bmsgen_ce
     return soc_change;
 }
 
-/** Step model->branch[k]. Returns w_j in Q29 for a surface lag, or v_k in microvolts for an RC branch. */
-BMSGEN_STEP_INLINE int32_t bmsgen_step_branch(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
-                                              bmsgen_cell_t *cell, int k, int32_t current,
-                                              const bmsgen_float31_t *periods)
+/** w_j in Q29 for a surface lag, or v_k in microvolts for an RC branch: the state of model->branch[k]. */
+BMSGEN_INLINE int32_t bmsgen_pole_value(const bmsgen_model_t *model, const bmsgen_cell_t *cell, int k)
+{
+    return bmsgen_round32(bmsgen_clamp_unlikely(cell->state[BMSGEN_FIRST_LAG + k], -BMSGEN_ONE_Q29, BMSGEN_ONE_Q29),
+                          model->branch[k].pole.frac_bits);
+}
+
+/** s, Q30, from -0.5 to 1.5. */
+BMSGEN_STEP_INLINE int32_t bmsgen_surface_soc(const bmsgen_model_t *model, const bmsgen_cell_t *cell)
+{
+    int32_t surface = bmsgen_clamp_unlikely(cell->state[0], BMSGEN_SOC_MIN, BMSGEN_SOC_MAX);
+    if (BMSGEN_LAGS > 0) {
+        int32_t half = bmsgen_floor32(surface, 1u);
+        for (int k = 0; k < BMSGEN_LAGS; k++) {
+            half += bmsgen_pole_value(model, cell, k);
+        }
+        surface = 2 * bmsgen_clamp_unlikely(half, -BMSGEN_ONE_Q28, BMSGEN_ONE_Q29 + BMSGEN_ONE_Q28);
+    }
+    return surface;
+}
+
+/** Step model->branch[k]. Returns its new bmsgen_pole_value. */
+BMSGEN_STEP_INLINE int32_t bmsgen_step_branch(const bmsgen_model_t *model, const bmsgen_circuit_t *circuit,
+                                              bmsgen_cell_t *cell, int k, int32_t current)
 {
     const bmsgen_branch_t *branch = &model->branch[k];
-    const int32_t target = bmsgen_branch_target(model, conditions, branch, current);
-    bmsgen_gain_t gain = bmsgen_pole_gain(model, conditions, &branch->pole, periods);
+    const int32_t target = bmsgen_branch_target(branch, circuit, k, current);
     uint32_t *fraction = (branch->pole.fraction != 0u) ? &cell->fraction[branch->pole.fraction] : NULL;
-    if ((fraction == NULL) && (gain.shift > 32u)) {
-        gain.mantissa = 0; /* The step is too short to change a 32-bit state. */
+    bmsgen_gain_t gain = {bmsgen_clamp_unlikely(circuit->gain[k], 0, BMSGEN_ONE_Q30), circuit->gain_shift[k]};
+    if (BMSGEN_UNLIKELY(gain.shift > ((fraction == NULL) ? 32u : 62u))) {
+        gain.mantissa = 0; /* The step is too short to change the state. */
         gain.shift = 0u;
     }
     return bmsgen_round32(bmsgen_step_pole(&cell->state[BMSGEN_FIRST_LAG + k], fraction, target, gain),
@@ -178,76 +218,74 @@ BMSGEN_STEP_INLINE int32_t bmsgen_step_branch(const bmsgen_model_t *model, const
 }
 
 /** Step the k-th RC branch and add it to the drops, if the model has so many. */
-BMSGEN_INLINE void bmsgen_add_branch(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
-                                     bmsgen_cell_t *cell, int k, int32_t current, const bmsgen_float31_t *periods,
-                                     bmsgen_prediction_t *predicted)
+BMSGEN_INLINE void bmsgen_add_branch(const bmsgen_model_t *model, const bmsgen_circuit_t *circuit, bmsgen_cell_t *cell,
+                                     int k, int32_t current, bmsgen_prediction_t *predicted)
 {
     if (k < BMSGEN_BRANCHES) {
-        const int32_t drop_uV = bmsgen_step_branch(model, conditions, cell, BMSGEN_LAGS + k, current, periods);
+        const int32_t drop_uV = bmsgen_step_branch(model, circuit, cell, BMSGEN_LAGS + k, current);
         predicted->drop_uV += drop_uV;
         predicted->polarisation_uV += bmsgen_abs(drop_uV);
     }
 }
 
-/** One step of every equation, after bmsgen_set_temperature. */
-BMSGEN_STEP_INLINE void bmsgen_model_advance(const bmsgen_model_t *model, bmsgen_conditions_t *conditions,
-                                             bmsgen_cell_t *cell, int32_t current, const bmsgen_float31_t *periods,
-                                             bmsgen_prediction_t *predicted)
+/** The first half of a step: z, w and h. `circuit` holds the lags. Returns the change of z. */
+BMSGEN_STEP_INLINE int32_t bmsgen_step_charge(const bmsgen_model_t *model, const bmsgen_circuit_t *circuit,
+                                              bmsgen_cell_t *cell, int32_t current, const bmsgen_float31_t *periods)
 {
-    predicted->soc_change = bmsgen_count_charge(model, cell, current, periods);
-    predicted->surface_soc = cell->state[0];
-    if (BMSGEN_LAGS > 0) {
-        int32_t surface_q29 = bmsgen_step_branch(model, conditions, cell, 0, current, periods);
-        if (BMSGEN_LAGS > 1) {
-            surface_q29 += bmsgen_step_branch(model, conditions, cell, 1, current, periods);
-        }
-        surface_q29 = bmsgen_clamp32(surface_q29 + bmsgen_floor32(cell->state[0], 1u), -BMSGEN_ONE_Q28,
-                                     BMSGEN_ONE_Q29 + BMSGEN_ONE_Q28);
-        predicted->surface_soc = 2 * surface_q29;
+    for (int k = 0; k < BMSGEN_LAGS; k++) {
+        (void)bmsgen_step_branch(model, circuit, cell, k, current);
     }
-
-    bmsgen_table_find(model->ocv, predicted->surface_soc, &conditions->at);
-    predicted->rested_uV = bmsgen_round32(bmsgen_table_value(model->ocv, 0u, &conditions->at), model->ocv_frac_bits);
-    predicted->slope_uV = bmsgen_table_slope(model->ocv, &conditions->at);
-    predicted->slope_uV.exponent -= (int)model->ocv_frac_bits;
-
-    bmsgen_table_find(model->circuit, predicted->surface_soc, &conditions->at);
-    predicted->error_uV = bmsgen_error_uV(model, &conditions->at);
-    predicted->rested_uV += bmsgen_ocv_shift_uV(model, conditions);
     if (BMSGEN_HYSTERESIS == 1) {
         const bmsgen_float31_t soc_change =
             bmsgen_soc_change(model->discharge.mantissa, 61 + (int)model->discharge.shift, current, periods);
-        predicted->hysteresis_gain =
-            bmsgen_step_hysteresis(model, cell, soc_change, (current < 0) ? -BMSGEN_ONE_Q29 : BMSGEN_ONE_Q29);
-        predicted->rested_uV +=
-            (int32_t)bmsgen_term_apply(model, conditions, &model->hysteresis, cell->state[BMSGEN_STATES - 1]);
+        bmsgen_step_hysteresis(model, cell, soc_change, (current < 0) ? -BMSGEN_ONE_Q29 : BMSGEN_ONE_Q29);
     }
+    return bmsgen_count_charge(model, cell, current, periods);
+}
+
+/** The second half: each v_k, and the voltage. `circuit` holds the levels and the RC branches. */
+BMSGEN_STEP_NOINLINE void bmsgen_step_voltage(const bmsgen_model_t *model, const bmsgen_circuit_t *circuit,
+                                              bmsgen_cell_t *cell, int32_t current, bmsgen_prediction_t *predicted)
+{
+    int32_t rested_uV = bmsgen_round32(bmsgen_ocv_at(model, bmsgen_surface_soc(model, cell)), model->ocv_frac_bits) +
+                        bmsgen_hysteresis_uV(model, circuit, cell->state[BMSGEN_STATES - 1]);
+#if BMSGEN_OCV_SHIFT == 1
+    rested_uV += bmsgen_clamp_unlikely(circuit->ocv_shift_uV, -BMSGEN_MAX_LEVEL_UV, BMSGEN_MAX_LEVEL_UV);
+#endif
 
     /* Five drops of about 2^28 at most cannot overflow. The calls are written out, so that each folds its constants. */
-    predicted->drop_uV = bmsgen_ohmic_drop_uV(model, conditions, current);
+    predicted->drop_uV = bmsgen_ohmic_drop_uV(model, circuit, current);
     predicted->polarisation_uV = bmsgen_abs(predicted->drop_uV);
-    bmsgen_add_branch(model, conditions, cell, 0, current, periods, predicted);
-    bmsgen_add_branch(model, conditions, cell, 1, current, periods, predicted);
-    bmsgen_add_branch(model, conditions, cell, 2, current, periods, predicted);
-    bmsgen_add_branch(model, conditions, cell, 3, current, periods, predicted);
+    bmsgen_add_branch(model, circuit, cell, 0, current, predicted);
+    bmsgen_add_branch(model, circuit, cell, 1, current, predicted);
+    bmsgen_add_branch(model, circuit, cell, 2, current, predicted);
+    bmsgen_add_branch(model, circuit, cell, 3, current, predicted);
     if (BMSGEN_UNLIKELY(predicted->polarisation_uV > BMSGEN_MAX_DROPS_UV)) {
         predicted->polarisation_uV = BMSGEN_MAX_DROPS_UV;
         predicted->drop_uV = bmsgen_clamp32(predicted->drop_uV, -BMSGEN_MAX_DROPS_UV, BMSGEN_MAX_DROPS_UV);
     }
     /* Scale for age. The factor of 4 makes the Q14 resistance a Q16 one. */
-    predicted->polarisation_uV =
-        (int32_t)bmsgen_mul_q16_u32(4u * (uint32_t)predicted->polarisation_uV, cell->resistance);
-    predicted->voltage_uV = bmsgen_add_clamped(predicted->rested_uV,
-                                               bmsgen_mul_q16_round(4 * predicted->drop_uV, (int32_t)cell->resistance),
-                                               0, model->max_voltage_uV);
+    const uint32_t resistance = bmsgen_ratio16(cell->resistance);
+    predicted->polarisation_uV = (int32_t)bmsgen_mul_q16_u32(4u * (uint32_t)predicted->polarisation_uV, resistance);
+    predicted->voltage_uV = bmsgen_add_clamped(
+        rested_uV, bmsgen_mul_q16_round(4 * predicted->drop_uV, (int32_t)resistance), 0, model->max_voltage_uV);
 }
 
-/** bmsgen_model_advance as one shared copy, for every caller but the estimator's step. */
-BMSGEN_NOINLINE void bmsgen_model_hold(const bmsgen_model_t *model, bmsgen_conditions_t *conditions,
-                                       bmsgen_cell_t *cell, int32_t current, const bmsgen_float31_t *periods,
-                                       bmsgen_prediction_t *predicted)
+/** One step with every parameter looked up for it, after bmsgen_set_temperature. */
+BMSGEN_COLD void bmsgen_model_hold(const bmsgen_model_t *model, bmsgen_conditions_t *conditions, bmsgen_cell_t *cell,
+                                   int32_t current, const bmsgen_float31_t *periods, bmsgen_prediction_t *predicted)
 {
-    bmsgen_model_advance(model, conditions, cell, current, periods, predicted);
+    bmsgen_circuit_t circuit;
+    for (int k = 0; k < BMSGEN_LAGS; k++) {
+        bmsgen_look_up_pole(model, conditions, k, periods, &circuit);
+    }
+    predicted->soc_change = bmsgen_step_charge(model, &circuit, cell, current, periods);
+    bmsgen_find(model->circuit, bmsgen_surface_soc(model, cell), &conditions->soc);
+    bmsgen_look_up_levels(model, conditions, &circuit);
+    for (int k = BMSGEN_LAGS; k < BMSGEN_POLES; k++) {
+        bmsgen_look_up_pole(model, conditions, k, periods, &circuit);
+    }
+    bmsgen_step_voltage(model, &circuit, cell, current, predicted);
 }
 
 /** bmsgen_model_hold for a time in microseconds. */

@@ -6,6 +6,7 @@
 #ifndef BMSGEN_PACK_H
 #define BMSGEN_PACK_H
 
+#include "bmsgen_estimator.h"
 #include "bmsgen_limits.h"
 
 typedef struct {
@@ -25,6 +26,35 @@ typedef struct {
 BMSGEN_INLINE int32_t bmsgen_cell_current_uA(int32_t pack_uA, int32_t bleed_uA)
 {
     return (bleed_uA == 0) ? pack_uA : bmsgen_saturate((int64_t)pack_uA - bleed_uA);
+}
+
+/** Before a step: shorten any block that is about to begin, so that each cell's ends one slice after its neighbour's.
+ *  The filters' updates then fall on different samples. */
+BMSGEN_COLD void bmsgen_pack_stagger(const bmsgen_tuning_t *tuning, bmsgen_estimator_t cells[], uint16_t count)
+{
+    uint8_t slices_left = (count == 0u) ? 0u : cells[0].slices_left;
+    for (uint16_t k = 1u; k < count; k++) {
+        slices_left = (slices_left >= tuning->slices) ? 1u : (uint8_t)(slices_left + 1u);
+        if ((cells[k].periods == 0u) && (cells[k].slices_left == tuning->slices)) {
+            cells[k].slices_left = slices_left;
+        }
+    }
+}
+
+/** After a step: one sensor has one offset. The cells share the model's errors, so their corrections are averaged, not
+ *  added. */
+BMSGEN_COLD void bmsgen_pack_share_offset(bmsgen_estimator_t cells[], uint16_t count)
+{
+    int64_t sum = 0;
+    for (uint16_t k = 0u; k < count; k++) {
+        sum += cells[k].offset;
+    }
+    if (count > 1u) {
+        const int32_t mean = (int32_t)bmsgen_divide(sum, (int64_t)count);
+        for (uint16_t k = 0u; k < count; k++) {
+            cells[k].offset = mean;
+        }
+    }
 }
 
 /** Returns Q z, and gives Q (1 - z). */

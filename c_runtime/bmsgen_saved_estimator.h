@@ -1,7 +1,7 @@
 /* bmsgen runtime: the estimator across a loss of power. Yours to use without conditions.
  *
  * After the two digests come six public words: the SOC, its sigma and the display SOC in ppm, the current offset in
- * microamperes, the capacity in microampere-hours (0 for the model's own) and the resistance ratio in ppm.
+ * microamperes, the capacity in microampere-hours (0 while none is set or learnt) and the resistance ratio in ppm.
  */
 #ifndef BMSGEN_SAVED_ESTIMATOR_H
 #define BMSGEN_SAVED_ESTIMATOR_H
@@ -11,6 +11,7 @@
 
 #define BMSGEN_ESTIMATOR_PUBLIC_WORDS 8u
 #define BMSGEN_ADAPTED_SIGMA_PPM INT32_C(20000) /* Two models of one cell seldom agree on its SOC more closely. */
+#define BMSGEN_LEARNT_CAPACITY_CHANGE 0x800000u /* 2^-6, Q29. */
 
 /** Returns the number of bytes written, or 0 if they would not fit. */
 BMSGEN_COLD size_t bmsgen_estimator_save(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
@@ -20,15 +21,17 @@ BMSGEN_COLD size_t bmsgen_estimator_save(const bmsgen_model_t *model, const bmsg
     size_t written = 0u;
     if (size >= bmsgen_record_bytes(layout->words)) {
         const bmsgen_cell_t *cell = &estimator->model;
+        const bool has_capacity =
+            (bmsgen_covariance(estimator, BMSGEN_CAPACITY, BMSGEN_CAPACITY) < (tuning->noise.capacity_variance / 2)) ||
+            (bmsgen_abs_diff(cell->inverse_capacity, BMSGEN_NEW_CAPACITY) > BMSGEN_LEARNT_CAPACITY_CHANGE);
         bmsgen_cursor_t cursor;
         bmsgen_record_begin(&cursor, bytes, BMSGEN_RECORD_OF_ESTIMATOR, layout);
         (void)bmsgen_transfer_signed(&cursor, bmsgen_estimator_soc_ppm(estimator));
-        (void)bmsgen_transfer_signed(&cursor, bmsgen_estimator_sigma_ppm(tuning, estimator));
+        (void)bmsgen_transfer_signed(&cursor, bmsgen_estimator_sigma_ppm(estimator));
         (void)bmsgen_transfer_signed(&cursor, bmsgen_estimator_display_soc_ppm(estimator));
         (void)bmsgen_transfer_signed(&cursor, bmsgen_estimator_offset_uA(model, tuning, estimator));
-        (void)bmsgen_transfer(&cursor,
-                              (cell->inverse_capacity == BMSGEN_NEW_CAPACITY) ? 0u : bmsgen_capacity_uAh(model, cell));
-        (void)bmsgen_transfer_signed(&cursor, bmsgen_mul_q16_round(4 * BMSGEN_MILLION, (int32_t)cell->resistance));
+        (void)bmsgen_transfer(&cursor, has_capacity ? bmsgen_capacity_uAh(model, cell) : 0u);
+        (void)bmsgen_transfer_signed(&cursor, bmsgen_resistance_to_ppm(cell->resistance));
         written = bmsgen_record_end(&cursor, layout, (const uint8_t *)estimator);
     }
     return written;
@@ -49,12 +52,11 @@ BMSGEN_COLD uint8_t bmsgen_estimator_load(const bmsgen_model_t *model, const bms
         const int32_t soc = bmsgen_from_ppm(bmsgen_transfer_signed(&cursor, 0));
         const int32_t sigma_ppm =
             bmsgen_clamp32(bmsgen_transfer_signed(&cursor, 0), BMSGEN_ADAPTED_SIGMA_PPM, INT32_MAX);
-        bmsgen_estimator_init(tuning, estimator, soc, bmsgen_from_ppm(sigma_ppm));
+        bmsgen_estimator_init(model, tuning, estimator, soc, bmsgen_from_ppm(sigma_ppm),
+                              tuning->usual_temperature_ddegC);
         estimator->display = bmsgen_from_ppm(bmsgen_transfer_signed(&cursor, 0));
-        const int32_t offset = bmsgen_scale_current(model, bmsgen_transfer_signed(&cursor, 0));
-        const uint32_t unit = UINT32_C(1) << tuning->noise.offset_frac_bits;
-        const int32_t max_offset = tuning->noise.max_offset;
-        estimator->offset = bmsgen_clamp_to32(bmsgen_product(offset, (int32_t)unit), -max_offset, max_offset);
+        estimator->offset = bmsgen_scale_current(model, bmsgen_transfer_signed(&cursor, 0));
+        estimator->offset = bmsgen_filter_offset(&tuning->noise, estimator);
         const uint32_t capacity_uAh = bmsgen_transfer(&cursor, 0u);
         const int32_t resistance_ppm = bmsgen_transfer_signed(&cursor, 0);
         /* A resistance is a ratio to its own model's, and says nothing about another's. */
@@ -63,6 +65,8 @@ BMSGEN_COLD uint8_t bmsgen_estimator_load(const bmsgen_model_t *model, const bms
         outcome = BMSGEN_LOAD_ADAPTED;
         if (same_tables && same_model && (words == layout->words)) {
             bmsgen_record_read_fields(&cursor, layout, (uint8_t *)estimator);
+            bmsgen_restore_parameters(model, tuning, estimator);
+            estimator->is_resumed = 1u;
             outcome = BMSGEN_LOAD_EXACT;
         }
     }

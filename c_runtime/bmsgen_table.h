@@ -125,21 +125,4 @@ BMSGEN_INLINE int32_t bmsgen_table_value16(const bmsgen_table_t *table, uint8_t 
     return bmsgen_bezier16(&segment[bmsgen_column_start(table, column)], at->weight);
 }
 
-/** The first column's derivative by position, as a float16 factor that is never 0. Its control points must rise, by
- *  under 2^29 in a segment. By t it is 3 (d1 + 2 d2 t + d3 t^2), where d1 to d3 are their forward differences. */
-BMSGEN_INLINE bmsgen_float16_t bmsgen_table_slope(const bmsgen_table_t *table, const bmsgen_lookup_t *at)
-{
-    const BMSGEN_ROM int32_t *point = &table->points[3u * at->segment];
-    const int32_t difference = point[1] - point[0];
-    const int32_t second_difference = (point[2] - point[1]) - difference;
-    const int32_t third_difference = ((point[3] - point[2]) - difference) - (2 * second_difference);
-    const int32_t step =
-        difference +
-        bmsgen_mul_q16_floor((2 * second_difference) + bmsgen_mul_q16_floor(third_difference, at->t), at->t);
-    const bmsgen_float16_t rise = {(step > 0) ? (3u * (uint32_t)step) : 0u, (int)table->width_shift[at->segment] - 16};
-    const bmsgen_float16_t inverse_width = {(uint32_t)table->inverse_width[at->segment] >> 15, 0};
-    const bmsgen_float16_t slope = bmsgen_float16_times(rise, inverse_width);
-    return bmsgen_float16_from(slope.mantissa | 1u, slope.exponent);
-}
-
 #endif

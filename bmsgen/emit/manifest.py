@@ -6,14 +6,15 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from pydantic import Field, PositiveInt
+from pydantic import Field
 
 from bmsgen._version import __version__
 from bmsgen.errors import InputError
-from bmsgen.gauge.settings import Gauge, Options, Tuning
+from bmsgen.gauge.settings import Options
 from bmsgen.gauge.state import Scale, Scales
+from bmsgen.gauge.tuning import Gauge, Tuning, tune
 from bmsgen.model.soh import SohModel
-from bmsgen.model.store import StoredSpline, from_document, soh_from_document, to_document
+from bmsgen.model.store import from_document, soh_from_document, stored_type, to_document
 from bmsgen.stored import Schema, dump_json, open_document, parse_json
 
 FILE_NAME = "manifest.json"
@@ -52,34 +53,10 @@ class _Options(Schema):
     resistance_error_pct: float
 
 
-class _Tuning(Schema):
-    error_V: StoredSpline
-    resistance_error: float
-    correlation_steps: tuple[PositiveInt, PositiveInt]
-    drift: float
-    drift_per_A: float
-    min_variance_share: float
-    start_error_V: float
-    soc_range: tuple[float, float]
-    blind_drift: float
-    offset_A: float = Field(gt=0)
-    offset_wander: float
-    display_creep: float
-    leak: float
-    plausible_V: tuple[float, float]
-    plausible_C: tuple[float, float]
-    gate_V: float
-    widening_V: float
-    quiet_A: float
-    motion_V: float
-    secant: bool = True  # Version 1 always used it.
-    sleep_keeps_soc_range: bool = False  # Version 1 left that to the next step.
-
-
 class _Gauge(Schema):
     error_bound_mV: float
     options: _Options
-    tuning: _Tuning
+    tuning: dict[str, Any]
     cell: dict[str, Any]
 
 
@@ -93,6 +70,19 @@ class _Manifest(Schema):
     gauge: _Gauge | None = None
     soh: dict[str, Any] | None = None
     state: dict[str, dict[str, Scale]] = Field(default_factory=dict)
+
+
+_StoredTuning: Any = stored_type(Tuning)
+
+
+class _TunedGauge(_Gauge):
+    tuning: _StoredTuning
+
+
+class _TunedManifest(_Manifest):
+    """From version 3. The tuning of an older folder is read by the frozen code for its estimator."""
+
+    gauge: _TunedGauge | None = None
 
 
 def require_name(name: str) -> None:
@@ -143,7 +133,9 @@ def parse_manifest(text: str) -> Manifest:
         raise InputError(f"it lists a file outside its folder. {_REMEDY}")
     if not (stored.gauge or stored.soh):
         raise InputError(f"it holds no model. {_REMEDY}")
-    structs = {*(("model", "estimator") if stored.gauge else ()), *(("soh",) if stored.soh else ())}
+    if document["version"] >= 3:
+        stored = open_document(document, _TunedManifest, format_name=FORMAT, version=VERSION, remedy=_REMEDY)
+    structs = {*(("model", "circuit", "estimator") if stored.gauge else ()), *(("soh",) if stored.soh else ())}
     if document["version"] >= 3 and set(stored.state) != structs:
         raise InputError(f"it does not describe the C's state. {_REMEDY}")
     return Manifest(
@@ -160,11 +152,7 @@ def parse_manifest(text: str) -> Manifest:
 
 
 def _gauge(stored: _Gauge, manifest: _Manifest) -> Gauge:
-    tuning = dict(stored.tuning)
-    tuning["error_V"] = stored.tuning.error_V.build()
-    return Gauge(
-        cell=from_document(stored.cell),
-        options=Options(period_s=manifest.period_s, error_budget_mV=manifest.error_budget_mV, **dict(stored.options)),
-        tuning=Tuning(**tuning),
-        error_bound_mV=stored.error_bound_mV,
-    )
+    cell = from_document(stored.cell)
+    options = Options(period_s=manifest.period_s, error_budget_mV=manifest.error_budget_mV, **dict(stored.options))
+    tuning = stored.tuning.build() if isinstance(stored, _TunedGauge) else tune(cell, options)
+    return Gauge(cell=cell, options=options, tuning=tuning, error_bound_mV=stored.error_bound_mV)

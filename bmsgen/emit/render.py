@@ -12,16 +12,9 @@ from bmsgen.emit.resources import render, runtime_files
 from bmsgen.errors import InputError
 from bmsgen.gauge.interface import Loaded, Status, Verdict, outputs
 from bmsgen.gauge.record import record_bytes, word_count
-from bmsgen.gauge.settings import (
-    SIGMA_UNKNOWN,
-    Gauge,
-    Options,
-    Tuning,
-    require_timing_and_budget,
-    resolve_options,
-    tune,
-)
-from bmsgen.gauge.state import Field, Structs, estimator_fields, model_fields, saved_fields, scales_of, soh_fields
+from bmsgen.gauge.settings import SIGMA_UNKNOWN, Options, require_timing_and_budget, resolve_options
+from bmsgen.gauge.state import Field, Structs, cell_structs, saved_fields, scales_of, soh_fields
+from bmsgen.gauge.tuning import Gauge, tune
 from bmsgen.model.cell import CellModel, parameters
 from bmsgen.model.soh import SohModel
 from bmsgen.model.store import model_text
@@ -71,13 +64,12 @@ def generate(
             resistance_error_pct=resistance_error_pct,
         )
         tuning = tune(cell, options)
-        options, fixed = _within_first_budget(cell, options, tuning, budgets_mV)
+        options, fixed = _within_first_budget(cell, options, budgets_mV)
         fixed_tuning = quantise_tuning(cell, tuning, fixed, options)
         context.update(options=options, tuning=tuning, fixed=fixed, fixed_tuning=fixed_tuning)
         gauge = Gauge(cell=cell, options=options, tuning=tuning, error_bound_mV=fixed.error_bound_mV)
-        table_bytes.update(fixed.table_bytes)
-        formats = state_formats(fixed, fixed_tuning, tuning, cell, period_s)
-        structs.update(model=model_fields(cell, formats), estimator=estimator_fields(cell, formats))
+        table_bytes.update(fixed.table_bytes, scan=fixed_tuning.grid_bytes)
+        structs.update(cell_structs(cell, state_formats(fixed)))
     if soh:
         context["fixed_soh"] = quantise_soh(soh, period_s, cell)
         table_bytes["soh"] = context["fixed_soh"].size_bytes
@@ -97,15 +89,13 @@ def generate(
     return Firmware(manifest, {**files, FILE_NAME: dump_manifest(manifest)}, f"firmware {name!r}")
 
 
-def _within_first_budget(
-    cell: CellModel, options: Options, tuning: Tuning, budgets_mV: Sequence[float]
-) -> tuple[Options, FixedModel]:
+def _within_first_budget(cell: CellModel, options: Options, budgets_mV: Sequence[float]) -> tuple[Options, FixedModel]:
     """The tables for the tightest budget that can be met, or the refusal of the loosest."""
     *tighter, last = (replace(options, error_budget_mV=float(budget_mV)) for budget_mV in budgets_mV)
     for trial in tighter:
         with suppress(InputError):
-            return trial, quantise_model(cell, trial, tuning)
-    return last, quantise_model(cell, last, tuning)
+            return trial, quantise_model(cell, trial)
+    return last, quantise_model(cell, last)
 
 
 def _sort(models: Sequence[CellModel | SohModel]) -> tuple[CellModel | None, SohModel | None]:

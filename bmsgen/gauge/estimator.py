@@ -1,53 +1,74 @@
-"""The estimator of docs/methods/estimator.md, in plain floats."""
+"""The SOC estimator of docs/methods/estimator.md: what it does with each sample, and how it starts and sleeps."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from scipy.optimize import brentq
 
-from bmsgen.gauge.circuit import clamp, scalar
-from bmsgen.gauge.filter import Filter, FilterState
+from bmsgen.gauge.block import (
+    MAX_RESISTANCE_ERROR,
+    Block,
+    BlockUpdate,
+    Sums,
+    Trust,
+    first_ambiguity,
+    soc_sigma,
+    start_variance,
+)
+from bmsgen.gauge.circuit import Levels, Pole, clamp
+from bmsgen.gauge.filter import MAX_SIGMA, Filter, FilterState
 from bmsgen.gauge.interface import Status
-from bmsgen.gauge.model import Prediction, State, Stepper, set_health, state_from
-from bmsgen.gauge.plausibility import CURRENT_FAULTS, FAULTS, NO_SAMPLE, History, check_sample, within
-from bmsgen.gauge.settings import SIGMA_UNKNOWN, Gauge
+from bmsgen.gauge.model import State, Stepper, set_health, state_from
+from bmsgen.gauge.plausibility import CURRENT_FAULTS, NO_SAMPLE, REVERSAL_LEAK, History, check_sample, within
+from bmsgen.gauge.scan import Scan, interpolate
+from bmsgen.gauge.settings import SIGMA_UNKNOWN
+from bmsgen.gauge.tuning import Gauge
 from bmsgen.model.cell import usual_temperature_C
 from bmsgen.simulation.coverage import accepted_ranges
 
-_MIN_START_SIGMA = 1 / 64
-_ERROR_PER_K = 1 / 32
-_MIN_SECANT = 2**-9
+_DISPLAY_DEAD_BAND = 2**-7
+_SLEEP_CURRENT_ERROR = 0.25
+_NO_STATUS = Status(0)
 
 
 @dataclass(slots=True)
 class EstimatorState:
     model: State
     filter: FilterState
-    history: History
+    trust: Trust
     display: float
-    correlation: int
-    hysteresis_sigma: float
     temperature_ddegC: int
+    """The last plausible one."""
+    slices_left: int
+    lookup_soc: list[float]
+    """Where this block's parameters are looked up, and where the last block's were."""
+    lookup_ddegC: list[int]
+    history: History = field(default_factory=History)
+    sums: Sums = field(default_factory=Sums)
+    periods: int = 0
+    """This and `soc_change` are since the filter's last time update."""
+    soc_change: float = 0.0
+    monitor_capacity: float = 0.0
+    """The inverse capacity that the SOH monitor last gave, or 0."""
+    is_resumed: bool = False
+    """Whether the next sample is the first after a sleep or a load."""
 
 
 class Estimator:
     """The `cell_estimator_*` functions. All that changes is in `state`."""
 
-    predicted: Prediction
-    """By the last step or sleep."""
-    error_V: float
-    """The expected error of that prediction."""
-
     def __init__(self, gauge: Gauge) -> None:
-        self.cell, self._options, self._tuning = cell, _, tuning = gauge.cell, gauge.options, gauge.tuning
-        self._model, self._filter = Stepper(cell), Filter(gauge)
-        self._ocv, self._slope, self._error = scalar(cell.ocv_V), scalar(cell.ocv_V, 1), scalar(tuning.error_V)
-        fitted = accepted_ranges(cell)
+        self.cell, self._gauge, self._options, self.tuning = gauge.cell, gauge, gauge.options, gauge.tuning
+        self._model, self.filter, self._scan = Stepper(gauge.cell), Filter(gauge), Scan(gauge)
+        self._update = BlockUpdate(gauge, self.filter, self._scan)
+        self._offset_band_A = round(self.filter.max_offset_A, 6)
+        fitted = accepted_ranges(gauge.cell)
         self._fitted_soc = fitted["SOC"]
         self._fitted_A = round(fitted["current"][0], 6), round(fitted["current"][1], 6)
-        self._fitted_C = [end if math.isinf(end) else math.floor(10 * end + 0.5) / 10 for end in fitted["temperature"]]
+        self._fitted_ddegC = [math.floor(clamp(10 * end, -1e9, 1e9) + 0.5) for end in fitted["temperature"]]
         self.start(0.5, SIGMA_UNKNOWN)
 
     @property
@@ -56,7 +77,7 @@ class Estimator:
 
     @property
     def soc_sigma(self) -> float:
-        return self.state.filter.sigma
+        return soc_sigma(self.state.filter, self.state.trust)
 
     @property
     def display_soc(self) -> float:
@@ -68,132 +89,193 @@ class Estimator:
 
     @property
     def temperature_C(self) -> float:
-        """The last plausible one."""
         return self.state.temperature_ddegC / 10
 
     def start(self, soc: float, sigma: float) -> None:
+        usual_ddegC = math.floor(10 * usual_temperature_C(self.cell) + 0.5)
         self.state = EstimatorState(
             model=self._model.at_rest(soc),
-            filter=self._filter.start(sigma),
-            history=History(),
+            filter=self.filter.start(sigma),
+            trust=Trust(first_ambiguity(min(sigma, MAX_SIGMA))),
             display=soc,
-            correlation=self._tuning.correlation_steps[0],
-            hysteresis_sigma=1 / math.sqrt(3) if self.cell.hysteresis else 0.0,
-            temperature_ddegC=math.floor(10 * usual_temperature_C(self.cell) + 0.5),
+            temperature_ddegC=usual_ddegC,
+            slices_left=self.tuning.slices,
+            lookup_soc=[soc, soc],
+            lookup_ddegC=[usual_ddegC, usual_ddegC],
         )
 
     def start_from_voltage(self, current_A: float, voltage_V: float, temperature_C: float) -> None:
-        def soc_at(ocv_V: float) -> float:
-            def excess_V(soc: float) -> float:
-                return self._model.ocv_V(soc, self.temperature_C) - ocv_V
-
-            return float(brentq(excess_V, 0, 1) if excess_V(0) < 0 < excess_V(1) else excess_V(1) <= 0)
-
+        """Under load the SOC is a scan's mean. At rest it is where the OCV matches, and the scan gives its sigma."""
+        tuning, constants = self.tuning, self.tuning.constants
         self.start(0.5, SIGMA_UNKNOWN)
         self._read_temperature(temperature_C)
-        if within(voltage_V, self._tuning.plausible_V):
-            drop_V = self._model.ohmic_drop_V(0.5, self.temperature_C, self._clamped(current_A))
-            error_V = self._tuning.start_error_V + abs(drop_V)
-            below, soc, above = (soc_at(voltage_V - drop_V + offset_V) for offset_V in (-error_V, 0, error_V))
-            self.start(soc, max(above - soc, soc - below, _MIN_START_SIGMA))
+        if within(voltage_V, tuning.plausible_V):
+            at_C = self.temperature_C
+            drop_V = self._model.ohmic_drop_V(0.5, at_C, self._clamped(current_A))
+            width_V = constants.scan_width * math.hypot(tuning.floor_V, constants.first_drop_error * drop_V)
+            shift_V = self._model.circuit.levels(0.5, at_C)[1]
+            posterior = self._scan.weigh(voltage_V - shift_V, self._scan.largest_drop_V(drop_V, 0.5), width_V)
+            soc = self._soc_at(voltage_V - drop_V, at_C) if abs(current_A) <= tuning.quiet_A else posterior.soc
+            self.start(soc, math.sqrt(start_variance(self._gauge, posterior, soc)))
             self._read_temperature(temperature_C)
 
     def resume(self, display_soc: float, current_offset_A: float) -> None:
         """After a start, from the public words of a saved record."""
         self.state.display = display_soc
-        self.state.filter.offset_A = clamp(current_offset_A, -self._filter.max_offset_A, self._filter.max_offset_A)
+        self.state.filter.offset_A = clamp(current_offset_A, -self.filter.max_offset_A, self.filter.max_offset_A)
 
     def set_health(self, capacity_Ah: float, resistance_ratio: float) -> None:
         set_health(self.state.model, self.cell, capacity_Ah, resistance_ratio)
+        self.filter.know_capacity(self.state.filter)
 
     def step(self, sensed_A: float, voltage_V: float, temperature_C: float) -> Status:
-        tuning, state = self._tuning, self.state
-        is_plausible = self._read_temperature(temperature_C)
+        tuning, state, period_s = self.tuning, self.state, self._options.period_s
+        status = self._read_temperature(temperature_C)
+        is_first = state.history.voltage_uV == NO_SAMPLE
+        state.periods += 1
+        ends_slice = is_first or not state.periods % (1 << tuning.slice_shift)
+        levels, poles = self._look_up(is_first, ends_slice)
         current_A = self._clamped(self._clamped(sensed_A) - state.filter.offset_A)
-        self._filter.predict(state.filter)
-        self._filter.widen(state.filter, tuning.drift + tuning.drift_per_A * abs(current_A), 1)
-        predicted = self._predict(current_A, self._options.period_s)
-        slope_V = self._slope(predicted.surface_soc)
-        soc_error_V = 3 * math.sqrt(state.filter.P) * slope_V
-        status = check_sample(tuning, state.history, predicted, self.error_V, soc_error_V, sensed_A, voltage_V)
+        predicted = self._model.advance_with(state.model, current_A, period_s, levels, poles)
+        state.soc_change = clamp(state.soc_change + predicted.soc_change, -1, 1)
+
+        innovation_V, error_V = voltage_V - predicted.voltage_V, interpolate(tuning.error_V, state.lookup_soc[0])
+        gate_V = tuning.gate_V + 3 * error_V + (4 if state.filter.beyond_K else 1) * predicted.polarisation_V
+        if state.is_resumed and within(voltage_V, tuning.plausible_V):
+            self._check_resumption(innovation_V, gate_V)
+        faults = check_sample(tuning, state.history, sensed_A, voltage_V, innovation_V, error_V, gate_V)
         if abs(sensed_A) > self._options.max_current_A:
-            status |= Status.CURRENT_CLAMPED
-        if abs(sensed_A) > tuning.quiet_A:
-            state.correlation = tuning.correlation_steps[1]
-        beyond_K = abs(self.temperature_C - clamp(self.temperature_C, *self._fitted_C))
-        if not (status and status & FAULTS):
-            self._correct(slope_V, voltage_V - predicted.voltage_V, beyond_K)
-        elif status & CURRENT_FAULTS:
-            self._filter.widen(state.filter, tuning.blind_drift, 0)
-        state.model.soc = clamp(state.model.soc, *tuning.soc_range)
-        self._move_display(sensed_A, predicted.moved, 1)
-        if beyond_K or not (within(sensed_A, self._fitted_A) and within(state.model.soc, self._fitted_soc)):
+            faults |= Status.CURRENT_CLAMPED
+        if faults and faults & CURRENT_FAULTS:
+            # The true current may be 1C, or the opposite of the reading, and the error adds up for as long as it lasts.
+            growth = min(period_s / 3600 + 2 * abs(predicted.soc_change), MAX_SIGMA)
+            self.filter.add_variance(state.filter, growth * (2 * state.filter.sigma + growth))
+        if ends_slice:
+            if not faults:
+                state.sums.add(innovation_V, predicted)
+            state.slices_left -= 1
+            if not state.slices_left:
+                status |= self._end_block(levels[2])
+
+        if status and status & Status.RESTARTED:
+            state.display = self.soc
+        self._move_display(sensed_A, predicted.soc_change, 1)
+        is_fitted = self._fitted_ddegC[0] <= state.temperature_ddegC <= self._fitted_ddegC[1]
+        if not (is_fitted and within(sensed_A, self._fitted_A) and within(state.model.soc, self._fitted_soc)):
             status |= Status.OUTSIDE_FIT
-        return status if is_plausible else status | Status.TEMPERATURE_IMPLAUSIBLE
+        return status | faults if faults else status
 
     def sleep(self, duration_s: float, current_A: float, temperature_C: float) -> None:
+        """The time counts toward the block, so that a product which wakes for one step gets an update from it."""
         if not duration_s:
             return
-        tuning, state, periods = self._tuning, self.state, duration_s / self._options.period_s
+        tuning, state, period_s = self.tuning, self.state, self._options.period_s
         self._read_temperature(temperature_C)
-        predicted = self._predict(self._clamped(current_A), duration_s)
-        state.history = History()
-        if tuning.sleep_keeps_soc_range:
-            state.model.soc = clamp(state.model.soc, *tuning.soc_range)
-        state.correlation = max(state.correlation - math.floor(periods + 0.5), tuning.correlation_steps[0])
-        self._filter.widen(state.filter, abs(predicted.moved) / 4 + tuning.leak * periods, periods)
-        self._move_display(current_A, predicted.moved, periods)
+        self._pass_time(state.periods * period_s, state.soc_change, is_sensed=True)
+        slept = round(1e6 * duration_s) // (round(1e6 * period_s) << tuning.slice_shift)
+        if slept >= state.slices_left:
+            state.sums = Sums()  # They describe the cell as it was too long ago.
+        state.slices_left = max(state.slices_left - slept, 1)
+
+        change = self._model.advance(state.model, self._clamped(current_A), duration_s, self.temperature_C).soc_change
+        state.model.soc = self.soc
+        self._pass_time(duration_s, change, is_sensed=False)
+        unseen = _SLEEP_CURRENT_ERROR * min(abs(change), 1.5) + tuning.constants.leak_per_s * duration_s
+        self.filter.add_variance(state.filter, min(unseen, 1) ** 2)
+        state.history.forget()
+        state.is_resumed = True
+        self._move_display(current_A, change, duration_s / period_s)
 
     def state_from(self, values: Mapping[str, Any]) -> EstimatorState:
         """From `read_state` of the C's estimator."""
-        P = math.ldexp(values["variance"], min(values["variance_exponent"], 60))
-        voltage_uV, innovation_V = round(1e6 * values["last_voltage_uV"]), values["last_innovation_uV"]
-        known_V = None if round(1e6 * innovation_V) == NO_SAMPLE else innovation_V
-        # The C limits its offset as it reads it.
-        offset_A = clamp(values["offset"], -self._filter.max_offset_A, self._filter.max_offset_A)
+        P = np.zeros((5, 5))
+        P[np.tril_indices(5)] = values["covariance"]
+        P += np.tril(P, -1).T
+        history = History(
+            round(1e6 * values["last_voltage_uV"]),
+            values["last_current"],
+            _if_known(values["last_innovation_uV"]),
+            *(values[name] for name in ("repeats", "fault_count", "reversal")),
+        )
+        trust = Trust(*(values[name] for name in ("ambiguity", "unsettled", "confirmation", "scatter_uV")))
+        trust.innovation_V = _if_known(values["block_innovation_uV"])
+        same = "display temperature_ddegC slices_left lookup_soc lookup_ddegC periods soc_change".split()
         return EstimatorState(
             model=state_from(values["model"], self.cell),
-            filter=FilterState(P, values["covariance"], values["offset_variance"], offset_A, values["bias"]),
-            history=History(voltage_uV, values["last_current"], known_V, values["repeats"], values["fault_count"]),
-            display=values["display"],
-            correlation=values["correlation"],
-            hysteresis_sigma=values.get("hysteresis_sigma", 0.0),
-            temperature_ddegC=round(10 * values["temperature_ddegC"]),
+            filter=FilterState(P.tolist(), *(values[name] for name in ("offset", "model_error", "bias", "beyond_K"))),
+            trust=trust,
+            history=history,
+            sums=Sums(
+                values["samples"], *(values[f"{name}_sum_uV"] for name in ("innovation", "drop", "polarisation"))
+            ),
+            monitor_capacity=values["monitor_capacity"],
+            is_resumed=bool(values["is_resumed"]),
+            **{name: values[name] for name in same},
         )
 
     def _clamped(self, current_A: float) -> float:
         return clamp(current_A, -self._options.max_current_A, self._options.max_current_A)
 
-    def _read_temperature(self, temperature_C: float) -> bool:
-        if is_plausible := within(temperature_C, self._tuning.plausible_C):
-            self.state.temperature_ddegC = round(10 * temperature_C)
-        return is_plausible
+    def _read_temperature(self, temperature_C: float) -> Status:
+        if not within(temperature_C, self.tuning.plausible_C):
+            return Status.TEMPERATURE_IMPLAUSIBLE
+        self.state.temperature_ddegC = round(10 * temperature_C)
+        return _NO_STATUS
 
-    def _predict(self, current_A: float, step_s: float) -> Prediction:
+    def _soc_at(self, ocv_V: float, at_C: float) -> float:
+        def excess_V(soc: float) -> float:
+            return self._model.ocv_V(soc, at_C) - ocv_V
+
+        return float(brentq(excess_V, 0, 1) if excess_V(0) < 0 < excess_V(1) else excess_V(1) <= 0)
+
+    def _look_up(self, is_first: bool, ends_slice: bool) -> tuple[Levels, list[Pole]]:
+        """A block's first slice fixes the operating point and renews the levels. Each later one renews a pole."""
+        state, circuit = self.state, self._model.circuit
+        slices = state.periods >> self.tuning.slice_shift
+        if is_first or (ends_slice and slices == 1):
+            soc, ddegC = state.model.surface_soc, state.temperature_ddegC
+            state.lookup_soc = [soc, soc if is_first else state.lookup_soc[0]]
+            state.lookup_ddegC = [ddegC, ddegC if is_first else state.lookup_ddegC[0]]
+        levels, poles = circuit.at(state.lookup_soc[0], state.lookup_ddegC[0] / 10)
+        if 0 < slices <= len(poles) and not (ends_slice and state.slices_left == 1):
+            poles = poles[: slices - 1] + circuit.at(state.lookup_soc[1], state.lookup_ddegC[1] / 10)[1][slices - 1 :]
+        return levels, poles
+
+    def _check_resumption(self, innovation_V: float, gate_V: float) -> None:
+        """A leap across a sleep or a loss of power is no fault of the sensor: the cell was used, or changed."""
         state = self.state
-        self.predicted = predicted = self._model.advance(state.model, current_A, step_s, self.temperature_C)
-        state.hysteresis_sigma *= 1 - predicted.forgotten
-        self.error_V = self._error(predicted.surface_soc) + state.hysteresis_sigma * predicted.hysteresis_V
-        return predicted
+        state.is_resumed = False
+        if abs(innovation_V - (state.trust.innovation_V or 0)) > gate_V:
+            state.trust, state.sums = Trust(state.trust.ambiguity), Sums()
+            state.history.forget()
 
-    def _secant_V(self, soc: float, side: float) -> float:
-        width = math.sqrt(self.state.filter.P) / 2
-        above = width * (1 + clamp(side, -1, 1)) / 2
-        low, high = max(soc + above - width, min(soc, 0)), min(soc + above, max(soc, 1))
-        if width <= 2 * _MIN_SECANT or high - low <= _MIN_SECANT:
-            return self._slope(soc)
-        return (self._ocv(high) - self._ocv(low)) / (high - low)
+    def _pass_time(self, elapsed_s: float, soc_change: float, *, is_sensed: bool) -> None:
+        state = self.state
+        self.filter.predict(state.filter, elapsed_s, soc_change, is_sensed=is_sensed)
+        state.trust.unsettled *= math.exp(-elapsed_s / self.tuning.constants.settling_s)
+        state.periods, state.soc_change = 0, 0.0
 
-    def _correct(self, slope_V: float, innovation_V: float, beyond_K: float) -> None:
-        tuning, state, error_V = self._tuning, self.state, self.error_V
-        if tuning.secant:
-            slope_V = self._secant_V(self.predicted.surface_soc, innovation_V / error_V)
-        load_V = min(tuning.resistance_error + _ERROR_PER_K * beyond_K, 1) * self.predicted.polarisation_V
-        r = (error_V**2 + load_V**2) * state.correlation
-        state.model.soc += self._filter.correct(state.filter, slope_V, r, error_V, innovation_V)
-        state.correlation = min(state.correlation + 1, tuning.correlation_steps[1])
+    def _end_block(self, hysteresis_V: float) -> Status:
+        tuning, state, status, soc_change = self.tuning, self.state, _NO_STATUS, self.state.soc_change
+        low_ddegC, high_ddegC = self._fitted_ddegC
+        beyond_K = max(low_ddegC - state.temperature_ddegC, state.temperature_ddegC - high_ddegC, 0) // 10
+        self._pass_time(state.periods * self._options.period_s, soc_change, is_sensed=True)
+        self.filter.allow_for_temperature(state.filter, min(beyond_K, 255))
+        state.history.reversal = max(state.history.reversal - REVERSAL_LEAK, 0.0)
+        if state.sums.samples:
+            error = min(tuning.resistance_error + tuning.constants.error_per_K * beyond_K, MAX_RESISTANCE_ERROR)
+            parts = state.model, state.filter, state.trust, state.history, state.sums
+            status = self._update(Block(*parts, soc_change, hysteresis_V, error))
+        state.model.soc, state.sums, state.slices_left = self.soc, Sums(), tuning.slices
+        return status
 
     def _move_display(self, current_A: float, soc_change: float, periods: float) -> None:
-        reach = 2 * abs(soc_change) + self._tuning.display_creep * periods
+        """Never against the current, unless the sensor's offset could account for its sign and the gap is plain."""
         gap = self.soc - self.state.display
-        self.state.display += clamp(gap, 0 if current_A > 0 else -reach, 0 if current_A < 0 else reach)
+        if gap * current_A >= 0 or (abs(current_A) <= self._offset_band_A and abs(gap) > _DISPLAY_DEAD_BAND):
+            reach = 2 * abs(soc_change) + self.tuning.display_slew * periods
+            self.state.display += clamp(gap, -reach, reach)
+
+
+def _if_known(value_V: float) -> float | None:
+    return None if round(1e6 * value_V) == NO_SAMPLE else value_V

@@ -1,57 +1,120 @@
-"""The Kalman filter on the SOC and the current sensor's offset."""
+"""The Kalman filter of docs/methods/estimator.md: five states, with one update for each block of samples."""
 
 import math
 from dataclasses import dataclass
 
-from bmsgen.gauge.circuit import clamp
-from bmsgen.gauge.settings import Gauge, correction_bits, max_offset_A, offset_memory_bits
+import numpy as np
 
+from bmsgen.gauge.circuit import clamp
+from bmsgen.gauge.model import CAPACITY_RANGE, RESISTANCE_RANGE, State
+from bmsgen.gauge.tuning import MAX_OFFSET_SIGMAS, Gauge
+
+SOC, CAPACITY, OFFSET, RESISTANCE, MODEL_ERROR = range(5)
+"""The capacity's state is the relative change of its inverse. The offset and the model's error are each in units of
+their own standard deviation, so that no variance is over 1."""
 MAX_SIGMA = 0.5
+_MAX_MODEL_ERROR = 8.0
+_MIN_CHANGE_K = 2  # More than a thermistor's noise.
 
 
 @dataclass(slots=True)
 class FilterState:
-    """The covariance of SOC and offset is [[P, -X], [-X, B]], with the offset in amperes."""
+    """The SOC, the capacity and the resistance themselves are in the model's state."""
 
-    P: float
-    X: float
-    B: float
+    P: list[list[float]]
     offset_A: float = 0.0
+    model_error: float = 0.0
     bias: float = 0.0
+    """The error of the SOC that a voltage error which never averages out has caused."""
+    beyond_K: int = 0
+    """How far outside the fitted temperatures the resistance's variance last allowed for."""
 
     @property
     def sigma(self) -> float:
-        return min(math.sqrt(self.P + self.bias**2), MAX_SIGMA)
+        """Of the SOC, without the bias."""
+        return math.sqrt(max(self.P[SOC][SOC], 0))
 
 
 class Filter:
     def __init__(self, gauge: Gauge) -> None:
-        self._tuning, period_s = gauge.tuning, gauge.options.period_s
-        self._soc_per_A = period_s / (3600 * gauge.cell.capacity_Ah)
-        memory = 2 ** offset_memory_bits(gauge.tuning, self._soc_per_A, period_s)
-        self._max_X = memory * self._soc_per_A * gauge.tuning.offset_A**2
-        self.max_offset_A = max_offset_A(gauge.tuning, gauge.options)
-        self._max_correction = 2.0 ** -correction_bits(period_s)
+        self._tuning, self._constants = gauge.tuning, gauge.tuning.constants
+        self._offset_soc_per_s = gauge.tuning.offset_A / (3600 * gauge.cell.capacity_Ah)
+        self.max_offset_A = MAX_OFFSET_SIGMAS * gauge.tuning.offset_A
+        self.unknown_capacity_variance = self._constants.wear**2 + gauge.tuning.gain_error**2
 
     def start(self, sigma: float) -> FilterState:
-        return FilterState(min(sigma, MAX_SIGMA) ** 2, 0.0, self._tuning.offset_A**2)
+        wear = self._constants.wear
+        P = np.diag([min(sigma, MAX_SIGMA) ** 2, self.unknown_capacity_variance, 1, wear**2, 1])
+        P[CAPACITY, RESISTANCE] = P[RESISTANCE, CAPACITY] = self._constants.wear_correlation * wear**2
+        return FilterState(P.tolist())
 
-    def predict(self, state: FilterState) -> None:
-        X = min(state.X + self._soc_per_A * state.B, self._max_X)
-        state.P, state.X = state.P + self._soc_per_A * (state.X + X), X
+    def restart(self, state: FilterState, variance: float) -> None:
+        """The SOC is found anew. What is known of the cell and the sensor stays."""
+        _reset(state, SOC, variance)
+        _reset(state, MODEL_ERROR, 1)
+        state.model_error = state.bias = 0.0
 
-    def widen(self, state: FilterState, drift: float, periods: float) -> None:
-        start_B = self._tuning.offset_A**2
-        state.B = min(state.B + start_B * self._tuning.offset_wander * periods, start_B)
-        state.P = min(state.P + drift**2, MAX_SIGMA**2)
+    def know_capacity(self, state: FilterState) -> None:
+        _reset(state, CAPACITY, self._constants.known_capacity_error**2 + self._tuning.gain_error**2)
 
-    def correct(self, state: FilterState, h: float, r: float, error_V: float, innovation_V: float) -> float:
-        """Returns the correction to the SOC."""
-        P, X, limit_A = state.P, state.X, self.max_offset_A
-        weight = h / (P * h**2 + r)
-        share = P * weight * h
-        state.offset_A = clamp(state.offset_A - X * weight * innovation_V, -limit_A, limit_A)
-        state.P = P * max(1 - share, self._tuning.min_variance_share)
-        state.X, state.B = X * (1 - share), max(state.B - X**2 * weight * h, 0)
-        state.bias = min(state.bias * (1 - share) + P * weight * error_V, MAX_SIGMA)
-        return clamp(P * weight * innovation_V, -self._max_correction, self._max_correction)
+    def add_variance(self, state: FilterState, variance: float) -> None:
+        """To the SOC's. Once nothing is known of the SOC, neither is its correlation with anything."""
+        state.P[SOC][SOC] += variance
+        if state.P[SOC][SOC] > MAX_SIGMA**2:
+            _reset(state, SOC, MAX_SIGMA**2)
+
+    def allow_for_temperature(self, state: FilterState, beyond_K: int) -> None:
+        """Outside the fitted range the model no longer follows the temperature, so the resistance state has to."""
+        if abs(beyond_K - state.beyond_K) >= _MIN_CHANGE_K:
+            _grow(state, RESISTANCE, self._constants.error_per_K**2 * abs(beyond_K**2 - state.beyond_K**2), 1)
+            state.beyond_K = beyond_K
+
+    def predict(self, state: FilterState, elapsed_s: float, soc_change: float, *, is_sensed: bool) -> None:
+        """The time update. The model has already counted `soc_change`, with the sensor or from an assumed current."""
+        constants, moved = self._constants, min(abs(soc_change), 1)
+        kept = math.exp(-elapsed_s / constants.error_lifetime_s - moved / constants.error_lifetime_soc)
+        F = np.diag([1, 1, 1, 1, kept])
+        F[SOC, CAPACITY] = math.copysign(moved, soc_change)
+        F[SOC, OFFSET] = -min(self._offset_soc_per_s * elapsed_s, 1) if is_sensed else 0
+        state.P = (F @ state.P @ F.T).tolist()
+        state.model_error *= kept
+        self.add_variance(state, constants.stray_soc**2 * elapsed_s / 3600 + self._tuning.gain_error**2 * moved)
+        _grow(state, CAPACITY, constants.capacity_walk**2 * moved, self.unknown_capacity_variance)
+        _grow(state, OFFSET, elapsed_s / constants.offset_lifetime_s, 1)
+        _grow(state, RESISTANCE, constants.wear**2 * elapsed_s / constants.resistance_lifetime_s, constants.wear**2)
+        _grow(state, MODEL_ERROR, 1 - kept**2, 1)
+
+    def correct(
+        self, state: FilterState, model: State, innovation_V: float, slope_V: float, drop_V: float, error_V: float
+    ) -> None:
+        """The measurement update. `drop_V` is that of a new cell, and `error_V` the size of the model's error."""
+        residual_V = innovation_V - error_V * state.model_error
+        H = np.array([slope_V, 0, 0, drop_V, error_V])
+        PH = state.P @ H
+        # The last term limits any one update to two standard deviations.
+        S = max(H @ PH, 0) + (self._constants.white_fraction * error_V) ** 2 + residual_V**2 / 4
+        state.P = (state.P - np.outer(PH, PH) / S).tolist()
+        change = (PH / S * residual_V).tolist()
+        bias_V = self._constants.bias_fraction * error_V - slope_V * state.bias
+        state.bias = clamp(state.bias + float(PH[SOC] / S) * bias_V, -MAX_SIGMA, MAX_SIGMA)
+        state.model_error = clamp(state.model_error + change[MODEL_ERROR], -_MAX_MODEL_ERROR, _MAX_MODEL_ERROR)
+        model.resistance = clamp(model.resistance + change[RESISTANCE], *RESISTANCE_RANGE)
+        model.soc += change[SOC]
+        # Past an end the SOC cannot follow the voltage, and the two states that drive it would wind up.
+        if 0 <= model.soc <= 1:
+            model.capacity = clamp(model.capacity / (1 + clamp(change[CAPACITY], -0.5, 0.5)), *CAPACITY_RANGE)
+            offset_A = state.offset_A + change[OFFSET] * self._tuning.offset_A
+            state.offset_A = clamp(offset_A, -self.max_offset_A, self.max_offset_A)
+
+
+def _reset(state: FilterState, index: int, variance: float) -> None:
+    """Give a state this variance, and no correlation with any other."""
+    for other, row in enumerate(state.P):
+        row[index] = state.P[index][other] = 0.0
+    state.P[index][index] = float(variance)
+
+
+def _grow(state: FilterState, index: int, variance: float, limit: float) -> None:
+    """Add process noise, but not past `limit`."""
+    now = state.P[index][index]
+    state.P[index][index] = float(max(now, min(now + variance, limit)))

@@ -35,6 +35,8 @@ class Status(IntFlag):
         "Outside {tuning.plausible_C[0]:g} to {tuning.plausible_C[1]:g} C; the last good one was used.",
         "an implausible temperature",
     )
+    CURRENT_REVERSED = 128, "The voltage moves against the current: check its sign.", "a reversed current"
+    RESTARTED = 256, "The voltage contradicted the SOC, which was found anew.", "a restart of the SOC"
 
 
 class _Code(IntEnum):
@@ -111,7 +113,6 @@ OUTPUTS = (
         "One standard deviation of the SOC's error, at most 500000, for sensors that are good to "
         "{options.voltage_error_mV:.5g} mV, and to {options.current_offset_mA:.5g} mA plus "
         "{options.current_gain_error_pct:.5g} %.",
-        tables=("tuning",),
     ),
     Output(
         "display_soc",
@@ -120,7 +121,8 @@ OUTPUTS = (
         1e-6,
         Tolerance.SOC,
         "The SOC to show a person. It goes toward the estimate by at most twice the charge counted plus a point a "
-        "minute, and never rises while the current is negative, or falls while it is positive.",
+        "minute. It never rises while the current is negative, or falls while it is positive, unless the sensor's "
+        "offset could account for that sign. It jumps only with {NAME}_STATUS_RESTARTED.",
     ),
     Output(
         "current_offset_A",
@@ -185,7 +187,7 @@ OUTPUTS = (
         "int32_t",
         1e-6,
         Tolerance.RATIO,
-        "The cell's resistance over the model's. It follows temperature as well as age.",
+        "The cell's resistance over the model's, as the estimator has it. It follows temperature as well as age.",
         needs_cell=True,
     ),
 )

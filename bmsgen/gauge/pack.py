@@ -36,9 +36,16 @@ def step(
 ) -> list[Status]:
     """A reading is a cell's voltage, the current that its balancer drew, and its temperature."""
     samples = [(round(current_A - bleed_A, 6), voltage_V, at_C) for voltage_V, bleed_A, at_C in readings]
+    _stagger(cells)
     if monitors:
-        return [each.step_with(cell, *sample) for each, cell, sample in zip(monitors, cells, samples, strict=True)]
-    return [cell.step(*sample) for cell, sample in zip(cells, samples, strict=True)]
+        status = [each.step_with(cell, *sample) for each, cell, sample in zip(monitors, cells, samples, strict=True)]
+    else:
+        status = [cell.step(*sample) for cell, sample in zip(cells, samples, strict=True)]
+    # One sensor has one offset. The cells share the model's errors, so their corrections are averaged, not added.
+    offset_A = sum(cell.current_offset_A for cell in cells) / max(len(cells), 1)
+    for cell in cells:
+        cell.state.filter.offset_A = offset_A
+    return status
 
 
 def charge(model: Model, states: Sequence[State]) -> Charge:
@@ -74,6 +81,13 @@ def limit(
             limit_A, weakest = own_A, number
     pack_V = sum(lowest_voltage_V(model, state, limit_A, at_C, horizon_s) for state, at_C in cells)
     return Limit(limit_A, limit_A * pack_V, weakest)
+
+
+def _stagger(cells: Sequence[Estimator]) -> None:
+    """Shorten any block that is about to begin, so that each cell's ends one slice after its neighbour's."""
+    for number, cell in enumerate(cells):
+        if not cell.state.periods and cell.state.slices_left == cell.tuning.slices:
+            cell.state.slices_left = (cells[0].state.slices_left + number - 1) % cell.tuning.slices + 1
 
 
 def _ends_Ah(model: Model, state: State) -> tuple[float, float]:

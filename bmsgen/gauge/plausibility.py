@@ -1,18 +1,19 @@
-"""Telling a sensor's fault from a cell's behaviour."""
+"""Plausibility checks: telling a sensor's fault from a cell's behaviour."""
 
 from dataclasses import dataclass
 
 from bmsgen.gauge.circuit import clamp
 from bmsgen.gauge.interface import Status
-from bmsgen.gauge.model import Prediction
-from bmsgen.gauge.settings import Tuning
+from bmsgen.gauge.tuning import Tuning
 
-CURRENT_FAULTS = Status.CURRENT_CLAMPED | Status.CURRENT_STUCK
-FAULTS = CURRENT_FAULTS | Status.VOLTAGE_IMPLAUSIBLE | Status.VOLTAGE_STUCK
+CURRENT_FAULTS = Status.CURRENT_CLAMPED | Status.CURRENT_STUCK | Status.CURRENT_REVERSED
 NO_SAMPLE = -(2**31)
+REVERSAL_LEAK = 2**-8
+"""Taken from the evidence of a reversed current in each block."""
 _MIN_REPEATS = 3
-_FAULT_STEP = 64
-_MAX_FAULT_COUNT = 255
+_FAULT_STEP = 40
+_MAX_FAULT_COUNT = 127
+_MAX_VOTE, _REVERSED, _MAX_REVERSAL = 2.0, 6.0, 8.0
 
 
 @dataclass(slots=True)
@@ -24,48 +25,92 @@ class History:
     innovation_V: float | None = None
     repeats: int = 0
     fault_count: int = 0
+    """Evidence of a stuck current, with the sign of the voltage's last jump."""
+    reversal: float = 0.0
+    """How far the voltage has moved against the model's prediction, in units of `motion_V`."""
+
+    def forget(self) -> None:
+        """After a sleep or a restart there is nothing to compare a sample with. The wiring is still the same."""
+        self.voltage_uV, self.innovation_V = NO_SAMPLE, None
+        self.current_hash = self.repeats = self.fault_count = 0
 
 
 def check_sample(
     tuning: Tuning,
     history: History,
-    predicted: Prediction,
-    error_V: float,
-    soc_error_V: float,
     current_A: float,
     voltage_V: float,
+    innovation_V: float,
+    error_V: float,
+    gate_V: float,
 ) -> Status:
-    """The sample's faults. `soc_error_V` is what a wrong SOC could explain."""
-    voltage_uV, innovation_V = round(1e6 * voltage_V), voltage_V - predicted.voltage_V
-    motion_V, last_voltage_V = tuning.motion_V + 3 * error_V, history.voltage_uV / 1e6
+    """The sample's faults. `error_V` is the model's error here, and `gate_V` the largest leap that is no fault."""
+    voltage_uV, motion_V = round(1e6 * voltage_V), tuning.motion_V + 2 * error_V
     history.repeats = history.repeats + (history.repeats < _MIN_REPEATS) if voltage_uV == history.voltage_uV else 0
-    faults, jumped = Status.VOLTAGE_IMPLAUSIBLE, False
+    faults, jump_sign = Status.VOLTAGE_IMPLAUSIBLE, 0
     if within(voltage_V, tuning.plausible_V):
-        last_V = innovation_V if history.innovation_V is None else history.innovation_V
-        jump_V = min(abs(voltage_V - last_voltage_V), abs(innovation_V - last_V))
-        jumped = within(last_voltage_V, tuning.plausible_V) and jump_V > motion_V
-        excess_V = abs(innovation_V - clamp(innovation_V, min(last_V, 0), max(last_V, 0))) - soc_error_V
-        history.repeats += history.repeats == _MIN_REPEATS and excess_V > motion_V
-        if excess_V <= tuning.gate_V + predicted.polarisation_V + 5 * error_V:
-            faults = Status(0)
+        last_V, last_voltage_V = history.innovation_V, history.voltage_uV / 1e6
+        if last_V is None:
+            last_V = innovation_V
+        elif within(last_voltage_V, tuning.plausible_V):
+            moved_V, missed_V = voltage_V - last_voltage_V, innovation_V - last_V
+            if abs(moved_V - missed_V) > tuning.motion_V:
+                weigh_direction(tuning, history, moved_V - missed_V, moved_V)
+            if min(abs(moved_V), abs(missed_V)) > motion_V:
+                jump_sign = 1 if moved_V > 0 else -1
+        # A correction takes the innovation toward zero, so that is no leap.
+        leap_V = abs(innovation_V - clamp(innovation_V, min(last_V, 0), max(last_V, 0)))
+        history.repeats += history.repeats == _MIN_REPEATS and leap_V > motion_V
+        faults = Status.VOLTAGE_IMPLAUSIBLE if leap_V > gate_V else Status(0)
         if history.repeats > _MIN_REPEATS:
             faults |= Status.VOLTAGE_STUCK
-        quiet = abs(current_A) <= tuning.quiet_A
-        if not (faults or history.repeats):
-            last_V = innovation_V
-        elif faults or quiet:
-            last_V = clamp(innovation_V, last_V - tuning.widening_V, last_V + tuning.widening_V)
-            if quiet and last_V == innovation_V:
-                history.repeats = 0
-        history.innovation_V = last_V
+        history.innovation_V = _next_reference_V(tuning, history, bool(faults), current_A, innovation_V, last_V)
+    history.voltage_uV = voltage_uV
+    if _is_current_stuck(history, current_A, jump_sign):
+        faults |= Status.CURRENT_STUCK
+    return faults | Status.CURRENT_REVERSED if history.reversal >= _REVERSED else faults
 
-    current_uA = round(1e6 * current_A) % 2**32
-    current_hash = (current_uA + (current_uA >> 16)) % 2**16
-    count = history.fault_count + (_FAULT_STEP if jumped else -1) if current_hash == history.current_hash else 0
-    history.fault_count = min(max(count, 0), _MAX_FAULT_COUNT)
-    history.voltage_uV, history.current_hash = voltage_uV, current_hash
-    return faults | Status.CURRENT_STUCK if history.fault_count > 2 * _FAULT_STEP else faults
+
+def weigh_direction(tuning: Tuning, history: History, expected_V: float, measured_V: float) -> None:
+    """A voltage that moves against the model is evidence of a reversed current, and any other is evidence against."""
+    is_opposite = expected_V * measured_V < 0 and 4 * abs(measured_V) > abs(expected_V)
+    vote = min(min(abs(expected_V), abs(measured_V)) if is_opposite else abs(expected_V), _MAX_VOTE * tuning.motion_V)
+    history.reversal = clamp(history.reversal + (vote if is_opposite else -vote) / tuning.motion_V, 0, _MAX_REVERSAL)
 
 
 def within(value: float, span: tuple[float, float]) -> bool:
     return span[0] <= value <= span[1]
+
+
+def _next_reference_V(
+    tuning: Tuning, history: History, is_faulty: bool, current_A: float, innovation_V: float, last_V: float
+) -> float:
+    """The innovation that the next one is compared with.
+
+    Under load, a reading that repeats is compared with its first. Toward one that is refused the reference creeps, so
+    that an estimator which is itself wrong cannot shut the truth out.
+    """
+    is_quiet = abs(current_A) <= tuning.quiet_A
+    if not (is_faulty or history.repeats):
+        return innovation_V
+    if not (is_faulty or is_quiet):
+        return last_V
+    next_V = clamp(innovation_V, last_V - tuning.gate_growth_V, last_V + tuning.gate_growth_V)
+    if is_quiet and next_V == innovation_V:
+        history.repeats = 0  # At rest a reading should repeat.
+    return next_V
+
+
+def _is_current_stuck(history: History, current_A: float, jump_sign: int) -> bool:
+    """The current repeats while the voltage jumps up and down. A steady load near empty only makes it fall."""
+    current_uA = round(1e6 * current_A) % 2**32
+    current_hash = (current_uA + (current_uA >> 16)) % 2**16
+    count = history.fault_count
+    if current_hash != history.current_hash:
+        history.current_hash, count = current_hash, 0
+    elif jump_sign and jump_sign * count <= 0:
+        count = jump_sign * min(abs(count) + _FAULT_STEP, _MAX_FAULT_COUNT)
+    elif count:
+        count -= 1 if count > 0 else -1
+    history.fault_count = count
+    return abs(count) > 2 * _FAULT_STEP

@@ -4,9 +4,12 @@ from dataclasses import dataclass
 
 from bmsgen.gauge.circuit import clamp
 from bmsgen.gauge.estimator import Estimator
+from bmsgen.gauge.filter import CAPACITY
+from bmsgen.gauge.model import set_health
 from bmsgen.gauge.record import decode
 
 MIN_ADAPTED_SIGMA = 0.02  # Two models of one cell seldom agree on its SOC more closely.
+_MIN_CAPACITY_CHANGE = 2**-6
 
 
 @dataclass(frozen=True)
@@ -18,13 +21,15 @@ class Saved:
     display_soc: float
     current_offset_A: float
     capacity_Ah: float
-    """0 for the model's own."""
+    """0 while nothing has been set or learnt."""
     resistance_ratio: float
 
 
 def save(estimator: Estimator) -> Saved:
     model = estimator.state.model
-    capacity_Ah = 0.0 if model.capacity == 1 else model.capacity * estimator.cell.capacity_Ah
+    is_known = estimator.state.filter.P[CAPACITY][CAPACITY] < estimator.filter.unknown_capacity_variance / 2
+    is_own = is_known or abs(1 / model.capacity - 1) > _MIN_CAPACITY_CHANGE
+    capacity_Ah = model.capacity * estimator.cell.capacity_Ah if is_own else 0.0
     outputs = estimator.soc, estimator.soc_sigma, estimator.display_soc, estimator.current_offset_A
     return Saved(*outputs, capacity_Ah, model.resistance)
 
@@ -41,4 +46,5 @@ def adapt(estimator: Estimator, saved: Saved, same_model: bool) -> None:
     """What an ADAPTED load does. A resistance is a ratio to its own model's, and says nothing about another's."""
     estimator.start(clamp(saved.soc, 0, 1), max(saved.soc_sigma, MIN_ADAPTED_SIGMA))
     estimator.resume(clamp(saved.display_soc, 0, 1), saved.current_offset_A)
-    estimator.set_health(saved.capacity_Ah or estimator.cell.capacity_Ah, saved.resistance_ratio if same_model else 1)
+    capacity_Ah = saved.capacity_Ah or estimator.cell.capacity_Ah
+    set_health(estimator.state.model, estimator.cell, capacity_Ah, saved.resistance_ratio if same_model else 1)

@@ -51,8 +51,6 @@ class MonitorState:
     excess: float = 0.0
     last_rise_V: float = 0.0
     resistance: float = 1.0
-    measured_drop_V: float = 0.0
-    modelled_drop_V: float = 0.0
 
 
 def orthonormal_basis(model: SohModel) -> tuple[Floats, Floats]:

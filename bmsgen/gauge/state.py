@@ -13,7 +13,7 @@ Scale = float | tuple[float, ...]
 Scales = Mapping[str, Mapping[str, Scale]]
 """By struct and field. A generated folder's manifest holds them."""
 
-Q14, Q15, Q22, Q26, Q28, Q29, Q30 = (2.0**-bits for bits in (14, 15, 22, 26, 28, 29, 30))
+Q12, Q13, Q14, Q15, Q16, Q22, Q26, Q27, Q28, Q29, Q30 = (2.0**-n for n in (*range(12, 17), 22, *range(26, 31)))
 MICRO = 1e-6
 
 
@@ -21,7 +21,7 @@ MICRO = 1e-6
 class Field:
     name: str
     c_type: str
-    """An integer type of stdint.h, or "model" for the model's struct, in a field of that name."""
+    """An integer type of stdint.h, or the name of another struct, in a field of that same name."""
     comment: str
     scale: Scale = 1
     """The value in Python's units is the integer times this. An array may have one for each element."""
@@ -52,10 +52,15 @@ class Formats:
     lags: tuple[float, ...]
     branches_V: tuple[float, ...]
     fractions: int
-    variance: float
-    covariance_A: float
-    offset_variance_A2: float
-    offset_A: float
+    current_A: float
+
+
+def cell_structs(cell: CellModel, formats: Formats) -> dict[str, list[Field]]:
+    return {
+        "model": model_fields(cell, formats),
+        "circuit": circuit_fields(cell),
+        "estimator": estimator_fields(formats),
+    }
 
 
 def model_fields(cell: CellModel, formats: Formats) -> list[Field]:
@@ -64,41 +69,67 @@ def model_fields(cell: CellModel, formats: Formats) -> list[Field]:
     return [
         Field("state", "int32_t", "The SOC (Q30), surface lags, RC voltages and hysteresis.", states, len(states)),
         Field("fraction", "uint32_t", "32 more bits of the SOC and of each slow state.", length=formats.fractions),
-        Field("inverse_capacity", "uint16_t", "The model's capacity over the cell's, Q15.", Q15),
-        Field("resistance", "uint16_t", "The cell's resistances over the model's, Q14.", Q14),
+        Field("inverse_capacity", "int32_t", "The model's capacity over the cell's, Q29.", Q29),
+        Field("resistance", "int32_t", "The cell's resistances over the model's, Q28.", Q28),
     ]
 
 
-def estimator_fields(cell: CellModel, formats: Formats) -> list[Field]:
-    hysteresis = bool(cell.hysteresis)
+def circuit_fields(cell: CellModel) -> list[Field]:
+    """Parameters as they were last looked up, each in the format of its term in the generated source."""
+    poles, inputs = len(cell.surface_lags) + len(cell.branches), sum(len(each.asinh_inputs) for each in cell.branches)
+    return [
+        Field("r0", "int32_t", ""),
+        Field("ocv_shift_uV", "int32_t", "", present=bool(cell.ocv_shift_V)),
+        Field("hysteresis", "int32_t", "Its magnitude.", present=bool(cell.hysteresis)),
+        Field("r", "int32_t", "Each surface lag's lead, then each branch's resistance.", length=poles),
+        Field("gain", "int32_t", "Each pole's ZOH gain, over 2^gain_shift.", length=poles),
+        Field("asinh_gain", "int32_t", "", length=inputs, present=bool(inputs)),
+        Field("alpha", "int32_t", "Times 2^alpha_exponent.", length=inputs, present=bool(inputs)),
+        Field("gain_shift", "uint8_t", "", length=poles),
+        Field("alpha_exponent", "int8_t", "", length=inputs, present=bool(inputs)),
+    ]
+
+
+def estimator_fields(formats: Formats) -> list[Field]:
+    """The saved ones fill a record of 256 bytes for the largest model."""
     return [
         Field("model", "model", ""),
-        Field("variance", "uint32_t", "Of the SOC, over 2^variance_exponent.", formats.variance),
-        Field("covariance", "uint32_t", "Minus that of the SOC and the offset.", formats.covariance_A),
-        Field("offset_variance", "uint32_t", "Over its value at the start, Q30.", formats.offset_variance_A2),
-        Field("bias", "uint32_t", "The SOC error that a lasting voltage error causes, Q30.", Q30),
-        Field("correlation", "uint32_t", "How many samples now make one independent reading."),
-        Field("offset", "int32_t", "Of the current sensor.", formats.offset_A),
+        Field("circuit", "circuit", "A load looks it up again.", saved=False),
+        Field("error_uV", "int32_t", "The model's error there; likewise.", MICRO, saved=False),
+        Field("covariance", "int32_t", "The filter's lower triangle, row by row, Q30.", Q30, 15),
+        Field("offset", "int32_t", "Of the current sensor.", formats.current_A),
+        Field("model_error", "int32_t", "In standard deviations, Q27.", Q27),
+        Field("bias", "int32_t", "The SOC error that a lasting voltage error has caused, Q30.", Q30),
         Field("display", "int32_t", "The SOC to show, Q30.", Q30),
+        Field("innovation_sum_uV", "int32_t", "Over this block's plausible slices.", MICRO),
+        Field("drop_sum_uV", "int32_t", "Likewise.", MICRO),
+        Field("polarisation_sum_uV", "int32_t", "Likewise.", MICRO),
+        Field("soc_change", "int32_t", "Counted since the filter's last time update, Q30.", Q30),
+        Field("periods", "uint32_t", "Since then."),
+        Field("block_innovation_uV", "int32_t", "The last block's mean, or INT32_MIN.", MICRO),
+        Field("scatter_uV", "int32_t", "The RMS change of that from block to block.", MICRO),
         Field("last_voltage_uV", "int32_t", "INT32_MIN before the first sample.", MICRO),
         Field("last_innovation_uV", "int32_t", "What the next one is judged against; likewise.", MICRO),
-        Field("hysteresis_sigma", "int32_t", "Its standard deviation, Q29.", Q29, present=hysteresis),
-        Field("hysteresis_sigma_fraction", "uint32_t", "32 more bits of that.", present=hysteresis),
-        Field("variance_exponent", "uint16_t", ""),
+        Field("lookup_soc", "int16_t", "Where this block's and the last's parameters are read, Q14.", Q14, 2),
+        Field("lookup_ddegC", "int16_t", "Likewise.", length=2),
+        Field("temperature_ddegC", "int16_t", "The last plausible one."),
+        Field("unsettled", "uint16_t", "What is left of the polarisation from before the start, Q15.", Q15),
+        Field("ambiguity", "uint16_t", "A floor under the SOC's sigma, Q16.", Q16),
+        Field("confirmation", "uint16_t", "Evidence for the estimate, Q13.", Q13),
+        Field("reversal", "uint16_t", "Evidence of a reversed current, Q12.", Q12),
         Field("last_current", "uint16_t", "A hash: only whether it repeats matters."),
-        Field("temperature_ddegC", "int16_t", "The last plausible one.", 0.1),
+        Field("monitor_capacity", "uint16_t", "The SOH monitor's last inverse capacity, Q15, or 0.", Q15),
+        Field("slices_left", "uint8_t", "Until this block ends."),
+        Field("samples", "uint8_t", "In the three sums."),
+        Field("beyond_K", "uint8_t", "How far outside the fitted temperatures the filter has allowed for."),
         Field("repeats", "uint8_t", "Of one voltage, up to 3; 4 once it is stuck."),
-        Field("fault_count", "uint8_t", "Evidence that the voltage moves and the current does not."),
+        Field("fault_count", "int8_t", "Evidence of a stuck current, signed as the voltage's last jump."),
+        Field("is_resumed", "uint8_t", "1 after a sleep or a load.", saved=False),
     ]
 
 
 def soh_fields(terms: int, has_cell: bool) -> list[Field]:
     """Voltages are measured from the trigger. A charge that is under way is not saved: it cannot span a gap."""
-    tracker = [
-        Field("resistance", "int32_t", "The cell's over the model's, Q28.", Q28, saved=False),
-        Field("measured_drop_uV", "int32_t", "The last sample's voltage over the OCV.", MICRO, saved=False),
-        Field("modelled_drop_uV", "int32_t", "The same from the model of a new cell.", MICRO, saved=False),
-    ]
     return [
         Field("area", "int64_t", "Twice the integral of uV over this step, Q30.", MICRO * Q30 / 2, saved=False),
         Field("position", "int32_t", "How much of the run-up or of this grid step is done, Q30.", Q30, saved=False),
@@ -108,7 +139,7 @@ def soh_fields(terms: int, has_cell: bool) -> list[Field]:
         Field("last_soh", "int32_t", "Of the last accepted charge, Q26.", Q26),
         Field("peak_ratio", "int32_t", "Of the last complete window, Q26.", Q26),
         Field("theta", "int32_t", "The fitted curve's coefficients, uV, Q5.", MICRO / 32, terms, saved=False),
-        *(tracker if has_cell else []),
+        Field("resistance", "int32_t", "The estimator's, Q28.", Q28, present=has_cell, saved=False),
         Field("phase", "uint8_t", "Waiting for the trigger, measuring, or done with this charge.", saved=False),
         Field("point", "uint8_t", "The grid step that is being measured.", saved=False),
         Field("results", "uint8_t", "How many are in the filtered SOH, at most 4.", saved=False),

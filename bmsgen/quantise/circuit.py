@@ -13,14 +13,11 @@ from bmsgen.model.spline import Spline, factor_range, largest, smallest
 from bmsgen.quantise.error_bound import Parameter, PoleFormat
 from bmsgen.quantise.integers import MAX_SHIFT, ONE_Q30, Column, Gain, Precision, Table, Term, nearest, span_text
 from bmsgen.quantise.segments import MAX_SEGMENTS, Curve, choose_knots
-from bmsgen.quantise.tables import POINTS16_STEP, column, curve_frac_bits, on_grid, soc_joints, table
+from bmsgen.quantise.tables import column, curve_frac_bits, on_grid, soc_joints, table
 
 _KELVIN_PER_UNIT = ONE_Q30 / (10 * 2**20)  # The C looks up tenths of a degree times 2^20, as if they were Q30.
 _TEMPERATURE_RANGE_C = (-70.0, 134.0)
 _HEADROOM = 1 + 1e-6  # Keeps the two ends of a signed factor under 2^31 apart.
-# The estimator's gain follows the expected error, so that column's relative tolerance follows the budget.
-_ERROR_TOLERANCE_PER_MV = 0.01
-_POINTS16_ERROR_TOLERANCES = 4  # Rounded to 16 bits, that column may be off by this many such tolerances.
 
 
 @dataclass(frozen=True)
@@ -42,35 +39,22 @@ class Circuit:
     """
 
     def __init__(
-        self,
-        parameters: Sequence[Parameter],
-        expected_V: Spline,
-        options: Options,
-        allowance_V: float,
-        precision: Precision,
+        self, parameters: Sequence[Parameter], options: Options, allowance_V: float, precision: Precision
     ) -> None:
         self._precision, self._points16 = precision, precision is Precision.POINTS16
         self._period_s, self._parameters = options.period_s, {each.label: each for each in parameters}
         self._factors = _Factors([each.spline for each in parameters])
-        tolerance = min(_ERROR_TOLERANCE_PER_MV * options.error_budget_mV, 0.1)
-        expected = Curve(expected_V, lambda soc: 1 / (tolerance * expected_V(soc)))
         varying = [each for each in parameters if not each.spline.is_constant]
         curves = [*map(_curve, varying), *(self._gain_curve(each) for each in varying if _has_gain_column(each))]
         normalised = [curve.per(allowance_V / len(curves)) for curve in curves]
-        knots = choose_knots([expected, *normalised], soc_joints([expected_V, *(each.spline for each in varying)]))
+        knots = choose_knots(normalised, soc_joints([each.spline for each in varying]))
         if knots is None:
             raise InputError(
                 f"{MAX_SEGMENTS} segments cannot follow this model within {options.error_budget_mV:g} mV at "
                 f"{options.max_current_A:g} A. Raise --error-budget-mv, or lower --max-current."
             )
         self._knots = on_grid(knots)
-        self.error_frac_bits = min(curve_frac_bits(expected, self._knots, 1e6), 30) if self._points16 else 0
-        bit_V = math.ldexp(1e-6, -self.error_frac_bits)
-        unit = f"microvolts, times {2**self.error_frac_bits / POINTS16_STEP:g}" if self._points16 else "microvolts"
-        errors, cost = column(expected, self._knots, bit_V, f"Expected voltage error ({unit})", precision)
-        if self._points16 and cost > _POINTS16_ERROR_TOLERANCES:
-            raise InputError("the expected error spans too wide a range for 16 bits.")
-        self._columns = [errors]
+        self._columns: list[Column] = []
         self.error_V = 0.0
 
     def tables(self) -> tuple[Table, Table | None]:
@@ -90,7 +74,7 @@ class Circuit:
             raise InputError(f"{description} could overflow. Check the model's units.")
         bit = math.ldexp(1 / scale, -shift)
         # The first term always gets a column: with none, GCC warns of an index past the table in dead code.
-        if spline.is_constant and len(self._columns) > 1:
+        if spline.is_constant and self._columns:
             constant, by_soc = nearest(spline.control_points[0] / bit), 0
             self.error_V += curve.cost(0, 1, np.full(4, constant * bit))
         else:
@@ -119,7 +103,7 @@ class Circuit:
         points, cost_V = column(curve, self._knots, bit, description, self._precision)
         self._columns.append(points)
         self.error_V += cost_V
-        return len(self._columns) - 1
+        return len(self._columns)
 
     def _gain_curve(self, tau: Parameter) -> Curve:
         def gain(soc: Floats) -> Floats:

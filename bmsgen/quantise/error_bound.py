@@ -121,7 +121,7 @@ class ErrorBound:
             fraction, self.fractions, dead_band_V = self.fractions, self.fractions + 1, dead_band_V / 2**32
         # The target and the state are each rounded, and so is what is read out.
         error_V = dead_band_V + 2 * bit_V + 0.5 * weight_V * unit
-        clamp = nearest(math.ldexp(limit / unit, frac_bits)) if needs_clamp else 0
+        clamp = nearest(math.ldexp(limit / unit, frac_bits)) if needs_clamp else 2**29
         return PoleFormat(frac_bits, fraction, clamp, error_V)
 
     def _tau(self, label: str, tau_s: Spline, gap_V: float) -> Parameter:

@@ -1,124 +1,135 @@
-"""The estimator's settings in integers."""
+"""The estimator's tuning in integers: the structs of bmsgen_tuning.h, by member."""
 
 import math
 from dataclasses import dataclass
 
 from bmsgen.errors import InputError
-from bmsgen.gauge.settings import SIGMA_UNKNOWN, Options, Tuning, correction_bits, max_offset_A, offset_memory_bits
+from bmsgen.gauge.block import scatter_gain
+from bmsgen.gauge.settings import Options
 from bmsgen.gauge.state import Formats
+from bmsgen.gauge.tuning import GRID, MAX_OFFSET_SIGMAS, Tuning
 from bmsgen.model.cell import CellModel, usual_temperature_C
-from bmsgen.quantise.integers import INT32_MAX, ONE_Q30, Float16, Float31, Gain, max_frac_bits, nearest
-from bmsgen.quantise.model import FixedModel
+from bmsgen.quantise.integers import INT32_MAX, Float31, nearest
+from bmsgen.quantise.model import MAX_LEVEL_V, FixedModel
 from bmsgen.simulation.coverage import accepted_ranges
 
-_MAX_DRIFT = 0.125
-_MAX_OFFSET_FRAC_BITS = 30
-_MAX_VARIANCE_FRAC_BITS = 60
+_MAX_DDEGC = 10**9
+
+
+@dataclass(frozen=True)
+class Member:
+    """An integer, or the integers of a small struct, with the real value that it stands for."""
+
+    value: int | tuple[int, int]
+    meaning: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
 class FixedTuning:
-    """The fields of bmsgen_tuning_t."""
+    grid: dict[str, tuple[int, ...]]
+    members: dict[str, Member]
+    """By designator, such as "noise.offset_sigma"."""
 
-    variance_frac_bits: int
-    walk: tuple[int, int, int]
-    blind_drift: int
-    offset_wander: int
-    covariance_shift: int
-    offset_frac_bits: int
-    max_offset: int
-    covariance_to_variance: Gain
-    covariance_to_offset: Float16
-    covariance_squared: Float16
-    resistance_error: int
-    correlation_float16: Float16
-    max_reduction: int
-    correction_frac_bits: int
-    voltage_uV: tuple[int, int]
-    temperature_ddegC: tuple[int, int]
-    motion_uV: int
-    gate_uV: int
-    gate_growth_uV: int
-    quiet_uA: int
-    soc: tuple[int, int]
-    fitted_soc: tuple[int, int]
-    fitted_current_uA: tuple[int, int]
-    fitted_temperature_ddegC: tuple[int, int]
-    usual_temperature_ddegC: int
-    start_error_uV: int
-    unknown_sigma: int
-    display_slew: int
-    leak: Float31
+    @property
+    def grid_bytes(self) -> int:
+        return 4 * sum(map(len, self.grid.values()))
 
 
 def quantise_tuning(cell: CellModel, tuning: Tuning, model: FixedModel, options: Options) -> FixedTuning:
-    if tuning.drift_per_A * options.max_current_A >= _MAX_DRIFT:
-        raise InputError(
-            "the current sensor's error would move the SOC by over an eighth in one period. "
-            "Lower --current-gain-error-pct, --max-current or --period."
-        )
-    fitted = accepted_ranges(cell)
-    counts_per_A, soc_per_A = 1e6 * model.current_scale, options.period_s / (3600 * cell.capacity_Ah)
-    max_offset = max_offset_A(tuning, options) * counts_per_A
-    offset_frac_bits = min(max_frac_bits(2 * max_offset), _MAX_OFFSET_FRAC_BITS)
-    covariance_shift = offset_memory_bits(tuning, soc_per_A, options.period_s)
-    # With the offset in standard deviations: the SOC that it moves in a period, and the cross term's last bit.
-    step = tuning.offset_A * soc_per_A
-    covariance_bit = math.ldexp(step, covariance_shift - 30)
-    # The square of the count's random walk, by powers of the current over 2^31.
-    by_load = tuning.drift_per_A * 2**31 / counts_per_A
-    walk = tuning.drift**2, 2 * tuning.drift * by_load, by_load**2
-    variance_frac_bits = min(max_frac_bits(sum(walk) + 2 * step * covariance_bit * ONE_Q30), _MAX_VARIANCE_FRAC_BITS)
-    by_offset = Float16.of(math.ldexp(step * covariance_bit, variance_frac_bits))
-    walks = [nearest(math.ldexp(term, variance_frac_bits)) for term in walk]
-    return FixedTuning(
-        variance_frac_bits=variance_frac_bits,
-        walk=(max(walks[0], 1), walks[1], walks[2]),
-        blind_drift=nearest(tuning.blind_drift * ONE_Q30),
-        offset_wander=max(nearest(tuning.offset_wander * ONE_Q30), 1),
-        covariance_shift=covariance_shift,
-        offset_frac_bits=offset_frac_bits,
-        max_offset=nearest(math.ldexp(max_offset, offset_frac_bits)),
-        covariance_to_variance=Gain(by_offset.mantissa, right)
-        if (right := -16 - by_offset.exponent) < 32
-        else Gain(0, 0),
-        covariance_to_offset=Float16.of(covariance_bit * math.ldexp(tuning.offset_A * counts_per_A, offset_frac_bits)),
-        covariance_squared=Float16.of(covariance_bit**2),
-        resistance_error=min(nearest(tuning.resistance_error * 2**16), 0xFFFF),
-        correlation_float16=Float16.of(tuning.correlation_steps[1]),
-        max_reduction=nearest((1 - tuning.min_variance_share) * ONE_Q30),
-        correction_frac_bits=correction_bits(options.period_s),
-        voltage_uV=_range(tuning.plausible_V, 1e6),
-        temperature_ddegC=_range(tuning.plausible_C, 10),
-        gate_uV=nearest(1e6 * tuning.gate_V),
-        gate_growth_uV=nearest(1e6 * tuning.widening_V),
-        quiet_uA=min(nearest(1e6 * tuning.quiet_A), INT32_MAX),
-        motion_uV=nearest(1e6 * tuning.motion_V),
-        soc=_range(tuning.soc_range, ONE_Q30),
-        fitted_soc=_range(fitted["SOC"], ONE_Q30),
-        fitted_current_uA=_range(fitted["current"], 1e6),
-        fitted_temperature_ddegC=_range(fitted["temperature"], 10),
-        usual_temperature_ddegC=nearest(10 * usual_temperature_C(cell)),
-        start_error_uV=nearest(1e6 * tuning.start_error_V),
-        unknown_sigma=nearest(SIGMA_UNKNOWN * ONE_Q30),
-        display_slew=nearest(tuning.display_creep * ONE_Q30),
-        leak=Float31.of(tuning.leak),
-    )
+    if max(tuning.floor_V, *tuning.error_V) > MAX_LEVEL_V:
+        raise InputError(f"the model's error would be over {MAX_LEVEL_V:g} V, which could overflow. Give volts.")
+    constants, period_s, fitted = tuning.constants, options.period_s, accepted_ranges(cell)
+    noise = {
+        "capacity_variance": _q30(constants.wear**2 + tuning.gain_error**2),
+        "resistance_variance": _q30(constants.wear**2),
+        "wear_covariance": _q30(constants.wear_correlation * constants.wear**2),
+        "known_capacity_variance": _q30(constants.known_capacity_error**2 + tuning.gain_error**2),
+        "count_variance": _q30(tuning.gain_error**2),
+        "capacity_walk": _q30(constants.capacity_walk**2),
+        "temperature_variance": _q30(constants.error_per_K**2),
+        "offset_sigma": Member(nearest(1e6 * tuning.offset_A * model.current_scale), f"{tuning.offset_A:.3g} A"),
+        "white_fraction": _q30(constants.white_fraction),
+        "bias_fraction": _q30(constants.bias_fraction),
+        "offset_drift": _float31(tuning.offset_A * period_s / (3600 * cell.capacity_Ah)),
+        "stray_walk": _float31(constants.stray_soc**2 * period_s / 3600),
+        "offset_walk": _float31(period_s / constants.offset_lifetime_s),
+        "resistance_walk": _float31(constants.wear**2 * period_s / constants.resistance_lifetime_s),
+        "error_decay": _float31(period_s / constants.error_lifetime_s),
+        "error_decay_by_soc": _float31(1 / constants.error_lifetime_soc),
+    }
+    errors = {
+        "floor_uV": _micro(tuning.floor_V),
+        "start_uV": _micro(tuning.start_error_V),
+        "resistance": _q24(tuning.resistance_error),
+        "resistance_per_K": _q24(constants.error_per_K),
+        "charging": _q24(constants.charging_error),
+        "hysteresis": _q24(constants.hysteresis_error),
+        "start_drop": _q24(constants.start_drop_error),
+        "first_drop": _q24(constants.first_drop_error),
+        "ocv_position": _q24(constants.ocv_position_error),
+        "knee_position": _q24(constants.knee_position_error),
+        "scan_width": _q24(constants.scan_width),
+        "scan_variance": _q24(constants.scan_sigma_factor**2),
+        "ambiguity": _q24(constants.ambiguity_factor),
+        "scatter_gain": _q30(scatter_gain(tuning, period_s)),
+        "settling": _float31(period_s / constants.settling_s),
+    }
+    plausible = {
+        "voltage_uV": _range(tuning.plausible_V, 1e6),
+        "temperature_ddegC": _range(tuning.plausible_C, 10),
+        "motion_uV": _micro(tuning.motion_V),
+        "gate_uV": _micro(tuning.gate_V),
+        "gate_growth_uV": _micro(tuning.gate_growth_V),
+        "quiet_uA": _micro(tuning.quiet_A),
+    }
+    structs = {"noise": noise, "errors": errors, "plausible": plausible}
+    members = {f"{struct}.{name}": member for struct, inner in structs.items() for name, member in inner.items()}
+    members |= {
+        "fitted_soc": _range(fitted["SOC"], 2**30),
+        "fitted_current_uA": _range(fitted["current"], 1e6),
+        "fitted_temperature_ddegC": _range(fitted["temperature"], 10, _MAX_DDEGC),
+        "usual_temperature_ddegC": Member(nearest(10 * usual_temperature_C(cell))),
+        "slice_shift": Member(tuning.slice_shift),
+        "slices": Member(tuning.slices),
+        "max_offset_uA": _micro(MAX_OFFSET_SIGMAS * tuning.offset_A),
+        "one_c_soc": _q30(period_s / 3600),
+        "display_slew": _q30(tuning.display_slew),
+        "leak": _float31(constants.leak_per_s * period_s),
+    }
+    grid = {
+        "ocv_uV": tuple(nearest(1e6 * each) for each in cell.ocv_V(GRID)),
+        "resistance": tuple(nearest(2**30 * each) for each in tuning.resistance_shape),
+        "error_uV": tuple(nearest(1e6 * each) for each in tuning.error_V),
+    }
+    return FixedTuning(grid=grid, members=members)
 
 
-def state_formats(model: FixedModel, fixed: FixedTuning, tuning: Tuning, cell: CellModel, period_s: float) -> Formats:
-    soc_per_A = period_s / (3600 * cell.capacity_Ah)
+def state_formats(model: FixedModel) -> Formats:
     return Formats(
         lags=tuple(math.ldexp(1, -29 - lag.pole.frac_bits) for lag in model.lags),
         branches_V=tuple(math.ldexp(1e-6, -branch.pole.frac_bits) for branch in model.branches),
         fractions=model.fractions,
-        variance=math.ldexp(1, -fixed.variance_frac_bits),
-        covariance_A=math.ldexp(soc_per_A * tuning.offset_A**2, fixed.covariance_shift - 30),
-        offset_variance_A2=tuning.offset_A**2 / ONE_Q30,
-        offset_A=math.ldexp(1e-6 / model.current_scale, -fixed.offset_frac_bits),
+        current_A=1e-6 / model.current_scale,
     )
 
 
-def _range(span: tuple[float, float], scale: float) -> tuple[int, int]:
-    low, high = (nearest(min(max(end * scale, -INT32_MAX), INT32_MAX)) for end in span)
-    return low, high
+def _q30(value: float) -> Member:
+    return Member(nearest(math.ldexp(value, 30)), f"{value:.3g}")
+
+
+def _q24(value: float) -> Member:
+    return Member(nearest(math.ldexp(value, 24)), f"{value:.3g}")
+
+
+def _micro(value: float) -> Member:
+    return Member(min(nearest(1e6 * value), INT32_MAX))
+
+
+def _float31(value: float) -> Member:
+    number = Float31.of(value)
+    return Member((number.mantissa, number.exponent), f"{value:.3g}")
+
+
+def _range(span: tuple[float, float], scale: float, limit: int = INT32_MAX) -> Member:
+    low, high = (nearest(min(max(end * scale, -limit), limit)) for end in span)
+    return Member((low, high))

@@ -61,19 +61,6 @@ class Float31:
 
 
 @dataclass(frozen=True)
-class Float16:
-    """bmsgen_float16_t: the same with a 16-bit mantissa."""
-
-    mantissa: int
-    exponent: int
-
-    @classmethod
-    def of(cls, value: float) -> "Float16":
-        fraction, exponent = math.frexp(value)
-        return cls(min(nearest(math.ldexp(fraction, 16)), 0xFFFF), exponent - 16)
-
-
-@dataclass(frozen=True)
 class Term:
     """The fields of bmsgen_term_t."""
 

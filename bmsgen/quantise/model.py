@@ -4,8 +4,10 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
+
 from bmsgen.errors import InputError
-from bmsgen.gauge.settings import Options, Tuning
+from bmsgen.gauge.settings import Options
 from bmsgen.model.cell import CellModel, max_drop_V, max_voltage_V, temperature_range
 from bmsgen.model.spline import largest, smallest
 from bmsgen.quantise.circuit import Circuit, Pole
@@ -15,8 +17,9 @@ from bmsgen.quantise.tables import ocv_table
 
 _MAX_TAU_PERIODS = 1e8
 _MAX_ASINH_ARGUMENT = 1e12
-_MAX_LEVEL_V = 100.0
+MAX_LEVEL_V = 100.0
 _MAX_DROPS_V = 2**28 * 1e-6
+_PLATEAU_SLOPE = 0.04  # Of the full voltage per unit of SOC, across any tenth: LFP has 0.01, and NMC 0.07.
 _ATTEMPTS_IN_16_BITS = {Precision.POINTS16: (0.9, 0.6), Precision.WEIGHTS16: (0.9, 0.5)}  # Each with its `fit_part`s.
 
 
@@ -36,7 +39,6 @@ class FixedModel:
 
     ocv: Table
     ocv_frac_bits: int
-    error_frac_bits: int
     circuit: Table
     temperature: Table | None
     capacity_uAh: int
@@ -62,21 +64,21 @@ class FixedModel:
         return {name: table.size_bytes for name, table in tables.items() if table}
 
 
-def quantise_model(cell: CellModel, options: Options, tuning: Tuning) -> FixedModel:
+def quantise_model(cell: CellModel, options: Options) -> FixedModel:
     """With 16-bit tables if they meet the budget: a Cortex-M0 reads those several times as fast.
 
     A model that depends on temperature never gets them. Nor does one with a plateau, where an error of a microvolt
     in the OCV is a hundredth of a point of SOC.
     """
-    _require_no_overflow(cell, options, tuning)
-    for precision, fit_parts in () if temperature_range(cell) or tuning.secant else _ATTEMPTS_IN_16_BITS.items():
+    _require_no_overflow(cell, options)
+    for precision, fit_parts in () if temperature_range(cell) or _has_plateau(cell) else _ATTEMPTS_IN_16_BITS.items():
         for fit_part in fit_parts:
             with suppress(InputError):
-                return _quantise(cell, options, tuning, precision, fit_part)
-    return _quantise(cell, options, tuning, Precision.FULL, 0.9)
+                return _quantise(cell, options, precision, fit_part)
+    return _quantise(cell, options, Precision.FULL, 0.9)
 
 
-def _quantise(cell: CellModel, options: Options, tuning: Tuning, precision: Precision, fit_part: float) -> FixedModel:
+def _quantise(cell: CellModel, options: Options, precision: Precision, fit_part: float) -> FixedModel:
     """Of the budget that the arithmetic leaves, fitting the segments may use `fit_part`, and rounding them the rest."""
     max_current_uA = nearest(1e6 * options.max_current_A)
     scale_bits = 31 - max_current_uA.bit_length()
@@ -88,7 +90,7 @@ def _quantise(cell: CellModel, options: Options, tuning: Tuning, precision: Prec
     floor_V += bound.rounding_V()
     _require_within_budget(floor_V / 0.9, options)
     allowance_V = fit_part * (1e-3 * options.error_budget_mV - floor_V)
-    circuit = Circuit(list(bound.parameters()), tuning.error_V, options, allowance_V, precision)
+    circuit = Circuit(list(bound.parameters()), options, allowance_V, precision)
     term, pole = circuit.term, circuit.pole
     r0, hysteresis, ocv_shift = term("R0"), term("Hysteresis"), term("OCV shift")
     branches = tuple(
@@ -108,7 +110,6 @@ def _quantise(cell: CellModel, options: Options, tuning: Tuning, precision: Prec
     return FixedModel(
         ocv=ocv,
         ocv_frac_bits=ocv_frac_bits,
-        error_frac_bits=circuit.error_frac_bits,
         circuit=by_soc,
         temperature=by_temperature,
         capacity_uAh=nearest(1e6 * cell.capacity_Ah),
@@ -130,8 +131,13 @@ def _quantise(cell: CellModel, options: Options, tuning: Tuning, precision: Prec
     )
 
 
+def _has_plateau(cell: CellModel) -> bool:
+    soc = np.linspace(0, 0.9, 91)
+    return bool(np.min(cell.ocv_V(soc + 0.1) - cell.ocv_V(soc)) / 0.1 < _PLATEAU_SLOPE * cell.ocv_V(1))
+
+
 def _ohmic_limit_uV(cell: CellModel, options: Options, bound: ErrorBound) -> int:
-    """The clamp on R0 i, or 0 if none is needed.
+    """The clamp on R0 i.
 
     The C also clamps the sum of the drops, at _MAX_DROPS_V. That changes no result while a quarter of it, for the
     lowest resistance ratio, still saturates the terminal voltage. A model for which it could is refused.
@@ -143,7 +149,7 @@ def _ohmic_limit_uV(cell: CellModel, options: Options, bound: ErrorBound) -> int
             f"the drops at {options.max_current_A:g} A add up to {total_V:.3g} V, which could overflow. "
             "Lower --max-current, or give the model of one cell."
         )
-    return nearest(1e6 * max_drop_V(cell)) if clamped[0][1] else 0
+    return nearest(1e6 * max_drop_V(cell)) if clamped[0][1] else 2**28
 
 
 def _require_within_budget(error_V: float, options: Options) -> None:
@@ -155,19 +161,17 @@ def _require_within_budget(error_V: float, options: Options) -> None:
         )
 
 
-def _require_no_overflow(cell: CellModel, options: Options, tuning: Tuning) -> None:
+def _require_no_overflow(cell: CellModel, options: Options) -> None:
     current_A = options.max_current_A
     if (drop_V := smallest(cell.r0_ohm) * current_A) > max_drop_V(cell):
         raise InputError(
             f"{current_A:g} A through R0 is at least {drop_V:.3g} V, which could overflow. "
             "Lower --max-current, or check the model's units."
         )
-    levels = [tuning.error_V, cell.ocv_shift_V, cell.hysteresis and cell.hysteresis.magnitude_V]
+    levels = [cell.ocv_shift_V, cell.hysteresis and cell.hysteresis.magnitude_V]
     alphas = [each.alpha_per_A for branch in cell.branches for each in branch.asinh_inputs]
-    if any(largest(spline) > _MAX_LEVEL_V for spline in levels if spline):
-        raise InputError(
-            f"a residual, a hysteresis or an OCV shift over {_MAX_LEVEL_V:g} V could overflow. Give volts."
-        )
+    if any(largest(spline) > MAX_LEVEL_V for spline in levels if spline):
+        raise InputError(f"a hysteresis or an OCV shift over {MAX_LEVEL_V:g} V could overflow. Give volts.")
     if any(largest(alpha_per_A) * current_A > _MAX_ASINH_ARGUMENT for alpha_per_A in alphas):
         raise InputError("an asinh input's alpha_per_A could overflow. Check the model's units.")
     slowest_s = max(largest(each.tau_s) for poles in (cell.surface_lags, cell.branches) for each in poles)

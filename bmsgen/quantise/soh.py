@@ -98,7 +98,7 @@ def quantise_soh(model: SohModel, period_s: float, cell: CellModel | None) -> Fi
         inner_points=len(slopes),
         terms=len(triangle),
         slope_shift=slope_shift,
-        nominal_to_model=Gain.of(2 ** (15 - _RATIO_FRAC_BITS) * (cell.capacity_Ah / model.nominal_Ah if cell else 1)),
+        nominal_to_model=Gain.of(cell.capacity_Ah / model.nominal_Ah if cell else 1),
     )
 
 

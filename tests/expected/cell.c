@@ -14,12 +14,12 @@
 #define BMSGEN_HYSTERESIS 0
 #define BMSGEN_OCV_SHIFT 0
 #define BMSGEN_FRACTIONS 1
-#define BMSGEN_SECANT 0
 #define BMSGEN_WEIGHTS16 1
 #define BMSGEN_POINTS16 1
 
 /* The runtime's names for what cell.h declares. */
 typedef cell_model_t bmsgen_cell_t;
+typedef cell_circuit_t bmsgen_circuit_t;
 typedef cell_estimator_t bmsgen_estimator_t;
 typedef cell_soh_t bmsgen_soh_t;
 #define BMSGEN_LOAD_REFUSED CELL_LOAD_REFUSED
@@ -32,6 +32,8 @@ typedef cell_soh_t bmsgen_soh_t;
 #define BMSGEN_VOLTAGE_STUCK CELL_STATUS_VOLTAGE_STUCK
 #define BMSGEN_CURRENT_STUCK CELL_STATUS_CURRENT_STUCK
 #define BMSGEN_TEMPERATURE_IMPLAUSIBLE CELL_STATUS_TEMPERATURE_IMPLAUSIBLE
+#define BMSGEN_CURRENT_REVERSED CELL_STATUS_CURRENT_REVERSED
+#define BMSGEN_RESTARTED CELL_STATUS_RESTARTED
 #define BMSGEN_SOH_NONE CELL_SOH_NONE
 #define BMSGEN_SOH_ACCEPTED CELL_SOH_ACCEPTED
 #define BMSGEN_SOH_INTERRUPTED CELL_SOH_INTERRUPTED
@@ -99,10 +101,7 @@ static const BMSGEN_ROM int32_t circuit_inverse_width[5] = {
 };
 
 /* Bezier control points: three for each segment, then the end value. */
-static const BMSGEN_ROM uint16_t circuit_points[5 * 16] = {
-    /* Expected voltage error (microvolts, times 16) */
-    35777u, 35777u, 35777u, 35777u, 35777u, 35777u, 35777u, 35777u, 35777u, 35777u, 35777u, 35777u,
-    35777u, 35777u, 35777u, 35777u,
+static const BMSGEN_ROM uint16_t circuit_points[4 * 16] = {
     /* R0 (ohms): 0.05 */
     52429u, 52429u, 52429u, 52429u, 52429u, 52429u, 52429u, 52429u, 52429u, 52429u, 52429u, 52429u,
     52429u, 52429u, 52429u, 52429u,
@@ -128,7 +127,6 @@ static const bmsgen_model_t parameters = {
     .ocv = &ocv_table,
     .ocv_frac_bits = 6u,
     .circuit = &circuit_table,
-    .error_frac_bits = 18u,
     .period_us = CELL_PERIOD_US,
     .capacity_uAh = CELL_CAPACITY_UAH,
     .max_current_uA = CELL_MAX_CURRENT_UA,
@@ -137,84 +135,132 @@ static const bmsgen_model_t parameters = {
     .charge = 634106828, /* efficiency 0.99 */
     .discharge = {640511947, 7u}, /* 2 Ah */
     .r0 = {0, 1u, 0u, 40u}, /* R0 (ohms): 0.05 */
-    .r0_limit_uV = 0,
+    .r0_limit_uV = 268435456,
     .branch[0] = {
         .r = {720575940, 0u, 0u, 31u}, /* lead1 (seconds): 72 */
-        .pole = {{1006632960, 0u, 0u, 25u}, {563223105, 4u}, 0u, 2u, 0u, 0}, /* lag tau1 (seconds): 30 */
+        .pole = {{1006632960, 0u, 0u, 25u}, {563223105, 4u}, 0u, 2u, 0u, 536870912}, /* lag tau1 (seconds): 30 */
         .inputs = 0u,
     },
     .branch[1] = {
         .r = {1030792151, 0u, 0u, 32u}, /* R1 (ohms): 0.03 */
-        .pole = {{0, 2u, 0u, 26u}, {0, 3u}, 3u, 9u, 0u, 0}, /* tau1 (seconds): 8.73 to 12 */
+        .pole = {{0, 2u, 0u, 26u}, {0, 3u}, 3u, 9u, 0u, 536870912}, /* tau1 (seconds): 8.73 to 12 */
         .inputs = 0u,
     },
     .branch[2] = {
         .r = {0, 4u, 0u, 32u}, /* R2 (ohms): 0.02 to 0.06 */
-        .pole = {{1006632960, 0u, 0u, 24u}, {567916522, 5u}, 0u, 8u, 0u, 0}, /* tau2 (seconds): 60 */
+        .pole = {{1006632960, 0u, 0u, 24u}, {567916522, 5u}, 0u, 8u, 0u, 536870912}, /* tau2 (seconds): 60 */
         .inputs = 0u,
     },
 };
 
+/* ---- The estimator's tuning. First the scan's tables, at every 32nd of the SOC. ---- */
+
+static const BMSGEN_ROM int32_t grid_ocv_uV[33] = {
+    3000000, 3031250, 3062500, 3093750, 3125000, 3156250, 3187500, 3218750, 3250000,
+    3281250, 3312500, 3343750, 3375000, 3406250, 3437500, 3468750, 3500000, 3531250,
+    3562500, 3593750, 3625000, 3656250, 3687500, 3718750, 3750000, 3781250, 3812500,
+    3843750, 3875000, 3906250, 3937500, 3968750, 4000000,
+};
+static const BMSGEN_ROM int32_t grid_resistance[33] = {
+    1073741824, 1023519998,  980407149,  944012025,  913943475,  889810408,  871221822,  857786799,  849114465,
+     844814011,  844198564,  844266113,  844327220,  844382249,  844431512,  844475364,  844514158,  844548217,
+     844577863,  844603397,  844625086,  844643157,  844657814,  844669196,  844677421,  844682542,  844684529,
+     844683315,  844678752,  844670602,  844658512,  844642030,  844620577,
+};
+static const BMSGEN_ROM int32_t grid_error_uV[33] = {
+    4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200,
+    4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200,
+    4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200,
+    4200, 4200, 4200, 4200, 4200, 4200,
+};
+
 static const bmsgen_tuning_t tuning = {
-    .noise = {
-        .variance_frac_bits = 48u,
-        .walk = {78187u, 13117685u, 550195573u}, /* gain error 0.5 % */
-        .blind_drift = 2310325,
-        .offset_wander = 1775u,
-        .covariance_shift = 17u,
-        .offset_frac_bits = 6u,
-        .max_offset = 327680000, /* for an offset of 10 mA, 1 sigma */
-        .covariance_to_variance = {34750, 3u},
-        .covariance_to_offset = {58254u, -23},
-        .covariance_squared = {34750u, -80},
-        .resistance_error = 1966u, /* 0.029999 */
-        .first_correlation = 1u,
-        .correlation = 600u,
-        .correlation_float16 = {38400u, -6},
-        .max_reduction = 102180044u, /* all but 0.90484 */
-        .correction_frac_bits = 0u,
-    },
-    .plausible = {
-        .voltage_uV = {1200000, 4600000},
-        .temperature_ddegC = {-500, 1250},
-        .motion_uV = 20000u,
-        .gate_uV = 105000u,
-        .gate_growth_uV = 167,
-        .quiet_uA = 100000,
-    },
-    .soc = {0, 1288490189}, /* 0 to 1.2 */
+    .grid = {grid_ocv_uV, grid_resistance, grid_error_uV},
+    .noise.capacity_variance = 4704063, /* 0.00438 */
+    .noise.resistance_variance = 4677219, /* 0.00436 */
+    .noise.wear_covariance = 3741776, /* 0.00348 */
+    .noise.known_capacity_variance = 134218, /* 0.000125 */
+    .noise.count_variance = 26844, /* 2.5e-05 */
+    .noise.capacity_walk = 241592, /* 0.000225 */
+    .noise.temperature_variance = 7757785, /* 0.00723 */
+    .noise.offset_sigma = 640000, /* 0.01 A */
+    .noise.white_fraction = 858993459, /* 0.8 */
+    .noise.bias_fraction = 268435456, /* 0.25 */
+    .noise.offset_drift = {1563749871, -50}, /* 1.39e-06 */
+    .noise.stray_walk = {1281023894, -62}, /* 2.78e-10 */
+    .noise.offset_walk = {1861606989, -50}, /* 1.65e-06 */
+    .noise.resistance_walk = {1569414398, -54}, /* 8.71e-08 */
+    .noise.error_decay = {1221679586, -42}, /* 0.000278 */
+    .noise.error_decay_by_soc = {1118481067, -24}, /* 66.7 */
+    .errors.floor_uV = 5674,
+    .errors.start_uV = 56000,
+    .errors.resistance = 2818572, /* 0.168 */
+    .errors.resistance_per_K = 1426063, /* 0.085 */
+    .errors.charging = 7046431, /* 0.42 */
+    .errors.hysteresis = 8388608, /* 0.5 */
+    .errors.start_drop = 9227469, /* 0.55 */
+    .errors.first_drop = 41943040, /* 2.5 */
+    .errors.ocv_position = 251658, /* 0.015 */
+    .errors.knee_position = 671089, /* 0.04 */
+    .errors.scan_width = 30198989, /* 1.8 */
+    .errors.scan_variance = 104857600, /* 6.25 */
+    .errors.ambiguity = 12582912, /* 0.75 */
+    .errors.scatter_gain = 75318273, /* 0.0701 */
+    .errors.settling = {1249445032, -38}, /* 0.00455 */
+    .plausible.voltage_uV = {1200000, 4600000},
+    .plausible.temperature_ddegC = {-500, 1250},
+    .plausible.motion_uV = 23000,
+    .plausible.gate_uV = 105000,
+    .plausible.gate_growth_uV = 167,
+    .plausible.quiet_uA = 100000,
     .fitted_soc = {-10737418, 1084479242},
     .fitted_current_uA = {-6300000, 2300000},
     .fitted_temperature_ddegC = {210, 300},
     .usual_temperature_ddegC = 250,
-    .start_error_uV = 30017,
-    .unknown_sigma = 322122547,
-    .display_slew = 178957u,
-    .leak = {1667999862, -57},
+    .slice_shift = 0,
+    .slices = 16,
+    .max_offset_uA = 80000,
+    .one_c_soc = 298262, /* 0.000278 */
+    .display_slew = 178957, /* 0.000167 */
+    .leak = {1667999862, -57}, /* 1.16e-08 */
 };
 
 /* A saved record's private fields: {offset, bytes, bytes in each element}. */
-static const BMSGEN_ROM bmsgen_field_t estimator_fields[18] = {
+static const BMSGEN_ROM bmsgen_field_t estimator_fields[32] = {
     {(uint16_t)offsetof(cell_estimator_t, model.state), 16u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, model.fraction), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, model.inverse_capacity), 2u, 2u},
-    {(uint16_t)offsetof(cell_estimator_t, model.resistance), 2u, 2u},
-    {(uint16_t)offsetof(cell_estimator_t, variance), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, covariance), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, offset_variance), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, bias), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, correlation), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, model.inverse_capacity), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, model.resistance), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, covariance), 60u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, offset), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, model_error), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, bias), 4u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, display), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, innovation_sum_uV), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, drop_sum_uV), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, polarisation_sum_uV), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, soc_change), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, periods), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, block_innovation_uV), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, scatter_uV), 4u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, last_voltage_uV), 4u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, last_innovation_uV), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, variance_exponent), 2u, 2u},
-    {(uint16_t)offsetof(cell_estimator_t, last_current), 2u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, lookup_soc), 4u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, lookup_ddegC), 4u, 2u},
     {(uint16_t)offsetof(cell_estimator_t, temperature_ddegC), 2u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, unsettled), 2u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, ambiguity), 2u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, confirmation), 2u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, reversal), 2u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, last_current), 2u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, monitor_capacity), 2u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, slices_left), 1u, 1u},
+    {(uint16_t)offsetof(cell_estimator_t, samples), 1u, 1u},
+    {(uint16_t)offsetof(cell_estimator_t, beyond_K), 1u, 1u},
     {(uint16_t)offsetof(cell_estimator_t, repeats), 1u, 1u},
     {(uint16_t)offsetof(cell_estimator_t, fault_count), 1u, 1u},
 };
-static const bmsgen_record_layout_t estimator_record = {0xc1d105bcu, 0x90954851u, estimator_fields, 18u, 25u};
+static const bmsgen_record_layout_t estimator_record = {0x7f9b03ffu, 0x90954851u, estimator_fields, 32u, 50u};
 
 /* ---- The estimator ---- */
 
@@ -226,18 +272,14 @@ void cell_estimator_init_from_voltage(cell_estimator_t *estimator, const cell_sa
 
 void cell_estimator_init_from_soc(cell_estimator_t *estimator, int32_t soc_ppm, int32_t sigma_ppm)
 {
-    bmsgen_estimator_init(&tuning, estimator, bmsgen_from_ppm(soc_ppm), bmsgen_from_ppm(sigma_ppm));
-}
-
-BMSGEN_STEP_NOINLINE uint16_t step(cell_estimator_t *estimator, const cell_sample_t *sample, bmsgen_step_report_t *report)
-{
-    return bmsgen_estimator_step(&parameters, &tuning, estimator, sample->current_uA, sample->voltage_uV,
-                                 sample->temperature_ddegC, report);
+    bmsgen_estimator_init(&parameters, &tuning, estimator, bmsgen_from_ppm(soc_ppm), bmsgen_from_ppm(sigma_ppm),
+                          tuning.usual_temperature_ddegC);
 }
 
 uint16_t cell_estimator_step(cell_estimator_t *estimator, const cell_sample_t *sample)
 {
-    return step(estimator, sample, NULL);
+    return bmsgen_estimator_step(&parameters, &tuning, estimator, sample->current_uA, sample->voltage_uV,
+                                 sample->temperature_ddegC);
 }
 
 void cell_estimator_sleep(cell_estimator_t *estimator, uint64_t duration_ms, int32_t current_uA,
@@ -253,7 +295,7 @@ int32_t cell_estimator_soc_ppm(const cell_estimator_t *estimator)
 
 int32_t cell_estimator_sigma_ppm(const cell_estimator_t *estimator)
 {
-    return bmsgen_estimator_sigma_ppm(&tuning, estimator);
+    return bmsgen_estimator_sigma_ppm(estimator);
 }
 
 int32_t cell_estimator_display_soc_ppm(const cell_estimator_t *estimator)
@@ -268,7 +310,7 @@ int32_t cell_estimator_offset_uA(const cell_estimator_t *estimator)
 
 void cell_estimator_set_health(cell_estimator_t *estimator, uint32_t capacity_uAh, int32_t resistance_ppm)
 {
-    cell_model_set_health(&estimator->model, capacity_uAh, resistance_ppm);
+    bmsgen_estimator_set_health(&parameters, &tuning, estimator, capacity_uAh, resistance_ppm);
 }
 
 const cell_model_t *cell_estimator_model(const cell_estimator_t *estimator)
@@ -476,7 +518,7 @@ static const BMSGEN_ROM bmsgen_field_t soh_fields[4] = {
     {(uint16_t)offsetof(cell_soh_t, peak_ratio), 4u, 4u},
     {(uint16_t)offsetof(cell_soh_t, verdict), 1u, 1u},
 };
-static const bmsgen_record_layout_t soh_record = {0x3d17157au, 0x90954851u, soh_fields, 4u, 9u};
+static const bmsgen_record_layout_t soh_record = {0x44e08328u, 0x90954851u, soh_fields, 4u, 9u};
 
 void cell_soh_init(cell_soh_t *soh)
 {
@@ -486,7 +528,7 @@ void cell_soh_init(cell_soh_t *soh)
 void cell_soh_restore(cell_soh_t *soh, uint32_t capacity_uAh, int32_t resistance_ppm)
 {
     bmsgen_soh_init(&soh_parameters, soh, capacity_uAh);
-    bmsgen_tracker_init(soh, resistance_ppm);
+    bmsgen_restore_resistance(soh, resistance_ppm);
 }
 
 size_t cell_soh_save(const cell_soh_t *soh, uint8_t bytes[], size_t size)
@@ -499,7 +541,7 @@ uint8_t cell_soh_load(cell_soh_t *soh, const uint8_t bytes[], size_t size)
     int32_t resistance_ppm = 0;
     const uint8_t outcome = bmsgen_soh_load(&soh_parameters, &soh_record, soh, &resistance_ppm, bytes, size);
     if (outcome != BMSGEN_LOAD_REFUSED) {
-        bmsgen_tracker_init(soh, resistance_ppm);
+        bmsgen_restore_resistance(soh, resistance_ppm);
     }
     return outcome;
 }
@@ -546,12 +588,10 @@ int32_t cell_soh_curve_uV(const cell_soh_t *soh, uint8_t point)
 
 uint16_t cell_estimator_step_with_soh(cell_estimator_t *estimator, cell_soh_t *soh, const cell_sample_t *sample)
 {
-    static const bmsgen_gain_t nominal_to_model = {858993459, 41u};
-    bmsgen_step_report_t predicted;
-    bmsgen_apply_health(&estimator->model, soh, &nominal_to_model);
-    const uint16_t status = step(estimator, sample, &predicted);
-    bmsgen_track_resistance(soh, &predicted, sample->voltage_uV, status);
-    return bmsgen_status_with(status, cell_soh_step(soh, sample));
+    static const bmsgen_gain_t nominal_to_model = {858993459, 30u};
+    bmsgen_apply_health(&tuning, estimator, soh, &nominal_to_model);
+    const uint16_t status = cell_estimator_step(estimator, sample);
+    return bmsgen_keep_health(estimator, soh, status, cell_soh_step(soh, sample));
 }
 
 /* ---- Packs ---- */
@@ -567,6 +607,7 @@ uint16_t cell_pack_step(cell_estimator_t cells[], uint16_t count, int32_t curren
     const cell_reading_t readings[], uint16_t status[])
 {
     uint16_t all = 0u;
+    bmsgen_pack_stagger(&tuning, cells, count);
     for (uint16_t k = 0u; k < count; k++) {
         const cell_sample_t sample = sample_of(current_uA, &readings[k]);
         const uint16_t bits = cell_estimator_step(&cells[k], &sample);
@@ -575,6 +616,7 @@ uint16_t cell_pack_step(cell_estimator_t cells[], uint16_t count, int32_t curren
         }
         all |= bits;
     }
+    bmsgen_pack_share_offset(cells, count);
     return all;
 }
 
@@ -582,6 +624,7 @@ uint16_t cell_pack_step_with_soh(cell_estimator_t cells[], cell_soh_t soh[], uin
     const cell_reading_t readings[], uint16_t status[])
 {
     uint16_t all = 0u;
+    bmsgen_pack_stagger(&tuning, cells, count);
     for (uint16_t k = 0u; k < count; k++) {
         const cell_sample_t sample = sample_of(current_uA, &readings[k]);
         const uint16_t bits = cell_estimator_step_with_soh(&cells[k], &soh[k], &sample);
@@ -590,6 +633,7 @@ uint16_t cell_pack_step_with_soh(cell_estimator_t cells[], cell_soh_t soh[], uin
         }
         all |= bits;
     }
+    bmsgen_pack_share_offset(cells, count);
     return all;
 }
 

@@ -56,41 +56,70 @@ typedef struct {
 #define CELL_STATUS_VOLTAGE_STUCK 16u           /**< It repeats exactly, though it should have moved. */
 #define CELL_STATUS_CURRENT_STUCK 32u           /**< It repeats exactly, though the voltage jumps about. */
 #define CELL_STATUS_TEMPERATURE_IMPLAUSIBLE 64u /**< Outside -50 to 125 C; the last good one was used. */
+#define CELL_STATUS_CURRENT_REVERSED 128u       /**< The voltage moves against the current: check its sign. */
+#define CELL_STATUS_RESTARTED 256u              /**< The voltage contradicted the SOC, which was found anew. */
 
 /** The open-loop model's state. Its contents are private. */
 typedef struct {
-    int32_t state[4];          /**< The SOC (Q30), surface lags, RC voltages and hysteresis. */
-    uint32_t fraction[1];      /**< 32 more bits of the SOC and of each slow state. */
-    uint16_t inverse_capacity; /**< The model's capacity over the cell's, Q15. */
-    uint16_t resistance;       /**< The cell's resistances over the model's, Q14. */
+    int32_t state[4];         /**< The SOC (Q30), surface lags, RC voltages and hysteresis. */
+    uint32_t fraction[1];     /**< 32 more bits of the SOC and of each slow state. */
+    int32_t inverse_capacity; /**< The model's capacity over the cell's, Q29. */
+    int32_t resistance;       /**< The cell's resistances over the model's, Q28. */
 } cell_model_t;
+
+/** A part of the estimator's state: the circuit's parameters, as they were last looked up. */
+typedef struct {
+    int32_t r0;
+    int32_t r[3];          /**< Each surface lag's lead, then each branch's resistance. */
+    int32_t gain[3];       /**< Each pole's ZOH gain, over 2^gain_shift. */
+    uint8_t gain_shift[3];
+} cell_circuit_t;
 
 /** The estimator's state. Its contents are private: to keep it, use cell_estimator_save. */
 typedef struct {
     cell_model_t model;
-    uint32_t variance;          /**< Of the SOC, over 2^variance_exponent. */
-    uint32_t covariance;        /**< Minus that of the SOC and the offset. */
-    uint32_t offset_variance;   /**< Over its value at the start, Q30. */
-    uint32_t bias;              /**< The SOC error that a lasting voltage error causes, Q30. */
-    uint32_t correlation;       /**< How many samples now make one independent reading. */
-    int32_t offset;             /**< Of the current sensor. */
-    int32_t display;            /**< The SOC to show, Q30. */
-    int32_t last_voltage_uV;    /**< INT32_MIN before the first sample. */
-    int32_t last_innovation_uV; /**< What the next one is judged against; likewise. */
-    uint16_t variance_exponent;
-    uint16_t last_current;      /**< A hash: only whether it repeats matters. */
-    int16_t temperature_ddegC;  /**< The last plausible one. */
-    uint8_t repeats;            /**< Of one voltage, up to 3; 4 once it is stuck. */
-    uint8_t fault_count;        /**< Evidence that the voltage moves and the current does not. */
+    cell_circuit_t circuit;      /**< A load looks it up again. */
+    int32_t error_uV;            /**< The model's error there; likewise. */
+    int32_t covariance[15];      /**< The filter's lower triangle, row by row, Q30. */
+    int32_t offset;              /**< Of the current sensor. */
+    int32_t model_error;         /**< In standard deviations, Q27. */
+    int32_t bias;                /**< The SOC error that a lasting voltage error has caused, Q30. */
+    int32_t display;             /**< The SOC to show, Q30. */
+    int32_t innovation_sum_uV;   /**< Over this block's plausible slices. */
+    int32_t drop_sum_uV;         /**< Likewise. */
+    int32_t polarisation_sum_uV; /**< Likewise. */
+    int32_t soc_change;          /**< Counted since the filter's last time update, Q30. */
+    uint32_t periods;            /**< Since then. */
+    int32_t block_innovation_uV; /**< The last block's mean, or INT32_MIN. */
+    int32_t scatter_uV;          /**< The RMS change of that from block to block. */
+    int32_t last_voltage_uV;     /**< INT32_MIN before the first sample. */
+    int32_t last_innovation_uV;  /**< What the next one is judged against; likewise. */
+    int16_t lookup_soc[2];       /**< Where this block's and the last's parameters are read, Q14. */
+    int16_t lookup_ddegC[2];     /**< Likewise. */
+    int16_t temperature_ddegC;   /**< The last plausible one. */
+    uint16_t unsettled;          /**< What is left of the polarisation from before the start, Q15. */
+    uint16_t ambiguity;          /**< A floor under the SOC's sigma, Q16. */
+    uint16_t confirmation;       /**< Evidence for the estimate, Q13. */
+    uint16_t reversal;           /**< Evidence of a reversed current, Q12. */
+    uint16_t last_current;       /**< A hash: only whether it repeats matters. */
+    uint16_t monitor_capacity;   /**< The SOH monitor's last inverse capacity, Q15, or 0. */
+    uint8_t slices_left;         /**< Until this block ends. */
+    uint8_t samples;             /**< In the three sums. */
+    uint8_t beyond_K;            /**< How far outside the fitted temperatures the filter has allowed for. */
+    uint8_t repeats;             /**< Of one voltage, up to 3; 4 once it is stuck. */
+    int8_t fault_count;          /**< Evidence of a stuck current, signed as the voltage's last jump. */
+    uint8_t is_resumed;          /**< 1 after a sleep or a load. */
 } cell_estimator_t;
 
-/** Start from one sample, best taken at rest. */
+/** Start from one sample. At rest that gives the SOC at once; under load the sigma starts wide. */
 void cell_estimator_init_from_voltage(cell_estimator_t *estimator, const cell_sample_t *sample);
 
-/** Start from a stored or guessed SOC and its standard deviation. Too small a sigma slows the correction. */
+/** Start from a stored or guessed SOC and its standard deviation. If the voltage contradicts them, a later
+ *  step finds the SOC anew and returns CELL_STATUS_RESTARTED. */
 void cell_estimator_init_from_soc(cell_estimator_t *estimator, int32_t soc_ppm, int32_t sigma_ppm);
 
-/** Take the next sample. Returns CELL_STATUS_* bits, or 0; later versions may add bits. */
+/** Take the next sample. Returns CELL_STATUS_* bits, or 0; later versions may add bits. One step in
+ *  16 also updates the filter, and takes several times as long. */
 uint16_t cell_estimator_step(cell_estimator_t *estimator, const cell_sample_t *sample);
 
 /** Let any time pass in one call, in place of the steps that were missed. `current_uA` is what the sleeping product
@@ -105,14 +134,15 @@ int32_t cell_estimator_soc_ppm(const cell_estimator_t *estimator);
  *  0.5 %. */
 int32_t cell_estimator_sigma_ppm(const cell_estimator_t *estimator);
 
-/** The SOC to show a person. It goes toward the estimate by at most twice the charge counted plus a point a minute,
- *  and never rises while the current is negative, or falls while it is positive. */
+/** The SOC to show a person. It goes toward the estimate by at most twice the charge counted plus a point a minute.
+ *  It never rises while the current is negative, or falls while it is positive, unless the sensor's offset could
+ *  account for that sign. It jumps only with CELL_STATUS_RESTARTED. */
 int32_t cell_estimator_display_soc_ppm(const cell_estimator_t *estimator);
 
 /** What the current sensor is estimated to read too high. Each step takes this off by itself. */
 int32_t cell_estimator_offset_uA(const cell_estimator_t *estimator);
 
-/** Scale the model for an aged cell, after an init. The capacity is clamped to between half and twice
+/** Say how far the cell has aged, after an init; it goes on learning. The capacity is clamped to between half and twice
  *  CELL_CAPACITY_UAH, and the resistance, where 1000000 is the model's own, to between a quarter and four times. */
 void cell_estimator_set_health(cell_estimator_t *estimator, uint32_t capacity_uAh, int32_t resistance_ppm);
 
@@ -120,7 +150,7 @@ void cell_estimator_set_health(cell_estimator_t *estimator, uint32_t capacity_uA
 const cell_model_t *cell_estimator_model(const cell_estimator_t *estimator);
 
 /** What cell_estimator_save writes. Another model may need more, so give a slot in flash 256 bytes. */
-#define CELL_ESTIMATOR_SAVED_BYTES 110u
+#define CELL_ESTIMATOR_SAVED_BYTES 210u
 
 /** Write the estimator as bytes that are the same on every processor. Returns how many, or 0 if `size` is too small. */
 size_t cell_estimator_save(const cell_estimator_t *estimator, uint8_t bytes[], size_t size);
@@ -198,21 +228,19 @@ int64_t cell_model_energy_uWh(const cell_model_t *model, const cell_bounds_t *bo
 
 /** The monitor's state. Its contents are private. */
 typedef struct {
-    int64_t area;             /**< Twice the integral of uV over this step, Q30. */
-    int32_t position;         /**< How much of the run-up or of this grid step is done, Q30. */
-    int32_t last_rise_uV;     /**< The last sample's voltage over the trigger. */
-    int32_t excess;           /**< The current's relative error, integrated over grid steps, Q22. */
-    int32_t inverse_soh;      /**< 1 / the filtered SOH, Q26: the estimator then needs no division. */
-    int32_t last_soh;         /**< Of the last accepted charge, Q26. */
-    int32_t peak_ratio;       /**< Of the last complete window, Q26. */
-    int32_t theta[9];         /**< The fitted curve's coefficients, uV, Q5. */
-    int32_t resistance;       /**< The cell's over the model's, Q28. */
-    int32_t measured_drop_uV; /**< The last sample's voltage over the OCV. */
-    int32_t modelled_drop_uV; /**< The same from the model of a new cell. */
-    uint8_t phase;            /**< Waiting for the trigger, measuring, or done with this charge. */
-    uint8_t point;            /**< The grid step that is being measured. */
-    uint8_t results;          /**< How many are in the filtered SOH, at most 4. */
-    uint8_t verdict;          /**< The most recent. */
+    int64_t area;         /**< Twice the integral of uV over this step, Q30. */
+    int32_t position;     /**< How much of the run-up or of this grid step is done, Q30. */
+    int32_t last_rise_uV; /**< The last sample's voltage over the trigger. */
+    int32_t excess;       /**< The current's relative error, integrated over grid steps, Q22. */
+    int32_t inverse_soh;  /**< 1 / the filtered SOH, Q26: the estimator then needs no division. */
+    int32_t last_soh;     /**< Of the last accepted charge, Q26. */
+    int32_t peak_ratio;   /**< Of the last complete window, Q26. */
+    int32_t theta[9];     /**< The fitted curve's coefficients, uV, Q5. */
+    int32_t resistance;   /**< The estimator's, Q28. */
+    uint8_t phase;        /**< Waiting for the trigger, measuring, or done with this charge. */
+    uint8_t point;        /**< The grid step that is being measured. */
+    uint8_t results;      /**< How many are in the filtered SOH, at most 4. */
+    uint8_t verdict;      /**< The most recent. */
 } cell_soh_t;
 
 /** Start with a cell of which nothing is known. */
@@ -249,7 +277,7 @@ uint32_t cell_soh_last_capacity_uAh(const cell_soh_t *soh);
 /** The highest dQ/dV in the last complete window, over the reference charge's 4.7293 Ah/V; 0 before the first. */
 int32_t cell_soh_peak_ppm(const cell_soh_t *soh);
 
-/** The cell's resistance over the model's. It follows temperature as well as age. */
+/** The cell's resistance over the model's, as the estimator has it. It follows temperature as well as age. */
 int32_t cell_soh_resistance_ppm(const cell_soh_t *soh);
 
 /** The last complete window's fitted voltage, at a point from 0 to CELL_SOH_POINTS - 1.
@@ -291,7 +319,8 @@ typedef struct {
 } cell_pack_limit_t;
 
 /** Step every cell under the pack's current. Returns all the cells' CELL_STATUS_* bits together, and leaves each
- *  cell's own in `status` unless that is NULL. */
+ *  cell's own in `status` unless that is NULL. The cells share one estimate of the sensor's offset, and take their
+ *  long steps in turn. */
 uint16_t cell_pack_step(cell_estimator_t cells[], uint16_t count, int32_t current_uA,
     const cell_reading_t readings[], uint16_t status[]);
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from bmsgen.gauge.limits import Bounds, energy_Wh, overshoot_V
-from bmsgen.gauge.settings import Gauge
+from bmsgen.gauge.tuning import Gauge
 from bmsgen.hil.checks.findings import Judge
 from bmsgen.hil.checks.profiles import Health
 from bmsgen.hil.specification import Specification

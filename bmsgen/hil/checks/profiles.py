@@ -7,7 +7,8 @@ from itertools import accumulate
 import numpy as np
 
 from bmsgen.arrays import Floats, Ints
-from bmsgen.gauge.settings import COUNT_RANGE, SIGMA_UNKNOWN, Gauge
+from bmsgen.gauge.settings import COUNT_RANGE, SIGMA_UNKNOWN
+from bmsgen.gauge.tuning import Gauge
 from bmsgen.hil.script import Call, started, steps_of
 from bmsgen.hil.signals import Inputs
 from bmsgen.model.cell import temperature_range, usual_temperature_C
