@@ -9,7 +9,10 @@ import numpy as np
 
 import bmsgen
 from bmsgen.emit.firmware import manifest_of
-from bmsgen.gauge.settings import max_offset_A, offset_memory_bits
+from bmsgen.gauge.block import scatter_gain
+from bmsgen.gauge.filter import Filter
+from bmsgen.gauge.interface import Status
+from bmsgen.gauge.tuning import GRID
 from bmsgen.quantise.estimator import quantise_tuning
 from bmsgen.quantise.integers import ONE_Q30, Table
 from bmsgen.quantise.model import quantise_model
@@ -23,27 +26,36 @@ def float_files(firmware: bmsgen.Firmware) -> dict[str, str]:
     gauge = manifest_of(firmware).gauge
     assert gauge
     cell, options, tuning = gauge.cell, gauge.options, gauge.tuning
-    model = quantise_model(cell, options, tuning)
-    extras = model.temperature, model.lags, cell.hysteresis, cell.ocv_shift_V, tuning.secant
+    model = quantise_model(cell, options)
+    extras = model.temperature, model.lags, cell.hysteresis, cell.ocv_shift_V, tuning.slice_shift
     if any(extras) or any(branch.asinh_inputs or not branch.tau_s.is_constant for branch in cell.branches):
-        raise ValueError("the float baseline covers resistances that depend on SOC, and nothing more")
-    soc_per_A = options.period_s / (3600 * cell.capacity_Ah)
-    columns = [tuning.error_V, cell.r0_ohm, *(branch.r_ohm for branch in cell.branches)]
+        raise ValueError("the float baseline covers resistances that depend on SOC, at periods of a second or more")
+    block_s, padded_V = tuning.slices * options.period_s, np.pad(cell.ocv_V(GRID), 1, "edge")
+    resistances = [cell.r0_ohm, *(branch.r_ohm for branch in cell.branches)]
     context = {
-        "tables": {"ocv": _table(model.ocv, [cell.ocv_V]), "circuit": _table(model.circuit, columns)},
-        "branches": [-np.expm1(-options.period_s / branch.tau_s(0.5)) for branch in cell.branches],
+        "tables": {"ocv": _table(model.ocv, [cell.ocv_V]), "circuit": _table(model.circuit, resistances)},
+        "grid": {
+            "ocv_V": padded_V[1:-1],
+            "step_V2": ((padded_V[2:] - padded_V[:-2]) / 2) ** 2,
+            "resistance": tuning.resistance_shape,
+            "error_V": tuning.error_V,
+        },
+        "gains": [-np.expm1(-options.period_s / branch.tau_s(0.5)) for branch in cell.branches],
         "model": model,
         "tuning": tuning,
-        "fixed": quantise_tuning(cell, tuning, model, options),
-        "soc_per_A": soc_per_A,
+        "fixed": {name: each.value for name, each in quantise_tuning(cell, tuning, model, options).members.items()},
+        "status": list(Status),
+        "soc_per_A": options.period_s / (3600 * cell.capacity_Ah),
         "efficiency": cell.coulombic_efficiency,
-        "max_cross": 2 ** offset_memory_bits(tuning, soc_per_A, options.period_s) * soc_per_A * tuning.offset_A**2,
-        "max_offset_A": max_offset_A(tuning, options),
+        "block_s": block_s,
+        "settled": np.exp(-block_s / tuning.constants.settling_s),
+        "scatter_gain": scatter_gain(tuning, options.period_s),
+        "capacity_variance": Filter(gauge).unknown_capacity_variance,
     }
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), trim_blocks=True, undefined=jinja2.StrictUndefined
     )
-    templates.filters |= {"float32": _literal, "floats": _literals}
+    templates.filters |= {"f": _literal, "floats": _literals}
     return {f"cell.{kind}": templates.get_template(f"float_gauge.{kind}.j2").render(context) for kind in "ch"}
 
 
