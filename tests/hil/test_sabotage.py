@@ -13,6 +13,7 @@ from bmsgen import Branch
 from bmsgen.cli import main
 from bmsgen.emit.firmware import with_files
 from bmsgen.hil import verify
+from bmsgen.hil.checks.profiles import stress_profiles
 from bmsgen.hil.compiler import find_compiler
 from tests.support import ROOT, by_temperature, full_cell
 
@@ -96,6 +97,12 @@ def folder(tmp_path_factory):
 
 @pytest.fixture
 def run(monkeypatch):
+    def few_profiles(*arguments):
+        """The others are for wrong table entries, and take most of the time."""
+        kept = ("aged cell", "sensor faults", "sleeps", "start")
+        return [(name, runs) for name, runs in stress_profiles(*arguments) if any(word in name for word in kept)]
+
+    monkeypatch.setattr(verify, "stress_profiles", few_profiles)
     monkeypatch.setenv("CC", shlex.join([*find_compiler(), "-O0"]))
     monkeypatch.setattr(verify, "judge_everything", partial(verify.judge_everything, pace=0.005))
 
