@@ -130,7 +130,7 @@ def _print_steps(review: Review) -> None:
     click.echo("\n4. Generate fixed-point C")
     firmware_summaries.print_firmware(firmware)
     click.echo("\n5. Compile it, and compare it with Python")
-    firmware_summaries.print_verification(review.host, every_function=False)
+    firmware_summaries.print_verification(review.host, detail="failures")
     print_footprints(review)
     click.echo("\n6. Run the C: the gauge's SOC in five field situations, in points, and the monitor")
     print_situations(review.situations)

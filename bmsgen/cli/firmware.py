@@ -70,17 +70,20 @@ def generate(paths: tuple[Path, ...], name: str, self_test: bool, output: Path, 
 @click.option(
     "--target", metavar="NAME", help="Also run it, emulated, on cortex-m0, cortex-m3, cortex-m4f, rv32 or avr."
 )
+@click.option("--verbose", is_flag=True, help="List every quantity that was judged.")
 @log_options
 @json_option
-def verify(directory: Path, paths: tuple[Path, ...], reader: LogReader, as_json: bool, **options: Any) -> None:
-    """Compare the compiled C with Python at every step."""
+def verify(
+    directory: Path, paths: tuple[Path, ...], reader: LogReader, as_json: bool, verbose: bool, **options: Any
+) -> None:
+    """Compare each function of the compiled C with Python."""
     firmware = bmsgen.load_firmware(directory)
     logs = [item for path in paths for item in _read(path, firmware, reader)]
     result = bmsgen.verify(firmware, logs, **given(options))
     if as_json:
         print_json(asdict(result))
     else:
-        firmware_summaries.print_verification(result)
+        firmware_summaries.print_verification(result, detail="all" if verbose else "functions")
     if not result.passed:
         raise SystemExit(FAILED_CHECK)
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from itertools import groupby
+from typing import TYPE_CHECKING, Literal
 
 import click
 
@@ -23,8 +24,8 @@ def print_firmware(firmware: Firmware) -> None:
         click.echo(f"Error bound: {bound_mV:g} mV from the float model, up to {limit_A:g} A")
 
 
-def print_verification(result: Verification, *, every_function: bool = True) -> None:
-    """Without `every_function`, only what failed is listed."""
+def print_verification(result: Verification, *, detail: Literal["failures", "functions", "all"]) -> None:
+    """Every quantity of a function that failed, and of the others none, the nearest to its tolerance, or all."""
 
     def verdict(check: Check) -> str:
         return "ok" if check.passed else f"FAILED: {_names(each.function for each in check.failures)}"
@@ -36,7 +37,13 @@ def print_verification(result: Verification, *, every_function: bool = True) -> 
 
     profiles = ([check.profile, f"{check.steps:,}", str(check.near_ties), verdict(check)] for check in result.checks)
     print_table(["profile", "steps", "near-ties", ""], profiles)
-    if shown := [finding for finding in result.findings if every_function or not finding.passed]:
+    shown: list[Finding] = []
+    for function, findings in groupby(result.findings, lambda finding: finding.function):
+        if detail == "all" or function in result.failed_functions:
+            shown += findings
+        elif detail == "functions":
+            shown.append(max(findings, key=lambda each: each.error / each.tolerance if each.tolerance else -1))
+    if shown:
         click.echo()
         print_table(["function", "quantity", "worst", "tolerance", "", ""], map(row, shown))
     if result.failed_functions:

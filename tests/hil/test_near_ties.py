@@ -88,29 +88,37 @@ def test_drift_fails_though_each_call_is_within_tolerance(drift):
     assert outcome.failed_row == pytest.approx(TOLERANCE / drift - 0.5, abs=1)
 
 
-@pytest.mark.parametrize("source", ["firmware-v1", "firmware-v2", "today"])
-def test_a_voltage_within_a_microvolt_of_the_gate_passes_on_either_side(source):
-    firmware = as_firmware(bmsgen.generate(flat_cell()) if source == "today" else ROOT / "tests" / "stored" / source)
-    host, rested_V = Host(firmware), float(firmware.cell.ocv_V(0.5))
+def either_side_of_the_gate(host, soc):
+    """Two runs with a leap of the voltage: the largest that the C believes, and one a microvolt larger."""
+    rows = np.arange(200)
 
-    def inputs(leap_uV):
-        voltage_V = rested_V + 1e-6 * (np.arange(200) % 2 - leap_uV * (np.arange(200) == 100))
-        return Inputs.rounded(np.arange(200.0), -0.3 + 1e-6 * np.arange(200), voltage_V, np.full(200, 25.0))
+    def run(leap_uV):
+        voltage_V = host.firmware.cell.ocv_V(soc) + 1e-6 * (rows % 2 - leap_uV * (rows == 100))
+        return Run(Inputs.rounded(1.0 * rows, -0.3 + 1e-6 * rows, voltage_V, np.full(200, 25.0)), soc, soc, sigma=0.02)
 
     def is_refused(leap_uV):
-        return host.run_estimator(inputs(leap_uV), 0.5, 0.02).results[100] & host.constant("STATUS_VOLTAGE_IMPLAUSIBLE")
+        status = host.run_estimator(run(leap_uV).inputs, soc, 0.02).results[100]
+        return status & host.constant("STATUS_VOLTAGE_IMPLAUSIBLE")
 
     believed, refused = 0, 1_500_000
     assert is_refused(refused)
     while refused - believed > 1:
         middle = (believed + refused) // 2
         believed, refused = (believed, middle) if is_refused(middle) else (middle, refused)
-    judge = Judge(host, *tolerances(manifest_of(firmware)))
-    for leap_uV in (believed, refused):
-        estimator.check_run(judge, Specification(host), Run(inputs(leap_uV), 0.5, 0.5, sigma=0.02))
+    return run(believed), run(refused)
+
+
+@pytest.mark.parametrize("source", ["firmware-v1", "firmware-v2", "today"])
+def test_a_voltage_within_a_microvolt_of_the_gate_passes_on_either_side(source):
+    firmware = as_firmware(bmsgen.generate(flat_cell()) if source == "today" else ROOT / "tests" / "stored" / source)
+    host = Host(firmware)
+    judge, specification = Judge(host, *tolerances(manifest_of(firmware))), Specification(host)
+    for soc in np.linspace(0.1, 0.9, 9).round(2).tolist():
+        for run in either_side_of_the_gate(host, soc):
+            estimator.check_run(judge, specification, run)
     judge.finish("at the gate", 0)
     assert judge.checks[0].failures == ()
-    assert judge.checks[0].near_ties == 1 or source == "firmware-v1"  # Its tables are good to a microvolt.
+    assert 0 < judge.checks[0].near_ties <= 9
 
 
 @pytest.mark.parametrize("seed", range(4))

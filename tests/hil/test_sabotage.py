@@ -106,9 +106,9 @@ def run(monkeypatch):
     monkeypatch.setenv("CC", shlex.join([*find_compiler(), "-O0"]))
     monkeypatch.setattr(verify, "judge_everything", partial(verify.judge_everything, pace=0.005))
 
-    def run(folder, number):
+    def run(folder, number, *options):
         monkeypatch.setenv("SABOTAGE", str(number))
-        return CliRunner().invoke(main, ["verify", str(folder)], catch_exceptions=False)
+        return CliRunner().invoke(main, ["verify", str(folder), *options], catch_exceptions=False)
 
     return run
 
@@ -128,6 +128,11 @@ def test_a_wrong_function_is_named_with_a_figure_past_its_tolerance(folder, run,
     rows = re.findall(rf"^{name} .*? ([\d.,]+) +([\d.e-]+) +\S+ +FAILED on", result.stdout, re.MULTILINE)
     assert rows
     assert all(float(worst.replace(",", "")) > float(tolerance) for worst, tolerance in rows)
+
+
+def test_verbose_lists_each_quantity(folder, run):
+    rows = re.findall(r"^cell_estimator_step +(\w+)", run(folder, -1, "--verbose").stdout, re.MULTILINE)
+    assert {"soc", "soc_sigma", "current_offset_A", "status"} <= set(rows)
 
 
 def test_a_function_that_verify_does_not_know_fails(tmp_path, run):

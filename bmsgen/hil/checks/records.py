@@ -74,7 +74,7 @@ def _check_public_words(judge: Judge, specification: Specification, state: Any, 
 def _check_adapted_estimator(judge: Judge, specification: Specification, digests: tuple[int, int], same: bool) -> None:
     """A record of public words alone, from other tables. A sigma that is too small has to grow."""
     gauge, estimator = specification.gauge, specification.estimator()
-    offset_uA, capacity_uAh = -round(500 * gauge.options.current_offset_mA), round(0.85e6 * gauge.cell.capacity_Ah)
+    offset_uA, capacity_uAh = -round(3000 * gauge.options.current_offset_mA), round(0.85e6 * gauge.cell.capacity_Ah)
     words = 620_000, 50_000 if same else 1000, 640_000, offset_uA, capacity_uAh, 1_375_000
     data = encode(Record("estimator", digests + words))
     state = _load_adapted(judge, "estimator", data)
@@ -82,6 +82,10 @@ def _check_adapted_estimator(judge: Judge, specification: Specification, digests
     expected = {each.name: getattr(estimator, each.name) for each in judge.host.outputs if each.owner == "estimator"}
     _compare(judge, "estimator_load", "estimator", state, expected)
     compare_states(judge, specification, "estimator_load", _model_of(specification, state), estimator.state.model)
+    # No short run learns so large an offset, so the getters are tried here too.
+    estimator.state = specification.state(estimator, "estimator", state) or estimator.state
+    for output in (each for each in judge.host.outputs if each.owner == "estimator"):
+        judge.reading(output, judge.host.read(output, state) - getattr(estimator, output.name))
 
 
 def _check_adapted_monitor(judge: Judge, digests: tuple[int, int], same_model: bool) -> None:
