@@ -49,12 +49,13 @@ BMSGEN_INLINE void bmsgen_renew_parameters(const bmsgen_model_t *model, const bm
                                            bmsgen_estimator_t *estimator, bool is_first)
 {
     const uint32_t slice = is_first ? 0u : ((estimator->periods >> tuning->slice_shift) - 1u);
-    if (slice < (uint32_t)BMSGEN_LOOKUPS) {
+    const int lookups = BMSGEN_LOOKUPS;
+    if (slice < (uint32_t)lookups) {
         if (slice == 0u) {
             bmsgen_fix_operating_point(model, estimator, is_first);
         }
         bmsgen_look_up(model, tuning, estimator, 0, (int)slice,
-                       (is_first || (estimator->slices_left <= 1u)) ? BMSGEN_LOOKUPS : ((int)slice + 1));
+                       (is_first || (estimator->slices_left <= 1u)) ? lookups : ((int)slice + 1));
     }
 }
 
@@ -62,9 +63,10 @@ BMSGEN_INLINE void bmsgen_renew_parameters(const bmsgen_model_t *model, const bm
 static inline void bmsgen_restore_parameters(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
                                              bmsgen_estimator_t *estimator)
 {
-    const int done = (int)bmsgen_min_u32(estimator->periods >> tuning->slice_shift, (uint32_t)BMSGEN_LOOKUPS);
-    bmsgen_look_up(model, tuning, estimator, 1, 0, BMSGEN_LOOKUPS);
-    bmsgen_look_up(model, tuning, estimator, 0, 0, (done == 0) ? BMSGEN_LOOKUPS : done);
+    const int lookups = BMSGEN_LOOKUPS;
+    const int done = (int)bmsgen_min_u32(estimator->periods >> tuning->slice_shift, (uint32_t)lookups);
+    bmsgen_look_up(model, tuning, estimator, 1, 0, lookups);
+    bmsgen_look_up(model, tuning, estimator, 0, 0, (done == 0) ? lookups : done);
 }
 
 /** Start at rest at `soc` with a standard deviation of `sigma`, both Q30 and from 0 to 1. Any temperature. */

@@ -12,6 +12,7 @@
 #ifndef BMSGEN_FILTER_H
 #define BMSGEN_FILTER_H
 
+#include "bmsgen_model.h"
 #include "bmsgen_tuning.h"
 
 #define BMSGEN_SOC 0

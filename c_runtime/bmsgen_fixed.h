@@ -56,7 +56,7 @@ BMSGEN_COLD int32_t bmsgen_clamp_to32(int64_t x, int32_t low, int32_t high)
     return (int32_t)bmsgen_clamp64(x, low, high);
 }
 
-/** x, clamped to +-limit, in one comparison when it is inside. |x| < 1.5 times 2^62; limit >= 0. */
+/** x, clamped to +-limit, in one comparison when it is inside. Any x; limit >= 0. */
 BMSGEN_STEP_INLINE int32_t bmsgen_clamp_size(int64_t x, int32_t limit)
 {
     const bool is_outside = ((uint64_t)x + (uint64_t)limit) > (2u * (uint64_t)limit);

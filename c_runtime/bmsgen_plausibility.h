@@ -7,6 +7,7 @@
 #ifndef BMSGEN_PLAUSIBILITY_H
 #define BMSGEN_PLAUSIBILITY_H
 
+#include "bmsgen_model.h"
 #include "bmsgen_tuning.h"
 
 #define BMSGEN_CURRENT_FAULTS (BMSGEN_CURRENT_CLAMPED | BMSGEN_CURRENT_STUCK | BMSGEN_CURRENT_REVERSED)
@@ -121,7 +122,7 @@ BMSGEN_INLINE uint32_t bmsgen_check_voltage(const bmsgen_plausible_t *plausible,
                 bmsgen_weigh_direction(plausible, estimator, moved_uV - missed_uV, moved_uV);
             }
             if (BMSGEN_UNLIKELY(bmsgen_abs(missed_uV) > motion_uV) && (bmsgen_abs(moved_uV) > motion_uV)) {
-                *jump_sign = (moved_uV > 0) ? 1 : -1;
+                *jump_sign = (moved_uV > 0) ? INT32_C(1) : -INT32_C(1);
             }
         }
     }

@@ -58,15 +58,16 @@ BMSGEN_COLD void bmsgen_scan(const bmsgen_grid_t *grid, int32_t voltage_uV, int3
     int32_t total = 0;  /* Of w_j: under 2^26. */
     int32_t first = 0;  /* Of j w_j: under 2^30. */
     int64_t second = 0; /* Of j^2 w_j. */
+    int32_t below_uV = grid->ocv_uV[0];
     for (int32_t j = 0; j <= BMSGEN_GRID_STEPS; j++) {
-        const int32_t span_uV =
-            grid->ocv_uV[(j < BMSGEN_GRID_STEPS) ? (j + 1) : j] - grid->ocv_uV[(j > 0) ? (j - 1) : j];
+        const int32_t span_uV = grid->ocv_uV[bmsgen_min_u32((uint32_t)j + 1u, (uint32_t)BMSGEN_GRID_STEPS)] - below_uV;
         const int32_t miss_uV = (voltage_uV - grid->ocv_uV[j]) - bmsgen_mul_q30(largest_drop_uV, grid->resistance[j]);
         const int32_t weight = bmsgen_likelihood(miss_uV, width_uV, bmsgen_floor32(span_uV, 1u));
         const int32_t moment = j * j * weight;
         total += weight;
         first += j * weight;
         second += moment;
+        below_uV = grid->ocv_uV[j];
     }
     /* The variance is a small difference of large terms, so these two divisions are exact to 31 bits. */
     const int32_t mean_square = bmsgen_float31_to32(bmsgen_float31_ratio(second, total), 20);

@@ -6,7 +6,7 @@
 #ifndef BMSGEN_TUNING_H
 #define BMSGEN_TUNING_H
 
-#include "bmsgen_model.h"
+#include "bmsgen_functions.h"
 
 #define BMSGEN_GRID_STEPS 32                    /* Tables on the grid have a point at each SOC of k / 32. */
 #define BMSGEN_MAX_SAMPLE_UV INT32_C(0x4000000) /* A block adds up at most 16 such values. */
