@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bmsgen
-from tests.support import C_SOURCES, ROOT, STRICT, run, tool
+from tests.support import C_SOURCES, ROOT, STRICT, full_cell, run, simple_cell, tool
 
 EXAMPLES = ROOT / "firmware_examples"
 
@@ -50,9 +50,12 @@ def test_the_bare_metal_gauge_follows_its_cell_through_use_sleep_and_a_power_cut
     assert soc[-1] == pytest.approx(true_soc[-1], abs=0.15)
 
 
-def test_the_journal_of_the_gauge_survives_a_power_cut_in_any_write_or_erase(folder, tmp_path):
+def test_the_journal_of_the_gauge_keeps_the_largest_record_through_a_cut_in_any_write_or_erase(tmp_path):
+    folder = tmp_path / "cell"
+    slow = {"branches": [bmsgen.Branch(0.01, 1e6)] * 4, "surface_lags": [bmsgen.SurfaceLag(100, 1e6)] * 2}
+    bmsgen.generate(simple_cell(hysteresis=full_cell().hysteresis, **slow)).write(folder)
     sources = C_SOURCES / "torn_journal.c", EXAMPLES / "gauge" / "journal.c", folder / "cell.c"
-    run(tool("gcc"), f"-I{folder}", f"-I{EXAMPLES / 'gauge'}", *sources, "-o", tmp_path / "torn")
+    run(tool("gcc"), "-O1", f"-I{folder}", f"-I{EXAMPLES / 'gauge'}", *sources, "-o", tmp_path / "torn")
     assert int(run(tmp_path / "torn").stdout) > 2000
 
 

@@ -5,15 +5,21 @@
 #include "board.h"
 
 /* A slot's words. The serial number and its complement are written last, so they mark a save that was finished. */
-enum { SERIAL, NOT_SERIAL, CLOCK, RECORD, SLOT_WORDS = 64 };
-#define RECORD_WORDS ((uint32_t)SLOT_WORDS - RECORD)
+enum { SERIAL, NOT_SERIAL, CLOCK, RECORD };
+#define RECORD_WORDS 64u /* Room for the record of any model, so that an update of the firmware finds its slots. */
+#define SLOT_WORDS (RECORD + RECORD_WORDS)
 #define SLOTS_IN_A_PAGE (BOARD_PAGE_WORDS / SLOT_WORDS)
 #define SLOTS (BOARD_FLASH_PAGES * SLOTS_IN_A_PAGE)
 #define ERASED UINT32_MAX
 
+static uint32_t start_of(uint32_t slot)
+{
+    return ((slot / SLOTS_IN_A_PAGE) * BOARD_PAGE_WORDS) + ((slot % SLOTS_IN_A_PAGE) * SLOT_WORDS);
+}
+
 static uint32_t word_of(uint32_t slot, uint32_t word)
 {
-    return board_flash[(slot * SLOT_WORDS) + word];
+    return board_flash[start_of(slot) + word];
 }
 
 /* The slot with the highest serial number under `limit`, and that number; or 0, as they start from 1. */
@@ -71,7 +77,7 @@ void journal_save(const cell_estimator_t *estimator, uint32_t clock_s)
         board_flash_erase(slot / SLOTS_IN_A_PAGE);
     }
 
-    const uint32_t start = slot * SLOT_WORDS;
+    const uint32_t start = start_of(slot);
     for (uint32_t k = 0u; (4u * k) < size; k++) {
         board_flash_write(start + RECORD + k, record[k]);
     }

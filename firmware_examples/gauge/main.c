@@ -94,8 +94,11 @@ int main(void)
     for (uint32_t period = 1u;; period++) {
         board_wait_us(CELL_PERIOD_US);
         const cell_sample_t sample = front_end_measure();
-        if ((cell_estimator_step(&gauge, &sample) & ~CELL_STATUS_OUTSIDE_FIT) != 0u) {
+        const uint16_t status = cell_estimator_step(&gauge, &sample);
+        if ((status & ~(CELL_STATUS_OUTSIDE_FIT | CELL_STATUS_RESTARTED)) != 0u) {
             report("sensor fault  ", &sample);
+        } else if ((status & CELL_STATUS_RESTARTED) != 0u) {
+            report("found anew    ", &sample);
         } else if ((period % REPORT_PERIODS) == 0u) {
             report("in use        ", &sample);
         }

@@ -4,7 +4,7 @@
 #define HORIZON_MS 10000u
 #define LOWEST_UV INT32_C(3000000)
 #define HIGHEST_UV INT32_C(4200000)
-#define NO_FAULT (CELL_STATUS_OUTSIDE_FIT | CELL_STATUS_SOH_UPDATED)
+#define NO_FAULT (CELL_STATUS_OUTSIDE_FIT | CELL_STATUS_SOH_UPDATED | CELL_STATUS_RESTARTED)
 
 void bms_power_up(bms_t *bms, const bms_memory_t *memory, const cell_reading_t readings[BMS_CELLS])
 {

@@ -8,6 +8,7 @@
 #include "journal.h"
 
 #define CHECK(claim) ((claim) ? (void)0 : (printf("line %d: %s\n", __LINE__, #claim), exit(1)))
+#define OPERATIONS ((int)CELL_ESTIMATOR_SAVED_BYTES / 4 + 4) /* Of a save, about. */
 
 volatile uint32_t board_flash[BOARD_FLASH_PAGES * BOARD_PAGE_WORDS];
 static jmp_buf power_cut;
@@ -68,20 +69,28 @@ int main(void)
     uint32_t last = 0, cuts = 0;
     CHECK(load() == 0);
     for (uint32_t n = 1; n <= 5000; n++) {
-        const int is_finished = save(n, rand() % 60);
+        const int is_finished = save(n, rand() % (2 * OPERATIONS));
         const uint32_t loaded = load();
         CHECK((loaded == n) || (!is_finished && (loaded == last)));
         cuts += !is_finished;
         last = loaded;
     }
     for (uint32_t page = 0; page < BOARD_FLASH_PAGES; page++) {
-        CHECK((erases[page] > 100) && (erases[page] < 300));
+        CHECK((4 * erases[page] > 3 * erases[0]) && (3 * erases[page] < 4 * erases[0]));
     }
 
-    /* A bit that decays in the newest save leaves the one before it. Its clock is the word before its record. */
+    /* Without cuts, a page is erased once for the three saves that it holds. */
+    const uint32_t before = erases[0];
+    for (uint32_t n = 0; n < 10 * 3 * BOARD_FLASH_PAGES; n++) {
+        CHECK(save(5001 + n, -1));
+    }
+    CHECK(erases[0] - before == 10);
+
+    /* A bit that decays in the newest save leaves the one before it. Its clock follows its serial number and
+     * that number's complement, and its record follows the clock. */
     CHECK(save(6000, -1) && save(6001, -1));
-    for (uint32_t k = 2; k < BOARD_FLASH_PAGES * BOARD_PAGE_WORDS; k += 64) {
-        board_flash[k + 5] ^= (board_flash[k] == 6001);
+    for (uint32_t k = 2; k + 5 < BOARD_FLASH_PAGES * BOARD_PAGE_WORDS; k++) {
+        board_flash[k + 5] ^= (board_flash[k] == 6001) && (board_flash[k - 2] == ~board_flash[k - 1]);
     }
     CHECK(load() == 6000);
     printf("%lu\n", (unsigned long)cuts);
