@@ -26,9 +26,9 @@ def signed(bits):
 SIGNS = st.sampled_from([-1, 1])
 SHIFTS = st.integers(0, 62)
 UNSIGNED = signed(33).map(abs).filter(lambda x: x < 2**32)
+NEGATABLE = signed(32).filter(lambda x: x > -(2**31))
 EXPONENTS = st.integers(-150, 150)
 FLOAT31 = st.tuples(st.integers(2**30, 2**31 - 1) | st.sampled_from([2**30, 2**31 - 1]), EXPONENTS)
-PRODUCTS = st.tuples(st.integers(2**29, 2**32 - 1), EXPONENTS)
 PROCESSORS = {
     "long multiply": ["-DBMSGEN_SPLIT_MULTIPLY=0"],
     "Cortex-M0": ["-DBMSGEN_SPLIT_MULTIPLY=1", "-DBMSGEN_HAS_CLZ=0"],
@@ -45,7 +45,7 @@ def build(folder, flags):
     ffi.cdef("typedef struct { int32_t mantissa; int exponent; } bmsgen_float31_t;")
     ffi.cdef("typedef struct { int32_t mantissa; uint8_t shift; } bmsgen_gain_t;")
     ffi.cdef("".join(line.split("{")[0] + ";" for line in source.read_text().splitlines() if "{ return" in line))
-    return ffi, ffi.dlopen(str(library))
+    return ffi.dlopen(str(library))
 
 
 @pytest.fixture(scope="module", params=PROCESSORS)
@@ -58,7 +58,7 @@ def builds(request, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def c(builds):
-    return builds[0][1]
+    return builds[0]
 
 
 def rounded(value):
@@ -86,9 +86,14 @@ def test_shifts_round_to_nearest_with_ties_upward(c, x, shift, short_x, short_sh
 
 @given(signed(32), signed(32), SHIFTS)
 def test_any_product_is_exact_before_it_is_rounded(builds, a, b, shift):
-    for _, c in builds:
+    for c in builds:
         assert c.multiply(a, b, shift) == rounded(Fraction(a * b, 2**shift))
         assert c.mul_high(a, b) == a * b >> 32
+
+
+@given(NEGATABLE, st.integers(-(2**30), 2**30) | st.sampled_from([-(2**30), 2**30]))
+def test_so_is_a_product_with_a_q30_factor(c, x, factor):
+    assert c.mul_q30(x, factor) == rounded(Fraction(x * factor, 2**30))
 
 
 @given(UNSIGNED, signed(32), st.integers(0, 2**16 - 1))
@@ -107,6 +112,12 @@ def test_saturation_is_symmetric(c, x):
     assert c.saturate(x) == max(min(x, 2**31 - 1), 1 - 2**31)
 
 
+@given(signed(64) | signed(33), NEGATABLE.map(abs), st.integers(-1, 1))
+def test_a_size_is_clamped_exactly_at_its_limit(c, x, limit, step):
+    for each in (x, limit + step, step - limit):
+        assert c.clamp_size(each, limit) == max(min(each, limit), -limit)
+
+
 @given(signed(32) | st.integers(0, 10**6))
 def test_parts_per_million_come_back_unchanged(c, ppm):
     assert c.to_ppm(c.from_ppm(ppm)) == min(max(ppm, 0), 10**6)
@@ -118,12 +129,6 @@ def test_a_float16_number_keeps_the_leading_16_bits(c, x, exponent):
     factor = c.float16_from(x, exponent)
     assert 2**15 <= factor.mantissa < 2**16
     assert factor.mantissa == math.floor(exact((x, exponent - factor.exponent)))
-
-
-@given(PRODUCTS, PRODUCTS, st.integers(-70, 70))
-def test_a_float16_sum_is_good_to_15_bits(c, a, b, gap):
-    b = (b[0], a[1] + gap)
-    assert abs(value(c.float16_sum(a, b)) / (exact(a) + exact(b)) - 1) < 2**-15 + 2**-27
 
 
 def test_every_float16_reciprocal_and_root_is_as_good_as_it_says(c):
@@ -141,10 +146,27 @@ def test_a_float16_number_is_rounded_and_saturated_on_the_way_back(c, mantissa, 
     assert c.float16_to((mantissa, 0), frac_bits) == min(rounded(exact((mantissa, frac_bits))), 2**30)
 
 
-@given(UNSIGNED.map(lambda x: x // 2), UNSIGNED)
-def test_a_word_that_shrinks_never_goes_below_zero(c, x, factor):
-    assert abs(c.float16_reduce(x, factor) - x * (1 - factor / 2**32)) <= 1 + x * 2**-15
-    assert c.float16_reduce(x, factor) <= x
+@settings(max_examples=500)
+@given(NEGATABLE, UNSIGNED.filter(bool), st.integers(0, 30))
+def test_a_quotient_is_good_to_12_bits_and_saturates(c, a, b, frac_bits):
+    expected = max(min(Fraction(a * 2**frac_bits, b), 2**30), -(2**30))
+    assert abs(c.quotient(a, b, frac_bits) - expected) <= HALF + abs(expected) / 2**12
+    assert c.quotient(-a, b, frac_bits) == -c.quotient(a, b, frac_bits)
+
+
+@settings(max_examples=500)
+@given(signed(64))
+def test_an_integers_root_is_good_to_13_bits_and_never_zero(c, x):
+    expected = min(math.sqrt(max(x, 1)), 2**30)
+    assert abs(c.root(x) - expected) <= 0.5 + expected / 2**13
+
+
+@settings(max_examples=500)
+@given(NEGATABLE, NEGATABLE.filter(bool), NEGATABLE, st.integers(0, 24))
+def test_the_likelihood_is_students_t_above_a_floor(c, miss, a, b, shift):
+    for each in (miss, miss >> shift, a, 0):
+        expected = Fraction(a * a + b * b, a * a + b * b + each * each) ** 2 + Fraction(1, 2**14)
+        assert abs(c.likelihood(each, a, b) / 2**20 - expected) <= 2**-20 + math.sqrt(expected) * 2**-11
 
 
 @given(st.binary(max_size=40))
@@ -188,6 +210,14 @@ def test_the_zoh_gain_keeps_its_relative_precision_at_any_size(c, mantissa, expo
 
 
 @settings(max_examples=500)
+@given(st.integers(2**30, 2**31 - 1), EXPONENTS | st.integers(-40, -24))
+def test_a_decay_is_good_to_26_bits_and_stays_from_0_to_1(c, mantissa, exponent):
+    kept = c.exp_minus((mantissa, exponent))
+    assert 0 <= kept <= 2**30
+    assert abs(kept / 2**30 - math.exp(-math.ldexp(mantissa, exponent))) <= 2**-26
+
+
+@settings(max_examples=500)
 @given(st.integers(2**30, 2**31 - 1), st.integers(-100, 60) | st.integers(-36, -20))
 def test_asinh_is_good_to_a_bit(c, mantissa, exponent):
     expected = min(math.asinh(math.ldexp(mantissa, exponent)) * 2**26, 2**31 - 1)
@@ -198,15 +228,6 @@ def test_asinh_is_good_to_a_bit(c, mantissa, exponent):
 def test_a_table_is_its_bernstein_polynomial_within_the_generators_bound(builds, points, soc):
     t = min(max(Fraction(soc, 2**30), 0), 1)
     expected = sum(math.comb(3, k) * t**k * (1 - t) ** (3 - k) * point for k, point in enumerate(points))
-    for weights16, (ffi, c) in enumerate(builds):
+    for weights16, c in enumerate(builds):
         bound = evaluation_error(np.array(points, float), 1.0, weights16=bool(weights16))[0]
-        assert abs(c.one_segment(points, soc, ffi.NULL) - expected) <= bound
-
-
-@given(st.lists(st.integers(2**20, 2**27), min_size=3, max_size=3), st.integers(0, 2**30))
-def test_a_rising_tables_slope_is_its_derivative(builds, steps, soc):
-    ffi, c = builds[0]
-    slope, t = ffi.new("bmsgen_float16_t *"), soc / 2**30
-    c.one_segment(np.cumsum([0, *steps]).tolist(), soc, slope)
-    expected = 3 * (steps[0] * (1 - t) ** 2 + 2 * steps[1] * t * (1 - t) + steps[2] * t**2)
-    assert float(value(slope)) == pytest.approx(expected, abs=3 * 2**-13 * max(steps))
+        assert abs(c.one_segment(points, soc) - expected) <= bound

@@ -22,6 +22,8 @@ static void say(const char *text)
 #define STOP()
 #endif
 
+#define ALL_STATUS_BITS 511
+
 static uint32_t seed = 1u;
 static uint32_t checksum;
 static int in_range = 1;
@@ -49,12 +51,35 @@ static int32_t value(uint32_t style, int32_t usual, int32_t spread)
     return (int32_t)(bits >> (1u + next() % 31u)) * ((bits & 1u) != 0u ? 1 : -1);
 }
 
+/* Any bytes, the bytes at the ends of each type, or words of any size in place of a few. What is drawn afterwards does
+ * not depend on `size`, so padding at the end of a struct, which differs between targets, changes no result. */
 static void scramble(void *state, size_t size)
 {
     static const uint8_t edges[] = {0x00, 0x7f, 0x80, 0xff};
-    const uint32_t only_edges = next() & 1u;
-    for (size_t k = 0; k < size; k++) {
-        ((uint8_t *)state)[k] = (only_edges != 0u) ? edges[next() % 4u] : (uint8_t)next();
+    const uint32_t kind = next() % 4u;
+    const uint32_t resumed = next();
+    uint8_t *bytes = state;
+    seed = ~resumed | 1u;
+    for (size_t start = 0; start < size; start += 4u) {
+        const uint32_t word = (kind == 0u) ? next() : (uint32_t)value(1u, 0, INT32_MAX);
+        const int is_kept = (kind == 3u) && (next() % 8u != 0u);
+        for (size_t k = 0; (k < 4u) && (start + k < size) && !is_kept; k++) {
+            bytes[start + k] = (kind == 1u) ? edges[next() % 4u] : (uint8_t)(word >> (8u * k));
+        }
+    }
+    seed = resumed;
+}
+
+/* Half of the time the next slice ends a block, so that the filter's update meets the damage. */
+static void scramble_estimator(cell_estimator_t *estimator)
+{
+    const size_t rest = offsetof(cell_estimator_t, circuit) + sizeof estimator->circuit;
+    scramble(&estimator->model, sizeof estimator->model);
+    scramble(&estimator->circuit, sizeof estimator->circuit);
+    scramble((uint8_t *)estimator + rest, sizeof *estimator - rest);
+    if (next() % 2u == 0u) {
+        estimator->slices_left = 1u;
+        estimator->periods |= 0xffffu;
     }
 }
 
@@ -106,11 +131,10 @@ static void exercise_soh(cell_estimator_t *estimator, uint32_t style)
             now.voltage_uV = TRIGGER_UV + rise_uV * ((int32_t)step - 20);
         }
         if (style == 2u && step % 8u == 0u) {
-            /* Not the padding at the end, which differs between targets. */
-            scramble(&soh, offsetof(cell_soh_t, verdict) + sizeof soh.verdict);
+            scramble(&soh, sizeof soh);
             soh.phase = (uint8_t)(next() % 3u);
         }
-        note(cell_estimator_step_with_soh(estimator, &soh, &now), 0, 127);
+        note(cell_estimator_step_with_soh(estimator, &soh, &now), 0, ALL_STATUS_BITS);
         note(cell_soh_last_verdict(&soh), 0, 6);
         note(cell_soh_ppm(&soh), 1, INT32_C(2000000));
         note(cell_soh_peak_ppm(&soh), 0, INT32_C(8000000));
@@ -143,11 +167,14 @@ int main(void)
             cell_model_set_health(&model, capacity_uAh, value(style, INT32_C(1500000), 1000));
         }
         if (style == 2u) {
-            scramble(&estimator, sizeof estimator);
+            scramble_estimator(&estimator);
             scramble(&model, sizeof model);
         }
         exercise_limits(cell_estimator_model(&estimator), style);
         for (uint32_t step = 0u; step < STEPS; step++) {
+            if (style == 2u && step % 4u == 3u) {
+                scramble_estimator(&estimator);
+            }
             note(cell_estimator_display_soc_ppm(&estimator), 0, INT32_C(1000000));
             note(cell_estimator_offset_uA(&estimator), -INT32_MAX, INT32_MAX);
             if (step % 16u == 15u) {
@@ -161,7 +188,7 @@ int main(void)
             if (style != 3u) { /* Style 3 holds one sample, to run into the limits. */
                 now = sample(style);
             }
-            note(cell_estimator_step(&estimator, &now), 0, 127);
+            note(cell_estimator_step(&estimator, &now), 0, ALL_STATUS_BITS);
             note(cell_model_step(&model, now.current_uA, now.temperature_ddegC), 0, INT32_MAX);
             note(cell_ocv_uV(now.voltage_uV, now.temperature_ddegC), 1, INT32_MAX);
         }

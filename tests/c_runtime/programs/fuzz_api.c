@@ -10,9 +10,10 @@
 #define WITHIN(value, low, high) CHECK(is_within(value, low, high))
 #define MILLION 1000000
 #define MOST_CELLS 3u
-#define STEP_BITS                                                                               \
-    (CELL_STATUS_CURRENT_CLAMPED | CELL_STATUS_VOLTAGE_IMPLAUSIBLE | CELL_STATUS_OUTSIDE_FIT | \
-     CELL_STATUS_VOLTAGE_STUCK | CELL_STATUS_CURRENT_STUCK | CELL_STATUS_TEMPERATURE_IMPLAUSIBLE)
+#define STEP_BITS                                                                                   \
+    (CELL_STATUS_CURRENT_CLAMPED | CELL_STATUS_VOLTAGE_IMPLAUSIBLE | CELL_STATUS_OUTSIDE_FIT |     \
+     CELL_STATUS_VOLTAGE_STUCK | CELL_STATUS_CURRENT_STUCK | CELL_STATUS_TEMPERATURE_IMPLAUSIBLE | \
+     CELL_STATUS_CURRENT_REVERSED | CELL_STATUS_RESTARTED)
 #define UNGUIDED __attribute__((no_sanitize("coverage")))
 
 static const uint8_t *input, *input_end;
@@ -77,7 +78,15 @@ static void check_estimator(const cell_estimator_t *estimator)
     WITHIN(cell_estimator_soc_ppm(estimator), 0, MILLION);
     WITHIN(cell_estimator_display_soc_ppm(estimator), 0, MILLION);
     WITHIN(cell_estimator_sigma_ppm(estimator), 0, MILLION / 2);
-    WITHIN(cell_estimator_offset_uA(estimator), -CELL_MAX_CURRENT_UA, CELL_MAX_CURRENT_UA);
+    WITHIN(cell_estimator_offset_uA(estimator), -MAX_OFFSET_UA, MAX_OFFSET_UA);
+}
+
+/* The most that a step counts is the largest current, in a cell of half the capacity. */
+static void check_display(int32_t before_ppm, int32_t after_ppm, int32_t current_uA)
+{
+    const double counted_ppm = 2.0 * CELL_MAX_CURRENT_UA * (CELL_PERIOD_US / 3600.0) / CELL_CAPACITY_UAH;
+    CHECK(abs(after_ppm - before_ppm) <= 2.002 * counted_ppm + CELL_PERIOD_US / 6000.0 + 2);
+    WITHIN(after_ppm, (current_uA > MAX_OFFSET_UA) ? before_ppm : 0, (current_uA < -MAX_OFFSET_UA) ? before_ppm : MILLION);
 }
 
 static void step_estimator(cell_estimator_t *estimator)
@@ -91,8 +100,9 @@ static void step_estimator(cell_estimator_t *estimator)
         CHECK(((status & CELL_STATUS_CURRENT_CLAMPED) == 0u) ==
               is_within(sample.current_uA, -CELL_MAX_CURRENT_UA, CELL_MAX_CURRENT_UA));
         CHECK(((status & CELL_STATUS_TEMPERATURE_IMPLAUSIBLE) == 0u) == is_within(sample.temperature_ddegC, -500, 1250));
-        WITHIN(cell_estimator_display_soc_ppm(estimator), (sample.current_uA > 0) ? shown_ppm : 0,
-               (sample.current_uA < 0) ? shown_ppm : MILLION);
+        if ((status & CELL_STATUS_RESTARTED) == 0u) {
+            check_display(shown_ppm, cell_estimator_display_soc_ppm(estimator), sample.current_uA);
+        }
         sample.voltage_uV = (int32_t)((uint32_t)sample.voltage_uV + ramp_uV);
     }
 }

@@ -1,5 +1,5 @@
 /* Each primitive on every argument within its stated range, for Frama-C's value analysis. */
-#include "bmsgen_float31.h"
+#include "bmsgen_functions.h"
 
 #include "__fc_builtin.h"
 
@@ -34,6 +34,7 @@ static void prove_fixed(void)
     uint32_t fraction = UNSIGNED32;
     bmsgen_is_within(ANY32, ANY32, ANY32);
     bmsgen_saturate(ANY64);
+    bmsgen_clamp_size(ANY64, UP_TO(INT32_MAX));
     bmsgen_abs_diff(ANY32, ANY32);
     bmsgen_abs(WITHIN32(INT32_MAX));
     bmsgen_floor32(ANY32, UP_TO(31));
@@ -42,9 +43,9 @@ static void prove_fixed(void)
     bmsgen_round64(WITHIN64(4 * BMSGEN_ONE_Q60), UP_TO(62));
     bmsgen_mul_high(ANY32, ANY32);
     bmsgen_multiply(ANY32, ANY32, UP_TO(62));
+    bmsgen_mul_q30(WITHIN32(INT32_MAX), WITHIN32(BMSGEN_ONE_Q30));
     bmsgen_mul_q16_u32(UNSIGNED32, UP_TO(0xffff));
     bmsgen_mul_q16_round(ANY32, UP_TO(0xffff));
-    bmsgen_mul_q16_floor(WITHIN32(BMSGEN_ONE_Q30 - 1), UP_TO(0xffff));
     bmsgen_leading_zeros(UNSIGNED32);
     bmsgen_accumulate(&fraction, WITHIN64(6 * BMSGEN_ONE_Q60));
     bmsgen_add_clamped(ANY32, ANY32, -BMSGEN_ONE_Q28, BMSGEN_ONE_Q30 + BMSGEN_ONE_Q28);
@@ -56,12 +57,10 @@ static void prove_fixed(void)
 static void prove_float16(void)
 {
     bmsgen_float16_from(UNSIGNED32, EXPONENT);
-    bmsgen_float16_product(factor(), factor());
-    bmsgen_float16_times(product(), factor());
-    bmsgen_float16_sum(product(), product());
     bmsgen_float16_reciprocal(factor());
     bmsgen_float16_sqrt(factor());
     bmsgen_float16_to(product(), EXPONENT);
+    bmsgen_quotient(WITHIN32(INT32_MAX), UNSIGNED32, UP_TO(30));
 }
 
 static void prove_float31(void)
@@ -70,6 +69,7 @@ static void prove_float31(void)
     bmsgen_float31_to(float31(), EXPONENT);
     bmsgen_float31_multiply(float31(), float31());
     bmsgen_float31_add(float31(), float31());
+    bmsgen_root(ANY64);
 }
 
 int main(void)
