@@ -12,12 +12,19 @@ import bmsgen
 from bmsgen import Branch
 from bmsgen.cli import main
 from bmsgen.emit.firmware import with_files
+from bmsgen.gauge.interface import Status
 from bmsgen.hil import verify
 from bmsgen.hil.checks.profiles import stress_profiles
 from bmsgen.hil.compiler import find_compiler
+from bmsgen.model.cell import Coverage
 from tests.support import ROOT, by_temperature, full_cell
 
-CELL = replace(full_cell(), branches=[Branch(by_temperature(0.02, 3), 60)], surface_lags=[])
+CELL = replace(
+    full_cell(),
+    branches=[Branch(by_temperature(0.02, 3), 60)],
+    surface_lags=[],
+    coverage=Coverage(soc=(0.1, 0.9), current_A=(-5, 2)),
+)
 FIRMWARE = bmsgen.generate(CELL, bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json"), period_s=30)
 HEADER = re.sub(r"/\*.*?\*/", "", FIRMWARE.files["cell.h"], flags=re.DOTALL)
 FUNCTIONS = {
@@ -29,8 +36,11 @@ FUNCTIONS = {
 SUBTLE = [
     ("estimator_soc_ppm", "0.02 points high", "", "result += 200;"),
     ("estimator_offset_uA", "half a milliampere high", "", "result += 500;"),
-    ("estimator_step", "never stuck", "", "result &= ~CELL_STATUS_VOLTAGE_STUCK;"),
-    ("estimator_step", "no stuck current", "", "result &= ~CELL_STATUS_CURRENT_STUCK;"),
+    *(
+        ("estimator_step", f"no {bit.name}", "", f"result &= ~{bit.value};")
+        for bit in Status
+        if bit != Status.SOH_UPDATED
+    ),
     ("estimator_step", "3 mV high", "cell_sample_t s = *sample; s.voltage_uV += 3000; sample = &s;", ""),
     ("estimator_step_with_soh", "never updated", "", "result &= ~CELL_STATUS_SOH_UPDATED;"),
     ("estimator_step_with_soh", "no faults", "", "result &= ~CELL_STATUS_TEMPERATURE_IMPLAUSIBLE;"),
@@ -99,7 +109,7 @@ def folder(tmp_path_factory):
 def run(monkeypatch):
     def few_profiles(*arguments):
         """The others are for wrong table entries, and take most of the time."""
-        kept = ("aged cell", "sensor faults", "sleeps", "start")
+        kept = ("aged cell", "sensor faults", "sleeps", "start", "limit")
         return [(name, runs) for name, runs in stress_profiles(*arguments) if any(word in name for word in kept)]
 
     monkeypatch.setattr(verify, "stress_profiles", few_profiles)

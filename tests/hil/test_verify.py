@@ -40,7 +40,8 @@ def corrupt(path, after, entry, change):
         ("/* R0 (", 17, lambda value: round(value * 1.01)),
         ("/* R1 (", 2, lambda value: round(value * 1.05)),
         ("/* R2 (", 35, lambda value: round(value * 1.05)),
-        ("/* Expected voltage error", 18, lambda value: value * 20),
+        ("grid_error_uV[", 18, lambda value: value * 20),
+        ("grid_ocv_uV[", 18, lambda value: value + 20_000),
         ("ocv_knots[", 12, lambda value: value + 2**21),
         ("ocv_inverse[", 20, lambda value: round(value * 1.01)),
     ],
@@ -85,11 +86,12 @@ def test_a_stored_folder_still_verifies_and_replays(drive, version):
 def test_a_fault_in_the_estimator_alone_fails(tmp_path, firmware):
     firmware.write(tmp_path)
     runtime = tmp_path / "bmsgen_filter.h"
-    runtime.write_text(runtime.read_text().replace("(gain, magnitude), 30 + ", "(gain, magnitude), 29 + "))
+    runtime.write_text(runtime.read_text().replace("(residual, inverse_root, 29)", "(residual, inverse_root, 28)"))
     with pytest.warns(BmsgenWarning):
         result = bmsgen.verify(tmp_path)
     assert result.max_voltage_error_mV < result.voltage_tolerance_mV
-    assert not result.passed
+    assert "cell_estimator_step" in result.failed_functions
+    assert "cell_model_step" not in result.failed_functions
 
 
 @pytest.mark.filterwarnings("error")

@@ -135,7 +135,9 @@ def stress_profiles(gauge: Gauge, pace: float = 1.0) -> Iterator[tuple[str, list
     starts_under_load = [run(load_A, z, None) for load_A, z in zip(loads_A, (0.8, 0.5, 0.2), strict=True)]
     yield "starts under load", [replace(each, inputs=each.inputs[1:]) for each in starts_under_load]
     # Too sure of a wrong SOC, and with a current sensor that is wired the wrong way round.
-    stale, reversed_ = (replace(drive(), guess=guess, sigma=0.01) for guess in (0.3, 0.9))
+    # Its swings grow, as it shows best under those that move the voltage by a little more than the model's error.
+    growing = run(full_A * np.resize(swings, 180) * np.geomspace(0.01, 0.5, 180), 0.6, 0.6)
+    stale, reversed_ = replace(drive(), guess=0.3, sigma=0.01), replace(growing, sigma=0.01)
     reversed_ = replace(reversed_, inputs=replace(reversed_.inputs, current_A=-reversed_.inputs.current_A))
     yield "a wrong start, and a reversed current", [stale, reversed_]
 
