@@ -1,7 +1,7 @@
 /* bmsgen runtime: the SOC estimator and the SOH monitor as one. Yours to use without conditions.
  *
- * The monitor gives the estimator each new capacity once, and the estimator goes on learning from there. The
- * resistance is the estimator's alone. The monitor keeps a copy, which outlasts a new start of the estimator.
+ * The monitor gives the estimator each new capacity once, and the estimator goes on learning from there. There is one
+ * resistance, the estimator's, which load steps refine here. The monitor's copy of it outlasts a new start.
  */
 #ifndef BMSGEN_AGEING_H
 #define BMSGEN_AGEING_H
@@ -9,7 +9,14 @@
 #include "bmsgen_estimator.h"
 #include "bmsgen_soh.h"
 
-#define BMSGEN_MIN_CAPACITY_CHANGE 8u /* Of the inverse capacity, Q15; less is no new result. */
+#define BMSGEN_MIN_CAPACITY_CHANGE 8u    /* Of the inverse capacity, Q15; less is no new result. */
+#define BMSGEN_MIN_JUMP_UV INT32_C(5000) /* Smaller jumps are mostly the current sensor's noise. */
+
+/** The estimator's last sample, from before its step. */
+typedef struct {
+    int32_t voltage_uV;
+    int32_t innovation_uV;
+} bmsgen_last_sample_t;
 
 static inline int32_t bmsgen_soh_resistance_ppm(const bmsgen_soh_t *soh)
 {
@@ -35,6 +42,32 @@ static inline void bmsgen_apply_health(const bmsgen_tuning_t *tuning, bmsgen_est
             estimator->model.inverse_capacity = inverse;
             estimator->monitor_capacity = (uint16_t)inverse_q15;
             bmsgen_reset_variance(estimator, BMSGEN_CAPACITY, tuning->noise.known_capacity_variance);
+        }
+    }
+}
+
+/** Normalised least mean squares on a load step, which a block's mean hides from the filter. With j the step that the
+ *  model predicted, m how much further the voltage went and e the model's error, the resistance grows by a fraction
+ *  m j' / (j^2 + (4 e)^2) / 256 of itself, at most 1/1024, where j' is j less a dead band. */
+static inline void bmsgen_track_resistance(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
+                                           const bmsgen_last_sample_t *last, uint16_t status)
+{
+    if (((status | BMSGEN_OUTSIDE_FIT) == BMSGEN_OUTSIDE_FIT) && (estimator->last_innovation_uV != BMSGEN_NO_SAMPLE) &&
+        (last->innovation_uV != BMSGEN_NO_SAMPLE) &&
+        !bmsgen_is_outside(last->voltage_uV, &tuning->plausible.voltage_uV)) {
+        const int32_t missed_uV =
+            estimator->last_innovation_uV - bmsgen_clamp_size(last->innovation_uV, BMSGEN_ONE_Q29);
+        const int32_t jump_uV = (estimator->last_voltage_uV - last->voltage_uV) - missed_uV;
+        const int32_t clear_uV = bmsgen_abs(jump_uV) - BMSGEN_MIN_JUMP_UV;
+        if (clear_uV > 0) {
+            const int64_t weight =
+                bmsgen_square(jump_uV) + bmsgen_square(4 * bmsgen_clamp_size(estimator->error_uV, BMSGEN_MAX_ERROR_UV));
+            const bmsgen_float31_t size = bmsgen_float31_ratio(bmsgen_product(bmsgen_abs(missed_uV), clear_uV), weight);
+            const int32_t change = bmsgen_clamp32(bmsgen_float31_to32(size, 30 - 8), 0, BMSGEN_ONE_Q30 / 1024);
+            const int32_t resistance = estimator->model.resistance;
+            estimator->model.resistance = bmsgen_clamp_resistance(
+                (int64_t)resistance +
+                bmsgen_mul_q30(resistance, ((missed_uV < 0) == (jump_uV < 0)) ? change : -change));
         }
     }
 }

@@ -173,17 +173,17 @@ BMSGEN_COLD uint32_t bmsgen_end_block(const bmsgen_model_t *model, const bmsgen_
     return status;
 }
 
-/** The display goes toward the estimate by at most `reach`. It never goes against the current, unless the sensor's
- *  offset could account for that sign and the gap is plain. */
+/** The display goes toward the estimate by at most `reach`. It never goes against the `current`, unless that is within
+ *  the sensor's offset and the gap is plain. */
 BMSGEN_STEP_INLINE void bmsgen_move_display(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
-                                            int32_t current_uA, uint32_t reach)
+                                            int32_t current, uint32_t reach)
 {
     const int32_t shown = bmsgen_clamp_unlikely(estimator->display, 0, BMSGEN_ONE_Q30);
     const int32_t gap = bmsgen_clamp_unlikely(estimator->model.state[0], 0, BMSGEN_ONE_Q30) - shown;
-    const bool is_against = (gap < 0) ? (current_uA > 0) : (current_uA < 0);
+    const bool is_against = (gap < 0) ? (current > 0) : (current < 0);
     int32_t move = (int32_t)bmsgen_min_u32((uint32_t)bmsgen_abs(gap), reach);
-    if (is_against && ((bmsgen_abs(gap) <= BMSGEN_DISPLAY_DEAD_BAND) ||
-                       !bmsgen_is_within(current_uA, -tuning->max_offset_uA, tuning->max_offset_uA))) {
+    if (is_against &&
+        ((bmsgen_abs(gap) <= BMSGEN_DISPLAY_DEAD_BAND) || (bmsgen_abs(current) > tuning->noise.offset_sigma))) {
         move = 0;
     }
     estimator->display = shown + ((gap < 0) ? -move : move);
@@ -268,7 +268,7 @@ BMSGEN_INLINE uint16_t bmsgen_estimator_step(const bmsgen_model_t *model, const 
         }
     }
 
-    bmsgen_move_display(tuning, estimator, current_uA,
+    bmsgen_move_display(tuning, estimator, current,
                         (uint32_t)tuning->display_slew + (2u * (uint32_t)bmsgen_abs(predicted.soc_change)));
     if (bmsgen_is_outside(estimator->temperature_ddegC, &tuning->fitted_temperature_ddegC) ||
         bmsgen_is_outside(current_uA, &tuning->fitted_current_uA) ||
@@ -301,6 +301,7 @@ BMSGEN_COLD void bmsgen_estimator_sleep(const bmsgen_model_t *model, const bmsge
         const uint64_t longest_ms = UINT64_C(0x10000000000000);
         const int64_t duration_us = INT64_C(1000) * (int64_t)((duration_ms < longest_ms) ? duration_ms : longest_ms);
         const bmsgen_float31_t periods = bmsgen_float31_ratio(duration_us, (int64_t)model->period_us);
+        const int32_t current = bmsgen_scale_current(model, current_uA);
         bmsgen_conditions_t conditions;
         bmsgen_prediction_t predicted;
         (void)bmsgen_check_temperature(&tuning->plausible, estimator, ddegC);
@@ -308,8 +309,7 @@ BMSGEN_COLD void bmsgen_estimator_sleep(const bmsgen_model_t *model, const bmsge
         bmsgen_sleep_slices(model, tuning, estimator, duration_us);
 
         bmsgen_set_temperature(model, estimator->temperature_ddegC, &conditions);
-        bmsgen_model_hold(model, &conditions, &estimator->model, bmsgen_scale_current(model, current_uA), &periods,
-                          &predicted);
+        bmsgen_model_hold(model, &conditions, &estimator->model, current, &periods, &predicted);
         estimator->model.state[0] = bmsgen_clamp32(estimator->model.state[0], 0, BMSGEN_ONE_Q30);
         bmsgen_pass_time(tuning, estimator, periods, predicted.soc_change, false);
 
@@ -321,7 +321,7 @@ BMSGEN_COLD void bmsgen_estimator_sleep(const bmsgen_model_t *model, const bmsge
         bmsgen_plausibility_reset(estimator);
         estimator->is_resumed = 1u;
         const int32_t slew = bmsgen_over_periods(bmsgen_float31_from(tuning->display_slew, 30), periods);
-        bmsgen_move_display(tuning, estimator, current_uA,
+        bmsgen_move_display(tuning, estimator, current,
                             (uint32_t)slew + (2u * bmsgen_min_u32((uint32_t)moved, (uint32_t)BMSGEN_ONE_Q29)));
     }
 }

@@ -22,9 +22,10 @@
 #define BMSGEN_MODEL_ERROR 4
 #define BMSGEN_FILTER_STATES 5
 
-#define BMSGEN_MAX_SIGMA BMSGEN_ONE_Q29    /* Of the SOC: a half. */
-#define BMSGEN_MAX_VARIANCE BMSGEN_ONE_Q28 /* Its square. */
-#define BMSGEN_MIN_CHANGE_K 2              /* More than a thermistor's noise. */
+#define BMSGEN_MAX_SIGMA BMSGEN_ONE_Q29       /* Of the SOC: a half. */
+#define BMSGEN_MAX_VARIANCE BMSGEN_ONE_Q28    /* Its square. */
+#define BMSGEN_USUAL_ERROR INT32_C(0xc000000) /* 1.5 standard deviations, Q27. */
+#define BMSGEN_MIN_CHANGE_K 2                 /* More than a thermistor's noise. */
 
 /** A block's mean voltage, as a measurement. */
 typedef struct {
@@ -169,6 +170,12 @@ BMSGEN_COLD void bmsgen_filter_predict(const bmsgen_noise_t *noise, bmsgen_estim
     estimator->model_error = bmsgen_mul_q30(bmsgen_clamp_size(estimator->model_error, BMSGEN_ONE_Q30), kept);
 
     variance += bmsgen_over_periods(noise->stray_walk, periods);
+    if (bmsgen_abs(estimator->model_error) > BMSGEN_USUAL_ERROR) {
+        /* A voltage that the model's error hardly explains is a sign of charge that the sensor has missed. */
+        const int32_t excess =
+            bmsgen_mul_q30(estimator->model_error + BMSGEN_USUAL_ERROR, estimator->model_error - BMSGEN_USUAL_ERROR);
+        variance += bmsgen_multiply(bmsgen_over_periods(noise->unexplained_walk, periods), excess, 24u);
+    }
     bmsgen_add_variance(estimator, variance + bmsgen_mul_q30(noise->count_variance, moved));
     bmsgen_grow_variance(estimator, BMSGEN_CAPACITY, bmsgen_mul_q30(noise->capacity_walk, moved),
                          noise->capacity_variance);

@@ -13,11 +13,13 @@
 #define BMSGEN_CURRENT_FAULTS (BMSGEN_CURRENT_CLAMPED | BMSGEN_CURRENT_STUCK | BMSGEN_CURRENT_REVERSED)
 
 #define BMSGEN_MIN_REPEATS 3u
-#define BMSGEN_FAULT_STEP 40 /* One jump is forgotten in so many calm steps. Over two make a stuck current. */
+#define BMSGEN_FAULT_STEP 64   /* One jump is forgotten in so many calm steps. */
+#define BMSGEN_STUCK_COUNT 128 /* Jumps in one direction reach this, and only a reversal passes it. */
+#define BMSGEN_MAX_FAULT_COUNT 255
 
 /* The evidence of a reversed current is a distance in voltage, in units of motion_uV, Q12. */
 #define BMSGEN_REVERSED INT32_C(24576)
-#define BMSGEN_MAX_REVERSAL INT32_C(32768)
+#define BMSGEN_MAX_REVERSAL INT32_C(49152)
 #define BMSGEN_REVERSAL_LEAK INT32_C(16) /* In each block. */
 
 /** One sample, and the model's view of it. */
@@ -55,19 +57,22 @@ static inline void bmsgen_add_reversal(bmsgen_estimator_t *estimator, int32_t ev
     estimator->reversal = (uint16_t)bmsgen_clamp32((int32_t)estimator->reversal + evidence, 0, BMSGEN_MAX_REVERSAL);
 }
 
-/** A voltage that moves against the model is evidence of a reversed current, and any other is evidence against. One
+/** A voltage that moves against the model is evidence of a reversed current, and one that moves with it is not. One
  *  change counts for at most twice motion_uV. Any changes above INT32_MIN. */
 BMSGEN_NOINLINE void bmsgen_weigh_direction(const bmsgen_plausible_t *plausible, bmsgen_estimator_t *estimator,
                                             int32_t expected_uV, int32_t measured_uV)
 {
     const uint32_t expected = (uint32_t)bmsgen_abs(expected_uV);
     const uint32_t measured = (uint32_t)bmsgen_abs(measured_uV);
-    const bool is_opposite = ((expected_uV < 0) != (measured_uV < 0)) && (measured > (expected >> 2));
-    if (is_opposite || (estimator->reversal != 0u)) {
-        const uint32_t size_uV = bmsgen_min_u32(is_opposite ? bmsgen_min_u32(expected, measured) : expected,
+    const bool is_along = (expected_uV < 0) == (measured_uV < 0);
+    if (is_along ? ((estimator->reversal != 0u) && (measured != 0u)) : (measured > (expected >> 2))) {
+        const uint32_t size_uV = bmsgen_min_u32(is_along ? expected : bmsgen_min_u32(expected, measured),
                                                 2u * (uint32_t)plausible->motion_uV);
         const int32_t vote = bmsgen_quotient((int32_t)size_uV, (uint32_t)plausible->motion_uV, 12);
-        bmsgen_add_reversal(estimator, is_opposite ? vote : -vote);
+        bmsgen_add_reversal(estimator, is_along ? -vote : vote);
+        if (!is_along && ((int32_t)estimator->reversal >= BMSGEN_REVERSED)) {
+            estimator->reversal = (uint16_t)BMSGEN_MAX_REVERSAL; /* So that the flag does not flicker. */
+        }
     }
 }
 
@@ -79,15 +84,19 @@ BMSGEN_INLINE uint32_t bmsgen_check_current(bmsgen_estimator_t *estimator, int32
     int32_t count = 0;
     if (BMSGEN_UNLIKELY(hash == estimator->last_current)) {
         count = estimator->fault_count;
-        if ((jump_sign != 0) && ((jump_sign * count) <= 0)) {
-            count = jump_sign * bmsgen_clamp32(bmsgen_abs(count) + BMSGEN_FAULT_STEP, 0, INT8_MAX);
+        if (jump_sign != 0) {
+            const int32_t size = bmsgen_abs(count);
+            const int32_t most = ((jump_sign * count) < 0)
+                                     ? BMSGEN_MAX_FAULT_COUNT
+                                     : bmsgen_clamp32(size, BMSGEN_STUCK_COUNT, BMSGEN_MAX_FAULT_COUNT);
+            count = jump_sign * bmsgen_clamp32(size + BMSGEN_FAULT_STEP, 0, most);
         } else {
             count -= bmsgen_clamp32(count, -1, 1);
         }
     }
     estimator->last_current = hash;
-    estimator->fault_count = (int8_t)count;
-    return (bmsgen_abs(count) > (2 * BMSGEN_FAULT_STEP)) ? BMSGEN_CURRENT_STUCK : 0u;
+    estimator->fault_count = (int16_t)count;
+    return (bmsgen_abs(count) > BMSGEN_STUCK_COUNT) ? BMSGEN_CURRENT_STUCK : 0u;
 }
 
 /** The innovation that the next one is compared with, after a voltage that repeats or is refused. Under load, one that
@@ -110,7 +119,7 @@ BMSGEN_INLINE uint32_t bmsgen_check_voltage(const bmsgen_plausible_t *plausible,
                                             const bmsgen_reading_t *reading, int32_t *jump_sign)
 {
     const int32_t innovation_uV = reading->innovation_uV;
-    const int32_t motion_uV = plausible->motion_uV + (2 * reading->error_uV);
+    const int32_t motion_uV = plausible->motion_uV + reading->error_uV;
     int32_t last_uV = innovation_uV;
     uint32_t faults = 0u;
     if (estimator->last_innovation_uV != BMSGEN_NO_SAMPLE) {

@@ -27,15 +27,16 @@ typedef struct {
     int32_t resistance_variance; /**< Likewise. */
     int32_t wear_covariance;     /**< A worn cell has both less capacity and more resistance. */
     int32_t known_capacity_variance;
-    int32_t count_variance;        /**< What the sensor's gain error adds to the SOC's, per unit of SOC moved. */
-    int32_t capacity_walk;         /**< Likewise for the capacity's. */
-    int32_t temperature_variance;  /**< Of the resistance, per squared kelvin outside the fitted range. */
-    int32_t offset_sigma;          /**< As a `current`; at most 1/32 of the largest. */
-    int32_t white_fraction;        /**< Q30. */
-    int32_t bias_fraction;         /**< Q30. */
-    bmsgen_float31_t offset_drift; /**< The SOC that an offset of one sigma counts. */
-    bmsgen_float31_t stray_walk;   /**< Added to the SOC's variance. */
-    bmsgen_float31_t offset_walk;  /**< To the offset's. */
+    int32_t count_variance;            /**< What the sensor's gain error adds to the SOC's, per unit of SOC moved. */
+    int32_t capacity_walk;             /**< Likewise for the capacity's. */
+    int32_t temperature_variance;      /**< Of the resistance, per squared kelvin outside the fitted range. */
+    int32_t offset_sigma;              /**< As a `current`; at most 1/32 of the largest. */
+    int32_t white_fraction;            /**< Q30. */
+    int32_t bias_fraction;             /**< Q30. */
+    bmsgen_float31_t offset_drift;     /**< The SOC that an offset of one sigma counts. */
+    bmsgen_float31_t stray_walk;       /**< Added to the SOC's variance. */
+    bmsgen_float31_t unexplained_walk; /**< Likewise, times the square of the model's error less 1.5^2. */
+    bmsgen_float31_t offset_walk;      /**< To the offset's. */
     bmsgen_float31_t resistance_walk;
     bmsgen_float31_t error_decay;        /**< Of the model's error. */
     bmsgen_float31_t error_decay_by_soc; /**< The same per unit of SOC moved. */
@@ -80,7 +81,6 @@ typedef struct {
     int16_t usual_temperature_ddegC;
     uint8_t slice_shift;   /**< A slice is 2^this periods. */
     uint8_t slices;        /**< In a block: 1 to 16. */
-    int32_t max_offset_uA; /**< Eight sigmas. */
     int32_t one_c_soc;     /**< The SOC that 1C moves in a period, Q30. */
     int32_t display_slew;  /**< How far the display may move in a period without any charge, Q30, under 1. */
     bmsgen_float31_t leak; /**< The SOC that a period of sleep may lose unseen. */

@@ -64,7 +64,6 @@ class Estimator:
         self.cell, self._gauge, self._options, self.tuning = gauge.cell, gauge, gauge.options, gauge.tuning
         self._model, self.filter, self._scan = Stepper(gauge.cell), Filter(gauge), Scan(gauge)
         self._update = BlockUpdate(gauge, self.filter, self._scan)
-        self._offset_band_A = round(self.filter.max_offset_A, 6)
         fitted = accepted_ranges(gauge.cell)
         self._fitted_soc = fitted["SOC"]
         self._fitted_A = round(fitted["current"][0], 6), round(fitted["current"][1], 6)
@@ -159,7 +158,7 @@ class Estimator:
 
         if status and status & Status.RESTARTED:
             state.display = self.soc
-        self._move_display(sensed_A, predicted.soc_change, 1)
+        self._move_display(current_A, predicted.soc_change, 1)
         is_fitted = self._fitted_ddegC[0] <= state.temperature_ddegC <= self._fitted_ddegC[1]
         if not (is_fitted and within(sensed_A, self._fitted_A) and within(state.model.soc, self._fitted_soc)):
             status |= Status.OUTSIDE_FIT
@@ -270,9 +269,9 @@ class Estimator:
         return status
 
     def _move_display(self, current_A: float, soc_change: float, periods: float) -> None:
-        """Never against the current, unless the sensor's offset could account for its sign and the gap is plain."""
+        """Never against the current, unless that is within the sensor's offset and the gap is plain."""
         gap = self.soc - self.state.display
-        if gap * current_A >= 0 or (abs(current_A) <= self._offset_band_A and abs(gap) > _DISPLAY_DEAD_BAND):
+        if gap * current_A >= 0 or (abs(current_A) <= self.tuning.offset_A and abs(gap) > _DISPLAY_DEAD_BAND):
             reach = 2 * abs(soc_change) + self.tuning.display_slew * periods
             self.state.display += clamp(gap, -reach, reach)
 

@@ -13,7 +13,7 @@ SOC, CAPACITY, OFFSET, RESISTANCE, MODEL_ERROR = range(5)
 """The capacity's state is the relative change of its inverse. The offset and the model's error are each in units of
 their own standard deviation, so that no variance is over 1."""
 MAX_SIGMA = 0.5
-_MAX_MODEL_ERROR = 8.0
+_USUAL_ERROR, _MAX_MODEL_ERROR = 1.5, 8.0
 _MIN_CHANGE_K = 2  # More than a thermistor's noise.
 
 
@@ -78,7 +78,9 @@ class Filter:
         F[SOC, OFFSET] = -min(self._offset_soc_per_s * elapsed_s, 1) if is_sensed else 0
         state.P = (F @ state.P @ F.T).tolist()
         state.model_error *= kept
-        self.add_variance(state, constants.stray_soc**2 * elapsed_s / 3600 + self._tuning.gain_error**2 * moved)
+        # A voltage that the model's error hardly explains is a sign of charge that the sensor has missed.
+        stray = constants.stray_soc**2 + constants.unexplained_soc**2 * max(state.model_error**2 - _USUAL_ERROR**2, 0)
+        self.add_variance(state, stray * elapsed_s / 3600 + self._tuning.gain_error**2 * moved)
         _grow(state, CAPACITY, constants.capacity_walk**2 * moved, self.unknown_capacity_variance)
         _grow(state, OFFSET, elapsed_s / constants.offset_lifetime_s, 1)
         _grow(state, RESISTANCE, constants.wear**2 * elapsed_s / constants.resistance_lifetime_s, constants.wear**2)

@@ -121,8 +121,8 @@ OUTPUTS = (
         1e-6,
         Tolerance.SOC,
         "The SOC to show a person. It goes toward the estimate by at most twice the charge counted plus a point a "
-        "minute. It never rises while the current is negative, or falls while it is positive, unless the sensor's "
-        "offset could account for that sign. It jumps only with {NAME}_STATUS_RESTARTED.",
+        "minute. It never rises during a discharge or falls during a charge, unless the current is within the sensor's "
+        "offset. It jumps only with {NAME}_STATUS_RESTARTED.",
     ),
     Output(
         "current_offset_A",

@@ -11,9 +11,8 @@ NO_SAMPLE = -(2**31)
 REVERSAL_LEAK = 2**-8
 """Taken from the evidence of a reversed current in each block."""
 _MIN_REPEATS = 3
-_FAULT_STEP = 40
-_MAX_FAULT_COUNT = 127
-_MAX_VOTE, _REVERSED, _MAX_REVERSAL = 2.0, 6.0, 8.0
+_FAULT_STEP, _STUCK_COUNT, _MAX_FAULT_COUNT = 64, 128, 255
+_MAX_VOTE, _REVERSED, _MAX_REVERSAL = 2.0, 6.0, 12.0
 
 
 @dataclass(slots=True)
@@ -45,7 +44,7 @@ def check_sample(
     gate_V: float,
 ) -> Status:
     """The sample's faults. `error_V` is the model's error here, and `gate_V` the largest leap that is no fault."""
-    voltage_uV, motion_V = round(1e6 * voltage_V), tuning.motion_V + 2 * error_V
+    voltage_uV, motion_V = round(1e6 * voltage_V), tuning.motion_V + error_V
     history.repeats = history.repeats + (history.repeats < _MIN_REPEATS) if voltage_uV == history.voltage_uV else 0
     faults, jump_sign = Status.VOLTAGE_IMPLAUSIBLE, 0
     if within(voltage_V, tuning.plausible_V):
@@ -72,10 +71,13 @@ def check_sample(
 
 
 def weigh_direction(tuning: Tuning, history: History, expected_V: float, measured_V: float) -> None:
-    """A voltage that moves against the model is evidence of a reversed current, and any other is evidence against."""
-    is_opposite = expected_V * measured_V < 0 and 4 * abs(measured_V) > abs(expected_V)
-    vote = min(min(abs(expected_V), abs(measured_V)) if is_opposite else abs(expected_V), _MAX_VOTE * tuning.motion_V)
-    history.reversal = clamp(history.reversal + (vote if is_opposite else -vote) / tuning.motion_V, 0, _MAX_REVERSAL)
+    """A voltage that moves against the model is evidence of a reversed current, and one that moves with it is not."""
+    if expected_V * measured_V > 0:
+        history.reversal = max(history.reversal - min(abs(expected_V) / tuning.motion_V, _MAX_VOTE), 0.0)
+    elif 4 * abs(measured_V) > abs(expected_V):
+        history.reversal += min(min(abs(expected_V), abs(measured_V)) / tuning.motion_V, _MAX_VOTE)
+        if history.reversal >= _REVERSED:
+            history.reversal = _MAX_REVERSAL  # So that the flag does not flicker.
 
 
 def within(value: float, span: tuple[float, float]) -> bool:
@@ -108,9 +110,10 @@ def _is_current_stuck(history: History, current_A: float, jump_sign: int) -> boo
     count = history.fault_count
     if current_hash != history.current_hash:
         history.current_hash, count = current_hash, 0
-    elif jump_sign and jump_sign * count <= 0:
-        count = jump_sign * min(abs(count) + _FAULT_STEP, _MAX_FAULT_COUNT)
+    elif jump_sign:
+        most = _MAX_FAULT_COUNT if jump_sign * count < 0 else max(abs(count), _STUCK_COUNT)
+        count = jump_sign * min(abs(count) + _FAULT_STEP, most)
     elif count:
         count -= 1 if count > 0 else -1
     history.fault_count = count
-    return abs(count) > 2 * _FAULT_STEP
+    return abs(count) > _STUCK_COUNT

@@ -4,7 +4,7 @@ Declare wide fields before narrow ones, so that no struct has padding inside it.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from bmsgen.model.cell import CellModel
@@ -15,6 +15,7 @@ Scales = Mapping[str, Mapping[str, Scale]]
 
 Q12, Q13, Q14, Q15, Q16, Q22, Q26, Q27, Q28, Q29, Q30 = (2.0**-n for n in (*range(12, 17), 22, *range(26, 31)))
 MICRO = 1e-6
+_MAX_SAVED_BYTES = 212  # The whole words that 256 bytes hold beside the frame and the public words.
 
 
 @dataclass(frozen=True)
@@ -56,11 +57,15 @@ class Formats:
 
 
 def cell_structs(cell: CellModel, formats: Formats) -> dict[str, list[Field]]:
-    return {
+    """Where a record would not fit its 256 bytes, it does without the bits below each state's last."""
+    structs = {
         "model": model_fields(cell, formats),
         "circuit": circuit_fields(cell),
         "estimator": estimator_fields(formats),
     }
+    if sum(field.size_bytes for field in saved_fields(structs, "estimator").values()) > _MAX_SAVED_BYTES:
+        structs["model"] = [replace(field, saved=field.name != "fraction") for field in structs["model"]]
+    return structs
 
 
 def model_fields(cell: CellModel, formats: Formats) -> list[Field]:
@@ -91,7 +96,6 @@ def circuit_fields(cell: CellModel) -> list[Field]:
 
 
 def estimator_fields(formats: Formats) -> list[Field]:
-    """The saved ones fill a record of 256 bytes for the largest model."""
     return [
         Field("model", "model", ""),
         Field("circuit", "circuit", "A load looks it up again.", saved=False),
@@ -117,13 +121,13 @@ def estimator_fields(formats: Formats) -> list[Field]:
         Field("ambiguity", "uint16_t", "A floor under the SOC's sigma, Q16.", Q16),
         Field("confirmation", "uint16_t", "Evidence for the estimate, Q13.", Q13),
         Field("reversal", "uint16_t", "Evidence of a reversed current, Q12.", Q12),
+        Field("fault_count", "int16_t", "Evidence of a stuck current, signed as the voltage's last jump."),
         Field("last_current", "uint16_t", "A hash: only whether it repeats matters."),
         Field("monitor_capacity", "uint16_t", "The SOH monitor's last inverse capacity, Q15, or 0.", Q15),
         Field("slices_left", "uint8_t", "Until this block ends."),
         Field("samples", "uint8_t", "In the three sums."),
         Field("beyond_K", "uint8_t", "How far outside the fitted temperatures the filter has allowed for."),
         Field("repeats", "uint8_t", "Of one voltage, up to 3; 4 once it is stuck."),
-        Field("fault_count", "int8_t", "Evidence of a stuck current, signed as the voltage's last jump."),
         Field("is_resumed", "uint8_t", "1 after a sleep or a load.", saved=False),
     ]
 
@@ -150,7 +154,7 @@ def soh_fields(terms: int, has_cell: bool) -> list[Field]:
 def saved_fields(structs: Structs, struct: str) -> dict[str, Field]:
     """What a record's private words hold, in their order, by the member's designator in C."""
     saved: dict[str, Field] = {}
-    for field in (field for field in structs[struct] if field.saved):
+    for field in (field for field in structs[struct] if field.saved and field.present):
         if field.c_type in structs:
             saved |= {f"{field.name}.{path}": inner for path, inner in saved_fields(structs, field.c_type).items()}
         else:

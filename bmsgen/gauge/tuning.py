@@ -65,6 +65,8 @@ class Constants:
     offset_lifetime_s: float = 7 * 86400.0
     stray_soc: float = 1e-3
     """In an hour: current that the sensor does not see, such as balancing."""
+    unexplained_soc: float = 0.03
+    """The same, times the excess, while the model's error is over 1.5 of its standard deviations."""
     leak_per_s: float = 0.03 / (30 * 86400)
 
     # The scan.

@@ -7,7 +7,7 @@ from bmsgen.errors import InputError
 from bmsgen.gauge.block import scatter_gain
 from bmsgen.gauge.settings import Options
 from bmsgen.gauge.state import Formats
-from bmsgen.gauge.tuning import GRID, MAX_OFFSET_SIGMAS, Tuning
+from bmsgen.gauge.tuning import GRID, Tuning
 from bmsgen.model.cell import CellModel, usual_temperature_C
 from bmsgen.quantise.integers import INT32_MAX, Float31, nearest
 from bmsgen.quantise.model import MAX_LEVEL_V, FixedModel
@@ -52,6 +52,7 @@ def quantise_tuning(cell: CellModel, tuning: Tuning, model: FixedModel, options:
         "bias_fraction": _q30(constants.bias_fraction),
         "offset_drift": _float31(tuning.offset_A * period_s / (3600 * cell.capacity_Ah)),
         "stray_walk": _float31(constants.stray_soc**2 * period_s / 3600),
+        "unexplained_walk": _float31(constants.unexplained_soc**2 * period_s / 3600),
         "offset_walk": _float31(period_s / constants.offset_lifetime_s),
         "resistance_walk": _float31(constants.wear**2 * period_s / constants.resistance_lifetime_s),
         "error_decay": _float31(period_s / constants.error_lifetime_s),
@@ -91,7 +92,6 @@ def quantise_tuning(cell: CellModel, tuning: Tuning, model: FixedModel, options:
         "usual_temperature_ddegC": Member(nearest(10 * usual_temperature_C(cell))),
         "slice_shift": Member(tuning.slice_shift),
         "slices": Member(tuning.slices),
-        "max_offset_uA": _micro(MAX_OFFSET_SIGMAS * tuning.offset_A),
         "one_c_soc": _q30(period_s / 3600),
         "display_slew": _q30(tuning.display_slew),
         "leak": _float31(constants.leak_per_s * period_s),

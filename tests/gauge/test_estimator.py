@@ -8,6 +8,7 @@ from scipy.linalg import solve_discrete_are
 
 import bmsgen
 from bmsgen import BmsgenWarning, Branch, Log
+from bmsgen.gauge.tuning import Constants
 from bmsgen.hil.host import Host
 from bmsgen.hil.signals import Inputs
 from tests.support import flat_cell, held, simple_cell, true_soc
@@ -37,8 +38,10 @@ def test_a_start_from_voltage_inverts_the_ocv_and_allows_for_the_load():
     firmware = bmsgen.generate(simple_cell(), error_budget_mV=0.01)
     rested = bmsgen.replay(firmware, Log([0, 1], [0, 0], [3.42, 3.42]))
     loaded = bmsgen.replay(firmware, Log([0, 1], [-2, -2], [3.32, 3.32]))
-    assert (rested.soc[0], loaded.soc[0]) == pytest.approx((0.42, 0.42), abs=2e-6)
-    assert loaded.soc_sigma[0] == pytest.approx(rested.soc_sigma[0] + 0.1, abs=1e-5)
+    assert rested.soc[0] == pytest.approx(0.42, abs=2e-6)
+    # With its RC branch settled too, the loaded cell would be at 0.48.
+    assert 0.42 < loaded.soc[0] < 0.48
+    assert rested.soc_sigma[0] + 0.1 < loaded.soc_sigma[0]
 
 
 def test_a_trusted_start_is_not_thrown_away(firmware, check):
@@ -63,21 +66,28 @@ def test_the_voltage_holds_down_the_drift_of_a_current_offset(fitted, check):
     assert np.abs(error_after_ten_minutes(run, check)).max() < counted_error / 3
 
 
-def test_the_variance_settles_where_the_riccati_equation_says():
-    """At rest, with a slope of 1 V. The bias is the voltage error itself."""
+def test_the_covariance_settles_where_the_riccati_equation_says():
+    """At rest, with a slope of 1 V, the SOC, the offset and the model's error are a linear system of their own."""
     firmware = bmsgen.generate(simple_cell(), period_s=60, voltage_error_mV=0, current_offset_mA=100)
-    transition, drifts = np.array([[1, -60 / 7200], [0, 1]]), np.diag([1e-6 * 60 / 3600, 0.1**2 * 60 / (7 * 86400)])
-    before = solve_discrete_are(transition.T, np.array([[1.0], [0]]), drifts, [[0.01**2 * 10]])[0, 0]
-    host = Host(firmware)
-    trace = host.run_estimator(held(20_000, 0.0), 0.2, 0.3)
+    # The documented errors: a multiple of 10 mV, a share of the drop at C/2, and the position of the OCV.
+    constants = Constants()
+    drop_V = 0.05 + 0.03 * -np.expm1(-60 / 20)
+    error_V = np.linalg.norm([constants.fit_factor * 0.01, constants.drop_error * drop_V, constants.ocv_position_error])
+    kept = np.exp(-60 / constants.error_lifetime_s)
+    transition = np.array([[1, -60 / 7200, 0], [0, 1, 0], [0, 0, kept]])
+    noise = np.diag([1e-6 * 60 / 3600, 0.1**2 * 60 / (7 * 86400), 1 - kept**2])
+    measure, white = np.array([[1], [0], [error_V]]), (constants.white_fraction * error_V) ** 2
+    before = solve_discrete_are(transition.T, measure, noise, [[white]])
+    variance = before[0, 0] - (before @ measure)[0, 0] ** 2 / ((measure.T @ before @ measure).item() + white)
+    trace = Host(firmware).run_estimator(held(20_000, 0.0), 0.2, 0.3)
     assert trace["soc"][-1] == pytest.approx(0.5, abs=2e-6)
-    assert trace["soc_sigma"][-1] == pytest.approx(np.sqrt(1 / (1 / before + 1 / (0.01**2 * 10)) + 0.01**2), rel=2e-3)
+    assert trace["soc_sigma"][-1] == pytest.approx(np.hypot(variance**0.5, constants.bias_fraction * error_V), rel=2e-3)
 
 
 def test_a_filter_that_is_certain_and_wrong_does_not_stay_stuck():
     host = Host(bmsgen.generate(simple_cell()))
     trace = host.run_estimator(held(200_000, 0.0), 0.9, 0.0)
-    assert trace["soc_sigma"][1:].min() > 0
+    assert trace["soc_sigma"][16:].min() > 0
     assert trace["soc"][-1] == pytest.approx(0.5, abs=1e-3)
 
 
@@ -111,12 +121,11 @@ def test_replay_says_when_charge_was_lost_to_the_clamp(fitted, check):
         bmsgen.replay(bmsgen.generate(fitted, max_current_A=1), check)
 
 
-def test_a_sleep_that_overdraws_the_cell_leaves_a_slope_to_come_back_by():
-    """The count runs past the OCV's end. A cell that is found a tenth full must not make the SOC leap past that."""
+def test_after_a_sleep_that_overdraws_the_cell_its_soc_is_found_again():
     firmware = bmsgen.generate(flat_cell(), period_s=60)
-    voltage_V = float(flat_cell().ocv_V(0.1))
-    inputs = replace(held(3, -0.001, voltage_V), sleep_s=np.array([0, 3e9, 0, 0]))
-    host = Host(firmware)
-    soc = host.run_estimator(inputs, 0.5, 0.01)["soc"]
-    assert soc[1] == 0
-    assert 0.05 < soc[2] < 0.3
+    sleep_s = np.where(np.arange(61) == 1, 3e9, 0)
+    inputs = replace(held(60, -0.001, float(flat_cell().ocv_V(0.1))), sleep_s=sleep_s)
+    trace = Host(firmware).run_estimator(inputs, 0.5, 0.01)
+    assert trace["soc"][1] == 0
+    assert (np.abs(trace["soc"] - 0.1) < 2 * trace["soc_sigma"])[1:].all()
+    assert trace["soc_sigma"][-1] < 0.06

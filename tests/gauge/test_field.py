@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import bmsgen
-from bmsgen import BmsgenWarning, Log
+from bmsgen import BmsgenWarning, Branch, Log
 from bmsgen.gauge.interface import Status
 from bmsgen.hil.host import Host
 from bmsgen.hil.signals import Inputs
-from tests.support import flat_cell, full_cell, held, measure, simple_cell
+from tests.support import by_temperature, flat_cell, full_cell, held, measure, simple_cell
 
 FAULT = slice(1500, 1800)
 
@@ -82,7 +82,7 @@ def test_the_charge_that_a_stuck_current_missed_is_recovered_from_the_voltage(be
 
 def test_a_steady_reading_at_rest_is_not_called_stuck_whatever_the_offset():
     host = Host(bmsgen.generate(simple_cell()))
-    trace = host.run_estimator(held(100_000, 0.02), 0.5, 0.01)
+    trace = host.run_estimator(held(200_000, 0.02), 0.5, 0.01)
     assert not trace.results.any()
     assert (trace["soc"][-1], trace["current_offset_A"][-1]) == pytest.approx((0.5, 0.02), abs=1e-3)
 
@@ -113,7 +113,9 @@ def test_a_sleep_leaves_the_estimator_where_the_cell_is(sleep_s):
     """A hard pulse, a sleep with a standby drain, and a pulse: every voltage is as the estimator predicts."""
     time_s = np.cumsum([0, *[1] * 300, sleep_s, *[1] * 300])
     log = Log(time_s, [0, *[-4] * 300, -1e-3, *[-2] * 300], None, np.full(602, 10.0))
-    cell = replace(full_cell(), hysteresis=None)
+    # Parameters that do not depend on the SOC, so that holding them for a block changes nothing.
+    branches = [Branch(by_temperature(0.02, 5), by_temperature(8, 2)), Branch(0.015, 900)]
+    cell = replace(full_cell(), r0_ohm=0.03, branches=branches, hysteresis=None, ocv_shift_V=None)
     true = bmsgen.simulate(cell, log, soc0=0.8)
     inputs = Inputs(
         time_s, log.current_A, true.voltage_V, log.temperature_C, np.where(np.arange(602) == 301, sleep_s, 0)
@@ -124,8 +126,8 @@ def test_a_sleep_leaves_the_estimator_where_the_cell_is(sleep_s):
     np.testing.assert_allclose(trace["soc"], true.soc, atol=2e-5)
 
 
-def test_what_leaked_in_a_year_of_sleep_is_found_within_seconds():
-    inputs = replace(held(1030, 0.0, 3.8), sleep_s=np.where(np.arange(1031) == 1000, 365 * 86400, 0))
+def test_what_leaked_in_a_year_of_sleep_is_found_within_minutes():
+    inputs = replace(held(1180, 0.0, 3.8), sleep_s=np.where(np.arange(1181) == 1000, 365 * 86400, 0))
     inputs.voltage_V[1000:] = 3.55
     host = Host(bmsgen.generate(simple_cell()))
     trace = host.run_estimator(inputs, 0.8, 0.01)

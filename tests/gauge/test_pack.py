@@ -138,7 +138,7 @@ def driven(api):
 def test_each_cell_is_followed_with_its_own_capacity_resistance_and_temperature(api, driven):
     assert np.abs(driven.soc_errors()).max() < 0.0005
     as_if_new = Gauge(api, Pack(1, soc=(0.75, 0.9)), knows_health=False).run(drive_A(1800))
-    assert np.abs(as_if_new.soc_errors()).max() > 0.03
+    assert 0.01 < np.abs(as_if_new.soc_errors()).max() < 0.03
 
 
 def test_the_pack_is_empty_or_full_when_its_first_cell_is(driven):
@@ -243,8 +243,26 @@ def test_a_balancer_current_is_counted_in_its_own_cell_alone(api, balancer_A):
         untold.readings["bleed_uA"] = 0
         untold.take(current_A)
     assert np.abs(told.soc_errors()).max() < 0.0002
-    assert np.array_equal(untold.soc_errors() != told.soc_errors(), bleed_A != 0)
-    assert np.abs(untold.soc_errors()).max() > 0.005
+    assert np.abs(untold.soc_errors()[bleed_A == 0]).max() < 0.005 < np.abs(untold.soc_errors()[bleed_A != 0]).min()
+
+
+def test_the_cells_share_one_offset_and_learn_it(api):
+    gauge = Gauge(api, Pack(8, soc=(0.5, 0.7)), noise_V=5e-4)
+    for _ in range(10 * 3600):
+        gauge.take(0.02)
+    offsets_A = gauge.each(api.estimator_offset_uA)
+    assert np.ptp(offsets_A) == 0
+    assert offsets_A[0] == pytest.approx(0.02, rel=0.25)
+
+
+@pytest.mark.parametrize("sleep_ms", [0, 60_000])
+def test_the_cells_take_their_filter_updates_in_turn(api, sleep_ms):
+    """Only an update changes the sigma. A sleep lines the cells up again, for one step."""
+    gauge = Gauge(api, Pack(9, soc=(0.5, 0.7))).run(drive_A(100))
+    for k in range(CELLS):
+        api.estimator_sleep(gauge.cells + k, sleep_ms, 0, 250)
+    sigmas = [gauge.run([current_A]).each(api.estimator_sigma_ppm) for current_A in drive_A(40)]
+    assert np.count_nonzero(np.diff(sigmas, axis=0), axis=1).max() == CELLS // 16
 
 
 def test_a_broken_wire_is_reported_for_its_cell_and_that_cell_counts_on(api):

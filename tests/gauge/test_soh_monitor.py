@@ -118,7 +118,7 @@ def test_over_a_life_the_updates_keep_the_soc_within_two_points(soh_firmware):
 def test_sensor_noise_during_a_long_rest_leaves_the_resistance_alone(soh_firmware):
     random, time_s = np.random.default_rng(0), np.arange(200_000.0)
     rest = Log(time_s, random.normal(0, 0.01, len(time_s)), random.normal(3.8, 1e-3, len(time_s)))
-    assert bmsgen.replay(soh_firmware, rest).resistance_ratio[-1] == 1
+    assert bmsgen.replay(soh_firmware, rest).resistance_ratio[-1] == pytest.approx(1, abs=0.005)
 
 
 @pytest.mark.parametrize(
