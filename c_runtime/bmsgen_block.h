@@ -185,7 +185,8 @@ BMSGEN_COLD bool bmsgen_restart_if_contradicted(const bmsgen_model_t *model, con
         if (fit < BMSGEN_GOOD_FIT) {
             evidence = bmsgen_quotient(posterior.likelihood - fit, (uint32_t)posterior.likelihood + (uint32_t)fit, 13);
         }
-        restarts = evidence > (int32_t)estimator->confirmation;
+        /* A current that may be stuck would make any SOC look wrong. */
+        restarts = (evidence > (int32_t)estimator->confirmation) && (estimator->fault_count == 0);
         if (restarts) {
             *status |= (bmsgen_abs(distance) > (3 * bmsgen_soc_sigma(estimator))) ? BMSGEN_RESTARTED : 0u;
             estimator->model.state[0] = bmsgen_add_clamped_wide(estimator->model.state[0], distance, 0, BMSGEN_ONE_Q30);

@@ -86,10 +86,9 @@ BMSGEN_INLINE uint32_t bmsgen_check_current(bmsgen_estimator_t *estimator, int32
         count = estimator->fault_count;
         if (jump_sign != 0) {
             const int32_t size = bmsgen_abs(count);
-            const int32_t most = ((jump_sign * count) < 0)
-                                     ? BMSGEN_MAX_FAULT_COUNT
-                                     : bmsgen_clamp32(size, BMSGEN_STUCK_COUNT, BMSGEN_MAX_FAULT_COUNT);
-            count = jump_sign * bmsgen_clamp32(size + BMSGEN_FAULT_STEP, 0, most);
+            const bool is_stuck = size > (BMSGEN_STUCK_COUNT - (((jump_sign * count) < 0) ? BMSGEN_FAULT_STEP : 0));
+            count = jump_sign * (is_stuck ? BMSGEN_MAX_FAULT_COUNT
+                                          : bmsgen_clamp32(size + BMSGEN_FAULT_STEP, 0, BMSGEN_STUCK_COUNT));
         } else {
             count -= bmsgen_clamp32(count, -1, 1);
         }
@@ -139,12 +138,14 @@ BMSGEN_INLINE uint32_t bmsgen_check_voltage(const bmsgen_plausible_t *plausible,
     /* A correction takes the innovation toward zero, so that is no leap. */
     const int32_t leap_uV = bmsgen_abs(
         innovation_uV - bmsgen_clamp32(innovation_uV, (last_uV < 0) ? last_uV : 0, (last_uV > 0) ? last_uV : 0));
+    /* While the current is reversed, the leaps are its fault. */
+    const bool leaps = ((uint32_t)leap_uV > reading->gate_uV) && ((int32_t)estimator->reversal < BMSGEN_REVERSED);
     estimator->last_innovation_uV = innovation_uV;
-    if (BMSGEN_UNLIKELY(((uint32_t)leap_uV > reading->gate_uV) || (estimator->repeats != 0u))) {
+    if (BMSGEN_UNLIKELY(leaps || (estimator->repeats != 0u))) {
         if ((estimator->repeats == BMSGEN_MIN_REPEATS) && (leap_uV > motion_uV)) {
             estimator->repeats++;
         }
-        faults |= ((uint32_t)leap_uV > reading->gate_uV) ? BMSGEN_VOLTAGE_IMPLAUSIBLE : 0u;
+        faults |= leaps ? BMSGEN_VOLTAGE_IMPLAUSIBLE : 0u;
         faults |= (estimator->repeats > BMSGEN_MIN_REPEATS) ? BMSGEN_VOLTAGE_STUCK : 0u;
         estimator->last_innovation_uV = bmsgen_next_reference_uV(plausible, estimator, reading, last_uV, faults != 0u);
     }

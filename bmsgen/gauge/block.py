@@ -117,10 +117,11 @@ class BlockUpdate:
             trust.ambiguity = first_ambiguity(min(trust.ambiguity, spread))
             if fit < _GOOD_FIT:
                 evidence = (posterior.likelihood - fit) / (posterior.likelihood + fit)
-            if evidence > trust.confirmation:
+            # A current that may be stuck would make any SOC look wrong.
+            if evidence > trust.confirmation and not block.history.fault_count:
                 return self._restart(block, posterior, distance)
         gained = -evidence if evidence > 0 else -evidence * _CONFIRMATION_RATE
-        trust.confirmation = min(trust.confirmation + gained, _MAX_CONFIRMATION)
+        trust.confirmation = clamp(trust.confirmation + gained, 0.0, _MAX_CONFIRMATION)
 
         soc, resistance = model.soc, model.resistance
         self._filter.correct(block.filter, model, innovation_V, slope_V, drop_V, error_V)

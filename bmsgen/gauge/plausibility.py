@@ -1,5 +1,6 @@
 """Plausibility checks: telling a sensor's fault from a cell's behaviour."""
 
+import math
 from dataclasses import dataclass
 
 from bmsgen.gauge.circuit import clamp
@@ -59,6 +60,8 @@ def check_sample(
                 jump_sign = 1 if moved_V > 0 else -1
         # A correction takes the innovation toward zero, so that is no leap.
         leap_V = abs(innovation_V - clamp(innovation_V, min(last_V, 0), max(last_V, 0)))
+        if history.reversal >= _REVERSED:
+            gate_V = math.inf  # The leaps are the current's fault.
         history.repeats += history.repeats == _MIN_REPEATS and leap_V > motion_V
         faults = Status.VOLTAGE_IMPLAUSIBLE if leap_V > gate_V else Status(0)
         if history.repeats > _MIN_REPEATS:
@@ -111,8 +114,8 @@ def _is_current_stuck(history: History, current_A: float, jump_sign: int) -> boo
     if current_hash != history.current_hash:
         history.current_hash, count = current_hash, 0
     elif jump_sign:
-        most = _MAX_FAULT_COUNT if jump_sign * count < 0 else max(abs(count), _STUCK_COUNT)
-        count = jump_sign * min(abs(count) + _FAULT_STEP, most)
+        is_stuck = abs(count) > _STUCK_COUNT - (_FAULT_STEP if jump_sign * count < 0 else 0)
+        count = jump_sign * (_MAX_FAULT_COUNT if is_stuck else min(abs(count) + _FAULT_STEP, _STUCK_COUNT))
     elif count:
         count -= 1 if count > 0 else -1
     history.fault_count = count

@@ -188,6 +188,7 @@ static const bmsgen_tuning_t tuning = {
     .noise.bias_fraction = 268435456, /* 0.25 */
     .noise.offset_drift = {1563749871, -50}, /* 1.39e-06 */
     .noise.stray_walk = {1281023894, -62}, /* 2.78e-10 */
+    .noise.unexplained_walk = {1125899907, -52}, /* 2.5e-07 */
     .noise.offset_walk = {1861606989, -50}, /* 1.65e-06 */
     .noise.resistance_walk = {1569414398, -54}, /* 8.71e-08 */
     .noise.error_decay = {1221679586, -42}, /* 0.000278 */
@@ -219,7 +220,6 @@ static const bmsgen_tuning_t tuning = {
     .usual_temperature_ddegC = 250,
     .slice_shift = 0,
     .slices = 16,
-    .max_offset_uA = 80000,
     .one_c_soc = 298262, /* 0.000278 */
     .display_slew = 178957, /* 0.000167 */
     .leak = {1667999862, -57}, /* 1.16e-08 */
@@ -252,15 +252,15 @@ static const BMSGEN_ROM bmsgen_field_t estimator_fields[32] = {
     {(uint16_t)offsetof(cell_estimator_t, ambiguity), 2u, 2u},
     {(uint16_t)offsetof(cell_estimator_t, confirmation), 2u, 2u},
     {(uint16_t)offsetof(cell_estimator_t, reversal), 2u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, fault_count), 2u, 2u},
     {(uint16_t)offsetof(cell_estimator_t, last_current), 2u, 2u},
     {(uint16_t)offsetof(cell_estimator_t, monitor_capacity), 2u, 2u},
     {(uint16_t)offsetof(cell_estimator_t, slices_left), 1u, 1u},
     {(uint16_t)offsetof(cell_estimator_t, samples), 1u, 1u},
     {(uint16_t)offsetof(cell_estimator_t, beyond_K), 1u, 1u},
     {(uint16_t)offsetof(cell_estimator_t, repeats), 1u, 1u},
-    {(uint16_t)offsetof(cell_estimator_t, fault_count), 1u, 1u},
 };
-static const bmsgen_record_layout_t estimator_record = {0x7f9b03ffu, 0x90954851u, estimator_fields, 32u, 50u};
+static const bmsgen_record_layout_t estimator_record = {0xc633d015u, 0x90954851u, estimator_fields, 32u, 50u};
 
 /* ---- The estimator ---- */
 
@@ -589,8 +589,10 @@ int32_t cell_soh_curve_uV(const cell_soh_t *soh, uint8_t point)
 uint16_t cell_estimator_step_with_soh(cell_estimator_t *estimator, cell_soh_t *soh, const cell_sample_t *sample)
 {
     static const bmsgen_gain_t nominal_to_model = {858993459, 30u};
+    const bmsgen_last_sample_t last = {estimator->last_voltage_uV, estimator->last_innovation_uV};
     bmsgen_apply_health(&tuning, estimator, soh, &nominal_to_model);
     const uint16_t status = cell_estimator_step(estimator, sample);
+    bmsgen_track_resistance(&tuning, estimator, &last, status);
     return bmsgen_keep_health(estimator, soh, status, cell_soh_step(soh, sample));
 }
 

@@ -101,13 +101,13 @@ typedef struct {
     uint16_t ambiguity;          /**< A floor under the SOC's sigma, Q16. */
     uint16_t confirmation;       /**< Evidence for the estimate, Q13. */
     uint16_t reversal;           /**< Evidence of a reversed current, Q12. */
+    int16_t fault_count;         /**< Evidence of a stuck current, signed as the voltage's last jump. */
     uint16_t last_current;       /**< A hash: only whether it repeats matters. */
     uint16_t monitor_capacity;   /**< The SOH monitor's last inverse capacity, Q15, or 0. */
     uint8_t slices_left;         /**< Until this block ends. */
     uint8_t samples;             /**< In the three sums. */
     uint8_t beyond_K;            /**< How far outside the fitted temperatures the filter has allowed for. */
     uint8_t repeats;             /**< Of one voltage, up to 3; 4 once it is stuck. */
-    int8_t fault_count;          /**< Evidence of a stuck current, signed as the voltage's last jump. */
     uint8_t is_resumed;          /**< 1 after a sleep or a load. */
 } cell_estimator_t;
 
@@ -135,8 +135,8 @@ int32_t cell_estimator_soc_ppm(const cell_estimator_t *estimator);
 int32_t cell_estimator_sigma_ppm(const cell_estimator_t *estimator);
 
 /** The SOC to show a person. It goes toward the estimate by at most twice the charge counted plus a point a minute.
- *  It never rises while the current is negative, or falls while it is positive, unless the sensor's offset could
- *  account for that sign. It jumps only with CELL_STATUS_RESTARTED. */
+ *  It never rises during a discharge or falls during a charge, unless the current is within the sensor's offset. It
+ *  jumps only with CELL_STATUS_RESTARTED. */
 int32_t cell_estimator_display_soc_ppm(const cell_estimator_t *estimator);
 
 /** What the current sensor is estimated to read too high. Each step takes this off by itself. */

@@ -114,6 +114,7 @@ def test_replay_gives_the_limits_of_the_estimated_state(truth, firmware, drive):
     assert (found["discharge_2s_A"] <= found["discharge_30s_A"]).all()
     assert found["discharge_30s_W"].max() < 0
     assert found["charge_2s_A"][60] < found["charge_2s_A"][-1] == 2
+    found = bmsgen.replay(firmware, part(drive, slice(3000)), soc0=1, soc0_sigma=0.01, limits=limits).limits
     ocv_V = truth.ocv_V(1 + drive.charge_Ah / truth.capacity_Ah)
     used_Wh = -np.sum((drive.current_A * ocv_V * drive.step_s)[100:3000]) / 3600
     assert found["energy_Wh"][100] - found["energy_Wh"][-1] == pytest.approx(used_Wh, rel=0.005)

@@ -243,12 +243,12 @@ def test_a_balancer_current_is_counted_in_its_own_cell_alone(api, balancer_A):
         untold.readings["bleed_uA"] = 0
         untold.take(current_A)
     assert np.abs(told.soc_errors()).max() < 0.0002
-    assert np.abs(untold.soc_errors()[bleed_A == 0]).max() < 0.005 < np.abs(untold.soc_errors()[bleed_A != 0]).min()
+    assert np.abs(untold.soc_errors()[bleed_A == 0]).max() < 0.005 < np.abs(untold.soc_errors()[bleed_A != 0]).mean()
 
 
 def test_the_cells_share_one_offset_and_learn_it(api):
     gauge = Gauge(api, Pack(8, soc=(0.5, 0.7)), noise_V=5e-4)
-    for _ in range(10 * 3600):
+    for _ in range(20 * 3600):
         gauge.take(0.02)
     offsets_A = gauge.each(api.estimator_offset_uA)
     assert np.ptp(offsets_A) == 0

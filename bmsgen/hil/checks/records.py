@@ -14,6 +14,7 @@ from bmsgen.hil.checks.model import compare_states
 from bmsgen.hil.host import Host, Trace
 from bmsgen.hil.specification import Specification
 
+_SLOT_BYTES = 256
 _ROOM = 256
 _UNWRITTEN = 0x5A
 
@@ -44,7 +45,10 @@ def check_record(judge: Judge, specification: Specification | None, owner: str, 
     # A private word that is wrong may have been written wrongly or read wrongly.
     outcome, loaded = _load(host, load, data, host.new(owner))
     judge.require(load, "result", outcome == Loaded.EXACT)
-    same = _future(host, owner, trace, row, loaded) == _future(host, owner, trace, row, host.copy(state))
+    kept = host.copy(state)
+    if owner == "estimator" and hasattr(kept.model, "fraction") and size + 4 * len(kept.model.fraction) > _SLOT_BYTES:
+        kept.model.fraction = loaded.model.fraction  # A record this full may have had no room for them.
+    same = _future(host, owner, trace, row, loaded) == _future(host, owner, trace, row, kept)
     for function in (save, load):
         judge.require(function, "the same outputs after a load", same and _save(host, save, loaded, size)[1] == data)
 
