@@ -16,7 +16,8 @@
 #define BMSGEN_MIN_AMBIGUITY INT32_C(21474836)         /* 0.02, Q30. */
 #define BMSGEN_GOOD_FIT INT32_C(0xc0000)               /* 0.75, Q20: no scan's mean likelihood is likely to beat it. */
 #define BMSGEN_MAX_RESISTANCE_ERROR INT32_C(0x2000000) /* 2, Q24. */
-#define BMSGEN_EVIDENCE_ONE INT32_C(8192)              /* Q13. The estimate starts with 1, and can gather 4. */
+#define BMSGEN_EVIDENCE_ONE INT32_C(8192)              /* Q13. The estimate can gather 4 of these. */
+#define BMSGEN_FIRST_CONFIRMATION 6144u                /* 0.75, Q13. */
 #define BMSGEN_CONFIRMATION_SHIFT 6u                   /* Evidence for the estimate counts a 64th of that against. */
 #define BMSGEN_UNSETTLED 0x8000u                       /* 1, Q15. */
 
@@ -69,7 +70,7 @@ BMSGEN_COLD int32_t bmsgen_mean_uV(const bmsgen_estimator_t *estimator, int32_t 
 /** Forget what earlier blocks said of the estimate. */
 BMSGEN_COLD void bmsgen_reset_trust(bmsgen_estimator_t *estimator)
 {
-    estimator->confirmation = (uint16_t)BMSGEN_EVIDENCE_ONE;
+    estimator->confirmation = BMSGEN_FIRST_CONFIRMATION;
     estimator->scatter_uV = 0;
     estimator->block_innovation_uV = BMSGEN_NO_SAMPLE;
     bmsgen_plausibility_reset(estimator);

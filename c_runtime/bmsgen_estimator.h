@@ -81,6 +81,7 @@ BMSGEN_COLD void bmsgen_estimator_init(const bmsgen_model_t *model, const bmsgen
     bmsgen_clear_sums(estimator);
     estimator->unsettled = BMSGEN_UNSETTLED;
     estimator->reversal = 0u;
+    estimator->last_predicted_uV = 0;
     estimator->display = soc;
     estimator->periods = 0u;
     estimator->soc_change = 0;

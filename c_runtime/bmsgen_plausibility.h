@@ -119,15 +119,18 @@ BMSGEN_INLINE uint32_t bmsgen_check_voltage(const bmsgen_plausible_t *plausible,
 {
     const int32_t innovation_uV = reading->innovation_uV;
     const int32_t motion_uV = plausible->motion_uV + reading->error_uV;
+    const int32_t predicted_uV = reading->voltage_uV - innovation_uV;
     int32_t last_uV = innovation_uV;
     uint32_t faults = 0u;
     if (estimator->last_innovation_uV != BMSGEN_NO_SAMPLE) {
         last_uV = bmsgen_clamp_unlikely(estimator->last_innovation_uV, -BMSGEN_ONE_Q29, BMSGEN_ONE_Q29);
         if (!bmsgen_is_outside(estimator->last_voltage_uV, &plausible->voltage_uV)) {
             const int32_t moved_uV = reading->voltage_uV - estimator->last_voltage_uV;
-            const int32_t missed_uV = innovation_uV - last_uV;
-            if (bmsgen_abs(moved_uV - missed_uV) > plausible->motion_uV) {
-                bmsgen_weigh_direction(plausible, estimator, moved_uV - missed_uV, moved_uV);
+            const int32_t expected_uV =
+                predicted_uV - bmsgen_clamp_unlikely(estimator->last_predicted_uV, 0, BMSGEN_ONE_Q29);
+            const int32_t missed_uV = moved_uV - expected_uV;
+            if (bmsgen_abs(expected_uV) > plausible->motion_uV) {
+                bmsgen_weigh_direction(plausible, estimator, expected_uV, moved_uV);
             }
             if (BMSGEN_UNLIKELY(bmsgen_abs(missed_uV) > motion_uV) && (bmsgen_abs(moved_uV) > motion_uV)) {
                 *jump_sign = (moved_uV > 0) ? INT32_C(1) : -INT32_C(1);
@@ -140,6 +143,7 @@ BMSGEN_INLINE uint32_t bmsgen_check_voltage(const bmsgen_plausible_t *plausible,
         innovation_uV - bmsgen_clamp32(innovation_uV, (last_uV < 0) ? last_uV : 0, (last_uV > 0) ? last_uV : 0));
     /* While the current is reversed, the leaps are its fault. */
     const bool leaps = ((uint32_t)leap_uV > reading->gate_uV) && ((int32_t)estimator->reversal < BMSGEN_REVERSED);
+    estimator->last_predicted_uV = predicted_uV;
     estimator->last_innovation_uV = innovation_uV;
     if (BMSGEN_UNLIKELY(leaps || (estimator->repeats != 0u))) {
         if ((estimator->repeats == BMSGEN_MIN_REPEATS) && (leap_uV > motion_uV)) {

@@ -194,7 +194,7 @@ class Estimator:
             round(1e6 * values["last_voltage_uV"]),
             values["last_current"],
             _if_known(values["last_innovation_uV"]),
-            *(values[name] for name in ("repeats", "fault_count", "reversal")),
+            *(values[name] for name in ("repeats", "fault_count", "reversal", "last_predicted_uV")),
         )
         trust = Trust(*(values[name] for name in ("ambiguity", "unsettled", "confirmation", "scatter_uV")))
         trust.innovation_V = _if_known(values["block_innovation_uV"])

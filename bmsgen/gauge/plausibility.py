@@ -23,11 +23,14 @@ class History:
     voltage_uV: int = NO_SAMPLE
     current_hash: int = 0
     innovation_V: float | None = None
+    """What the next one is judged against."""
     repeats: int = 0
     fault_count: int = 0
     """Evidence of a stuck current, with the sign of the voltage's last jump."""
     reversal: float = 0.0
     """How far the voltage has moved against the model's prediction, in units of `motion_V`."""
+
+    predicted_V: float = 0.0
 
     def forget(self) -> None:
         """After a sleep or a restart there is nothing to compare a sample with. The wiring is still the same."""
@@ -53,10 +56,10 @@ def check_sample(
         if last_V is None:
             last_V = innovation_V
         elif within(last_voltage_V, tuning.plausible_V):
-            moved_V, missed_V = voltage_V - last_voltage_V, innovation_V - last_V
-            if abs(moved_V - missed_V) > tuning.motion_V:
-                weigh_direction(tuning, history, moved_V - missed_V, moved_V)
-            if min(abs(moved_V), abs(missed_V)) > motion_V:
+            moved_V, expected_V = voltage_V - last_voltage_V, voltage_V - innovation_V - history.predicted_V
+            if abs(expected_V) > tuning.motion_V:
+                weigh_direction(tuning, history, expected_V, moved_V)
+            if min(abs(moved_V), abs(moved_V - expected_V)) > motion_V:
                 jump_sign = 1 if moved_V > 0 else -1
         # A correction takes the innovation toward zero, so that is no leap.
         leap_V = abs(innovation_V - clamp(innovation_V, min(last_V, 0), max(last_V, 0)))
@@ -66,6 +69,7 @@ def check_sample(
         faults = Status.VOLTAGE_IMPLAUSIBLE if leap_V > gate_V else Status(0)
         if history.repeats > _MIN_REPEATS:
             faults |= Status.VOLTAGE_STUCK
+        history.predicted_V = voltage_V - innovation_V
         history.innovation_V = _next_reference_V(tuning, history, bool(faults), current_A, innovation_V, last_V)
     history.voltage_uV = voltage_uV
     if _is_current_stuck(history, current_A, jump_sign):

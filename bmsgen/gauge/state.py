@@ -114,6 +114,7 @@ def estimator_fields(formats: Formats) -> list[Field]:
         Field("scatter_uV", "int32_t", "The RMS change of that from block to block.", MICRO),
         Field("last_voltage_uV", "int32_t", "INT32_MIN before the first sample.", MICRO),
         Field("last_innovation_uV", "int32_t", "What the next one is judged against; likewise.", MICRO),
+        Field("last_predicted_uV", "int32_t", "For the last voltage that was in range.", MICRO),
         Field("lookup_soc", "int16_t", "Where this block's and the last's parameters are read, Q14.", Q14, 2),
         Field("lookup_ddegC", "int16_t", "Likewise.", length=2),
         Field("temperature_ddegC", "int16_t", "The last plausible one."),

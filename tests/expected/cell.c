@@ -226,7 +226,7 @@ static const bmsgen_tuning_t tuning = {
 };
 
 /* A saved record's private fields: {offset, bytes, bytes in each element}. */
-static const BMSGEN_ROM bmsgen_field_t estimator_fields[32] = {
+static const BMSGEN_ROM bmsgen_field_t estimator_fields[33] = {
     {(uint16_t)offsetof(cell_estimator_t, model.state), 16u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, model.fraction), 4u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, model.inverse_capacity), 4u, 4u},
@@ -245,6 +245,7 @@ static const BMSGEN_ROM bmsgen_field_t estimator_fields[32] = {
     {(uint16_t)offsetof(cell_estimator_t, scatter_uV), 4u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, last_voltage_uV), 4u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, last_innovation_uV), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, last_predicted_uV), 4u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, lookup_soc), 4u, 2u},
     {(uint16_t)offsetof(cell_estimator_t, lookup_ddegC), 4u, 2u},
     {(uint16_t)offsetof(cell_estimator_t, temperature_ddegC), 2u, 2u},
@@ -260,7 +261,7 @@ static const BMSGEN_ROM bmsgen_field_t estimator_fields[32] = {
     {(uint16_t)offsetof(cell_estimator_t, beyond_K), 1u, 1u},
     {(uint16_t)offsetof(cell_estimator_t, repeats), 1u, 1u},
 };
-static const bmsgen_record_layout_t estimator_record = {0xc633d015u, 0x90954851u, estimator_fields, 32u, 50u};
+static const bmsgen_record_layout_t estimator_record = {0xc9b7c59cu, 0x90954851u, estimator_fields, 33u, 51u};
 
 /* ---- The estimator ---- */
 

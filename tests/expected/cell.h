@@ -94,6 +94,7 @@ typedef struct {
     int32_t scatter_uV;          /**< The RMS change of that from block to block. */
     int32_t last_voltage_uV;     /**< INT32_MIN before the first sample. */
     int32_t last_innovation_uV;  /**< What the next one is judged against; likewise. */
+    int32_t last_predicted_uV;   /**< For the last voltage that was in range. */
     int16_t lookup_soc[2];       /**< Where this block's and the last's parameters are read, Q14. */
     int16_t lookup_ddegC[2];     /**< Likewise. */
     int16_t temperature_ddegC;   /**< The last plausible one. */
@@ -150,7 +151,7 @@ void cell_estimator_set_health(cell_estimator_t *estimator, uint32_t capacity_uA
 const cell_model_t *cell_estimator_model(const cell_estimator_t *estimator);
 
 /** What cell_estimator_save writes. Another model may need more, so give a slot in flash 256 bytes. */
-#define CELL_ESTIMATOR_SAVED_BYTES 210u
+#define CELL_ESTIMATOR_SAVED_BYTES 214u
 
 /** Write the estimator as bytes that are the same on every processor. Returns how many, or 0 if `size` is too small. */
 size_t cell_estimator_save(const cell_estimator_t *estimator, uint8_t bytes[], size_t size);

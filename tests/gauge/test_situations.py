@@ -148,7 +148,11 @@ def test_the_display_follows_a_tiny_load_that_the_offset_shows_as_a_charge(nmc):
     assert np.abs(rows.display - rows.truth).max() < 0.05
 
 
-@pytest.mark.parametrize(("currents_A", "within_s"), [(drive_A(3000), 300), (np.full(3000, -1.25), 2400)])
+@pytest.mark.parametrize(
+    ("currents_A", "within_s"),
+    [(drive_A(3000), 300), (np.resize([5.0, 5, -5, -5], 600), 20), (np.full(3000, -1.25), 2400)],
+    ids=["drive", "large swings", "steady"],
+)
 def test_a_current_wired_the_wrong_way_round_is_flagged_and_the_sigma_owns_up(nmc, currents_A, within_s):
     rows = run(nmc.plant(0.8, current_gain_error=-2), nmc.c.estimator(soc0=0.8, soc0_sigma=0.01), currents_A)
     assert (rows.status[within_s:] & Status.CURRENT_REVERSED).all()
