@@ -37,19 +37,27 @@ def generate(
     current_offset_mA: float | None = None,
     current_gain_error_pct: float = 0.5,
     resistance_error_pct: float | None = None,
+    empty_voltage_V: float | None = None,
+    charge_voltage_V: float | None = None,
+    termination_current_A: float | None = None,
 ) -> Firmware:
     """Fixed-point C for a cell model, an SOH model or both, stepped every `period_s`. Symbols start with `name`.
 
     A cell's tables are the smallest that keep the C within `error_budget_mV` of the float model for any current up
     to `max_current_A` (by default three times the fitted peak, and at least 5C). The default budget is 0.1 mV, or the
-    first of 0.2, 0.5, 1, 2, 5 and 10 that rounding leaves room for. The last four arguments are
+    first of 0.2, 0.5, 1, 2, 5 and 10 that rounding leaves room for. The next four arguments are
     standard deviations: of the sensors' errors, where the offset defaults to C/200, and of the cell's
     resistance about the model's, which defaults to what the fit's residuals show.
+
+    The device shuts down at `empty_voltage_V`. Its charger holds `charge_voltage_V` until the current has fallen to
+    `termination_current_A`; these two come together, and need the first.
     """
     require_name(name)
     budgets_mV = _DEFAULT_BUDGETS_MV if error_budget_mV is None else (error_budget_mV,)
     require_timing_and_budget(period_s, budgets_mV[0])
     cell, soh = _sort(models)
+    if not cell and (empty_voltage_V, charge_voltage_V, termination_current_A) != (None, None, None):
+        raise InputError("a cut-off and a charger's settings are for the SOC estimator. Give a cell model too.")
     gauge, table_bytes, structs = None, dict[str, int](), dict[str, list[Field]]()
     context: dict[str, Any] = {"cell": cell, "soh": soh}
     if cell:
@@ -62,6 +70,9 @@ def generate(
             current_offset_mA=current_offset_mA,
             current_gain_error_pct=current_gain_error_pct,
             resistance_error_pct=resistance_error_pct,
+            empty_voltage_V=empty_voltage_V,
+            charge_voltage_V=charge_voltage_V,
+            termination_current_A=termination_current_A,
         )
         tuning = tune(cell, options)
         options, fixed = _within_first_budget(cell, options, budgets_mV)

@@ -15,6 +15,8 @@ _PERIOD_RANGE_S = (1e-4, 3600.0)
 _CAPACITY_RANGE_AH = (1e-3, 4000.0)
 _MAX_CURRENT_A = 2147.0  # In microamperes, the most that 32 bits hold.
 _MAX_SOC_PER_STEP = 0.25
+_LOWEST_CUT_OFF = 0.5  # Of the empty cell's OCV.
+_HIGHEST_CHARGE = 1.25  # Of the full cell's OCV.
 _OFFSET_C_RATE = 0.005
 _UNKNOWN_RESISTANCE_PCT = 10.0  # For a model that was not fitted here.
 
@@ -28,6 +30,11 @@ class Options:
     current_offset_mA: float
     current_gain_error_pct: float
     resistance_error_pct: float
+    empty_voltage_V: float | None = None
+    """Where the device shuts down."""
+    charge_voltage_V: float | None = None
+    termination_current_A: float | None = None
+    """The charger holds its voltage until the current has fallen to this. Both or neither, and only with a cut-off."""
 
 
 def require_timing_and_budget(period_s: float, error_budget_mV: float) -> None:
@@ -45,6 +52,9 @@ def resolve_options(
     current_offset_mA: float | None,
     current_gain_error_pct: float,
     resistance_error_pct: float | None,
+    empty_voltage_V: float | None,
+    charge_voltage_V: float | None,
+    termination_current_A: float | None,
 ) -> Options:
     _require_within(cell.capacity_Ah, *_CAPACITY_RANGE_AH, "the model's capacity_Ah")
     one_c_mA = 1e3 * cell.capacity_Ah
@@ -58,15 +68,39 @@ def resolve_options(
             round(100 * cell.residual.resistance_error, 2) if cell.residual else _UNKNOWN_RESISTANCE_PCT
         )
     _require_within(resistance_error_pct, 0, 100, "the resistance error in % (--resistance-error-pct)")
+    max_current_A = _max_current_A(cell, period_s, max_current_A)
+    _require_empty_and_full(cell, max_current_A, empty_voltage_V, charge_voltage_V, termination_current_A)
     return Options(
         period_s=float(period_s),
-        max_current_A=_max_current_A(cell, period_s, max_current_A),
+        max_current_A=max_current_A,
         error_budget_mV=float(error_budget_mV),
         voltage_error_mV=float(voltage_error_mV),
         current_offset_mA=float(current_offset_mA),
         current_gain_error_pct=float(current_gain_error_pct),
         resistance_error_pct=float(resistance_error_pct),
+        empty_voltage_V=empty_voltage_V and float(empty_voltage_V),
+        charge_voltage_V=charge_voltage_V and float(charge_voltage_V),
+        termination_current_A=termination_current_A and float(termination_current_A),
     )
+
+
+def _require_empty_and_full(
+    cell: CellModel, max_current_A: float, empty_V: float | None, charge_V: float | None, termination_A: float | None
+) -> None:
+    if (charge_V is None) != (termination_A is None):
+        raise InputError("the end of a charge needs both --charge-voltage and --termination-current. Give the other.")
+    if empty_V is None:
+        if charge_V is not None:
+            raise InputError("a charger's settings need the device's cut-off too. Give --empty-voltage as well.")
+        return
+    lowest_V, highest_V = map(float, cell.ocv_V([0, 1]))
+    low_V, high_V = round(_LOWEST_CUT_OFF * lowest_V, 3), round(highest_V - 1e-3, 3)
+    _require_within(empty_V, low_V, high_V, "the cut-off of one cell in V (--empty-voltage)")
+    if charge_V is not None and termination_A is not None:
+        low_V, high_V = round(max(empty_V, lowest_V) + 1e-3, 3), round(_HIGHEST_CHARGE * highest_V, 3)
+        _require_within(charge_V, low_V, high_V, "the charger's voltage for one cell in V (--charge-voltage)")
+        most_A = min(cell.capacity_Ah, max_current_A)
+        _require_within(termination_A, 1e-6, most_A, "the current in A that ends a charge (--termination-current)")
 
 
 def _max_current_A(cell: CellModel, period_s: float, asked_A: float | None) -> float:

@@ -170,6 +170,9 @@ class FirmwareTable(Table):
     error_budget_mV: Positive | None = None
     max_current_A: Positive | None = None
     resistance_error_pct: NotNegative | None = None
+    empty_voltage_V: Positive | None = None
+    charge_voltage_V: Positive | None = None
+    termination_current_A: Positive | None = None
 
 
 class OutputTable(Table):

@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 
 import bmsgen
 from bmsgen import AsinhInput, BmsgenWarning, Branch, CellModel, Hysteresis, InputError, Spline, SurfaceLag
-from bmsgen.emit.firmware import with_files
+from bmsgen.emit.firmware import manifest_of, with_files
 from tests.support import ROOT, by_temperature, full_cell, line, simple_cell
 
 STORED = ROOT / "tests" / "stored"
+PRODUCT = {"empty_voltage_V": 3.2, "charge_voltage_V": 4.0, "termination_current_A": 0.1}
 
 
 def test_the_same_model_gives_the_same_bytes_wherever_it_is_written(tmp_path, fitted, firmware):
@@ -104,6 +105,13 @@ def test_any_cell_from_a_wearable_to_a_storage_rack_verifies_or_is_refused_with_
         (simple_cell(), {"period_s": float("nan")}, "--period"),
         (simple_cell(), {"max_current_A": 100, "period_s": 60}, "could overflow"),
         (simple_cell(), {"voltage_error_mV": -1}, "--voltage-error-mv"),
+        (simple_cell(), {"empty_voltage_V": 3000}, "--empty-voltage"),
+        (simple_cell(), {"empty_voltage_V": 0}, "--empty-voltage"),
+        (simple_cell(), {"empty_voltage_V": 3, "charge_voltage_V": 4}, "needs both"),
+        (simple_cell(), {"charge_voltage_V": 4, "termination_current_A": 0.1}, "Give --empty-voltage"),
+        (simple_cell(), PRODUCT | {"charge_voltage_V": 3.1}, "--charge-voltage"),
+        (simple_cell(), PRODUCT | {"charge_voltage_V": 8.4}, "--charge-voltage"),
+        (simple_cell(), PRODUCT | {"termination_current_A": 100}, "--termination-current"),
         (simple_cell(r0_ohm=500), {}, "could overflow"),
         (simple_cell(ocv_V=line(3000, 4000)), {}, "could overflow"),
         (simple_cell(ocv_V=Spline([0, 100], [3, 3.3, 3.6, 4])), {}, "as a fraction"),
@@ -135,6 +143,12 @@ def test_the_c_has_no_floating_point_or_heap():
             code = re.sub(r"/\*.*?\*/", "", text, flags=re.DOTALL)
             assert not re.search(r"\b(float|double|malloc|\d+\.\d+)\b", code), name
             assert set(re.findall(r"#include <(.*)>", code)) <= {"stdbool.h", "stddef.h", "stdint.h"}
+
+
+def test_a_folder_remembers_the_cut_off_and_the_charger(tmp_path):
+    bmsgen.generate(simple_cell(), **PRODUCT).write(tmp_path)
+    options = manifest_of(bmsgen.load_firmware(tmp_path)).gauge.options
+    assert {key: getattr(options, key) for key in PRODUCT} == PRODUCT
 
 
 def test_a_manifest_that_does_not_describe_the_state_is_refused(tmp_path, firmware):
