@@ -28,14 +28,9 @@ typedef struct {
     int32_t sigma;           /**< The filter's, Q30. */
     int32_t aged_drop_uV;    /**< Within +-2^28. */
     int32_t largest_drop_uV; /**< From bmsgen_largest_drop_uV. */
-    int32_t level_error_uV;  /**< measured.error_uV, less the errors in the position of the model's curves. */
+    int32_t polarisation_uV;
+    int64_t level_variance; /**< Of the model's error, less that in the position of its curves. */
 } bmsgen_block_t;
-
-/** x times a factor (Q24), within +-2^28, so that 15 squares of such terms can be added. Any values. */
-BMSGEN_NOINLINE int32_t bmsgen_scale(int32_t x, int32_t factor)
-{
-    return bmsgen_clamp_size(bmsgen_multiply(x, factor, 24u), BMSGEN_ONE_Q28);
-}
 
 BMSGEN_COLD void bmsgen_clear_sums(bmsgen_estimator_t *estimator)
 {
@@ -61,10 +56,10 @@ BMSGEN_INLINE void bmsgen_add_sample(bmsgen_estimator_t *estimator, int32_t inno
     estimator->polarisation_sum_uV = bmsgen_add_to_sum(estimator->polarisation_sum_uV, predicted->polarisation_uV);
 }
 
-/** Any sum; at least one sample. */
-BMSGEN_COLD int32_t bmsgen_mean_uV(const bmsgen_estimator_t *estimator, int32_t sum_uV)
+/** Any sum; `weight` is the inverse of the number of samples, Q30. */
+BMSGEN_COLD int32_t bmsgen_mean_uV(int32_t sum_uV, int32_t weight)
 {
-    return bmsgen_clamp_size(bmsgen_quotient(bmsgen_saturate(sum_uV), estimator->samples, 0), BMSGEN_MAX_SAMPLE_UV);
+    return bmsgen_mul_clamped(sum_uV, weight, 30u, BMSGEN_MAX_SAMPLE_UV);
 }
 
 /** Forget what earlier blocks said of the estimate. */
@@ -92,8 +87,7 @@ BMSGEN_COLD int32_t bmsgen_soc_sigma(const bmsgen_estimator_t *estimator)
 {
     const int64_t variance = bmsgen_product(bmsgen_filter_variance(estimator), BMSGEN_ONE_Q30) +
                              bmsgen_square(bmsgen_filter_bias(estimator));
-    return bmsgen_clamp32(bmsgen_float31_to32(bmsgen_float31_sqrt(bmsgen_float31_from(variance, 60)), 30),
-                          bmsgen_ambiguity(estimator), BMSGEN_MAX_SIGMA);
+    return bmsgen_clamp32(bmsgen_root(variance), bmsgen_ambiguity(estimator), BMSGEN_MAX_SIGMA);
 }
 
 /** The variance (Q30) of a filter that starts at `soc` after a scan. */
@@ -102,7 +96,7 @@ BMSGEN_COLD int32_t bmsgen_start_variance(const bmsgen_errors_t *errors, const b
 {
     const int32_t distance = soc - posterior->soc;
     return bmsgen_clamp32(bmsgen_scale(posterior->variance, errors->scan_variance) + bmsgen_mul_q30(distance, distance),
-                          0, bmsgen_mul_q30(BMSGEN_SIGMA_UNKNOWN, BMSGEN_SIGMA_UNKNOWN));
+                          0, BMSGEN_VARIANCE_UNKNOWN);
 }
 
 /** Sets the slope, and returns the variance that the position of the OCV and of the resistance's knees adds. Both
@@ -147,7 +141,7 @@ static inline int64_t bmsgen_level_variance(const bmsgen_model_t *model, const b
                                             int32_t beyond_K)
 {
     const bmsgen_errors_t *errors = &tuning->errors;
-    const int32_t polarisation_uV = bmsgen_mean_uV(estimator, estimator->polarisation_sum_uV);
+    const int32_t polarisation_uV = block->polarisation_uV;
     const int32_t resistance_error =
         bmsgen_clamp32(errors->resistance + (errors->resistance_per_K * beyond_K), 0, BMSGEN_MAX_RESISTANCE_ERROR);
     const int32_t drop_uV = bmsgen_scale(polarisation_uV, resistance_error) +
@@ -159,6 +153,12 @@ static inline int64_t bmsgen_level_variance(const bmsgen_model_t *model, const b
            bmsgen_square(bmsgen_interpolate(tuning->grid.error_uV, block->surface_soc)) +
            bmsgen_square(bmsgen_scale(hysteresis_uV, errors->hysteresis)) + bmsgen_square(drop_uV) +
            bmsgen_square(start_uV) + bmsgen_square(estimator->scatter_uV);
+}
+
+/** The standard deviation for any variance, from 1 to 2^27. */
+static inline int32_t bmsgen_error_uV(int64_t variance)
+{
+    return bmsgen_clamp_size(bmsgen_root(variance), BMSGEN_MAX_ERROR_UV);
 }
 
 /** Test the estimate against a scan, and take the scan's SOC once the evidence against it outweighs that for it.
@@ -178,11 +178,10 @@ BMSGEN_COLD bool bmsgen_restart_if_contradicted(const bmsgen_model_t *model, con
         bmsgen_posterior_t posterior;
         const int32_t ocv_uV = bmsgen_round32(bmsgen_ocv_at(model, block->surface_soc), model->ocv_frac_bits);
         bmsgen_scan(&tuning->grid, ocv_uV + block->aged_drop_uV + measured->innovation_uV, block->largest_drop_uV,
-                    bmsgen_scale(block->level_error_uV, tuning->errors.scan_width), &posterior);
-        const int32_t distance = bmsgen_clamp_size((int64_t)posterior.soc - block->surface_soc, BMSGEN_ONE_Q30);
-        const int64_t spread =
-            bmsgen_multiply(posterior.variance + bmsgen_mul_q30(distance, distance), tuning->errors.ambiguity, 24u);
-        bmsgen_set_ambiguity(estimator, bmsgen_clamp_to32(spread, 0, bmsgen_ambiguity(estimator)));
+                    bmsgen_scale(bmsgen_error_uV(block->level_variance), tuning->errors.scan_width), &posterior);
+        const int32_t distance = bmsgen_clamp_size(posterior.soc - block->surface_soc, BMSGEN_ONE_Q30);
+        bmsgen_set_ambiguity(estimator, bmsgen_mul_clamped(posterior.variance + bmsgen_mul_q30(distance, distance),
+                                                           tuning->errors.ambiguity, 24u, bmsgen_ambiguity(estimator)));
         if (fit < BMSGEN_GOOD_FIT) {
             evidence = bmsgen_quotient(posterior.likelihood - fit, (uint32_t)posterior.likelihood + (uint32_t)fit, 13);
         }
@@ -211,9 +210,10 @@ static inline void bmsgen_correct_block(const bmsgen_tuning_t *tuning, bmsgen_es
     const int32_t soc = estimator->model.state[0];
     const int32_t resistance = bmsgen_clamp_resistance(estimator->model.resistance);
     bmsgen_filter_correct(&tuning->noise, estimator, measured);
-    const int32_t correction = bmsgen_saturate((int64_t)estimator->model.state[0] - soc);
-    const int64_t explained_uV = bmsgen_multiply(measured->slope_uV, correction, 30u) +
-                                 bmsgen_multiply(measured->drop_uV, estimator->model.resistance - resistance, 28u);
+    const int32_t correction =
+        bmsgen_clamp_to32((int64_t)estimator->model.state[0] - soc, -BMSGEN_ONE_Q30, BMSGEN_ONE_Q30);
+    const int32_t explained_uV = bmsgen_mul_q30(measured->slope_uV, correction) +
+                                 bmsgen_mul_q30(4 * measured->drop_uV, estimator->model.resistance - resistance);
     estimator->block_innovation_uV = bmsgen_clamp_size(measured->innovation_uV - explained_uV, BMSGEN_MAX_SAMPLE_UV);
     if (bmsgen_abs(correction) > BMSGEN_LARGE_CORRECTION) {
         estimator->last_innovation_uV = BMSGEN_NO_SAMPLE; /* The next may leap through no fault of the sensor. */
@@ -224,22 +224,22 @@ static inline void bmsgen_correct_block(const bmsgen_tuning_t *tuning, bmsgen_es
 BMSGEN_COLD uint32_t bmsgen_use_block(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
                                       bmsgen_estimator_t *estimator, int32_t soc_change, int32_t beyond_K)
 {
-    const int32_t drop_uV = bmsgen_mean_uV(estimator, estimator->drop_sum_uV);
-    const int32_t aged_drop_uV =
-        (int32_t)bmsgen_multiply(drop_uV, bmsgen_clamp_resistance(estimator->model.resistance), 28u);
+    const int32_t weight = bmsgen_quotient(1, estimator->samples, 30);
+    const int32_t drop_uV = bmsgen_mean_uV(estimator->drop_sum_uV, weight);
+    const int32_t aged_drop_uV = bmsgen_mul_q30(4 * drop_uV, bmsgen_clamp_resistance(estimator->model.resistance));
     const int32_t surface_soc = bmsgen_surface_soc(model, &estimator->model);
-    bmsgen_block_t block = {{bmsgen_mean_uV(estimator, estimator->innovation_sum_uV), 0, drop_uV, 1},
+    bmsgen_block_t block = {{bmsgen_mean_uV(estimator->innovation_sum_uV, weight), 0, drop_uV, 1},
                             surface_soc,
                             bmsgen_filter_sigma(estimator),
                             aged_drop_uV,
                             bmsgen_largest_drop_uV(&tuning->grid, aged_drop_uV, surface_soc),
+                            bmsgen_mean_uV(estimator->polarisation_sum_uV, weight),
                             1};
     uint32_t status = 0u;
     const int64_t position_variance = bmsgen_take_slopes(model, tuning, &block);
     bmsgen_compare_blocks(tuning, estimator, &block.measured, soc_change);
-    const int64_t level_variance = bmsgen_level_variance(model, tuning, estimator, &block, beyond_K);
-    block.level_error_uV = bmsgen_clamp32(bmsgen_root(level_variance), 1, BMSGEN_MAX_ERROR_UV);
-    block.measured.error_uV = bmsgen_clamp32(bmsgen_root(level_variance + position_variance), 1, BMSGEN_MAX_ERROR_UV);
+    block.level_variance = bmsgen_level_variance(model, tuning, estimator, &block, beyond_K);
+    block.measured.error_uV = bmsgen_error_uV(block.level_variance + position_variance);
     if (!bmsgen_restart_if_contradicted(model, tuning, estimator, &block, &status)) {
         bmsgen_correct_block(tuning, estimator, &block.measured);
     }

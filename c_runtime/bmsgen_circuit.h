@@ -19,7 +19,7 @@ typedef struct {
     int32_t constant;       /**< f, where it does not depend on SOC. */
     uint8_t by_soc;         /**< 1 + f's column of the circuit table, or 0 for `constant`. */
     uint8_t by_temperature; /**< 1 + g's column of the temperature table, or 0 for none. */
-    uint8_t shift;
+    uint8_t shift;          /**< From 2 to 62. */
 } bmsgen_term_t;
 
 /** A first-order lag, x += gain (target - x). If tau depends on temperature, the gain is computed from it. */
@@ -136,8 +136,9 @@ static inline bmsgen_float31_t bmsgen_term_float31(const bmsgen_model_t *model, 
 static inline int32_t bmsgen_ocv_shift_uV(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions)
 {
     const bmsgen_term_t *term = &model->ocv_shift;
-    return (BMSGEN_OCV_SHIFT == 1) ? (int32_t)bmsgen_round64(bmsgen_term_value(model, conditions, term), term->shift)
-                                   : 0;
+    return (BMSGEN_OCV_SHIFT == 1)
+               ? bmsgen_mul_clamped(bmsgen_term_value(model, conditions, term), 1, term->shift, BMSGEN_MAX_LEVEL_UV)
+               : 0;
 }
 
 /** Look up the levels: R_0, the OCV's shift and the hysteresis magnitude. */
@@ -181,32 +182,25 @@ BMSGEN_NOINLINE void bmsgen_look_up_pole(const bmsgen_model_t *model, const bmsg
 #endif
 }
 
-/** value current / 2^shift, rounded; under 2^62. With 16-bit weights the product's low word is below the table's own
- *  error, so it is not computed; the error bound counts that. */
-BMSGEN_INLINE int64_t bmsgen_times_current(int32_t value, int32_t current, uint8_t shift)
+/** A term's value times its input, within +-limit. */
+BMSGEN_INLINE int32_t bmsgen_apply_term(const bmsgen_term_t *term, int32_t value, int32_t input, int32_t limit)
 {
-    int64_t result = 0;
-    if ((BMSGEN_WEIGHTS16 == 1) && (shift <= 32u)) {
-        const uint64_t unit = UINT64_C(1) << (32u - shift);
-        result = bmsgen_mul_high(value, current) * (int64_t)unit;
-    } else {
-        result = bmsgen_multiply_inline(value, current, shift);
-    }
-    return result;
+    return (BMSGEN_UNROLLED == 1) ? bmsgen_mul_clamped_inline(value, input, term->shift, limit)
+                                  : bmsgen_mul_clamped(value, input, term->shift, limit);
 }
 
 /** R_0 i. */
-BMSGEN_STEP_INLINE int32_t bmsgen_ohmic_drop_uV(const bmsgen_model_t *model, const bmsgen_circuit_t *circuit,
-                                                int32_t current)
+BMSGEN_INLINE int32_t bmsgen_ohmic_drop_uV(const bmsgen_model_t *model, const bmsgen_circuit_t *circuit,
+                                           int32_t current)
 {
-    return bmsgen_clamp_size(bmsgen_times_current(circuit->r0, current, model->r0.shift), model->r0_limit_uV);
+    return bmsgen_apply_term(&model->r0, circuit->r0, current, model->r0_limit_uV);
 }
 
 /** M h, for h in Q29; 0 without hysteresis. */
 static inline int32_t bmsgen_hysteresis_uV(const bmsgen_model_t *model, const bmsgen_circuit_t *circuit, int32_t h)
 {
 #if BMSGEN_HYSTERESIS == 1
-    return bmsgen_clamp_size(bmsgen_multiply(circuit->hysteresis, h, model->hysteresis.shift), BMSGEN_MAX_LEVEL_UV);
+    return bmsgen_mul_clamped(circuit->hysteresis, h, model->hysteresis.shift, BMSGEN_MAX_LEVEL_UV);
 #else
     (void)model;
     (void)circuit;
@@ -220,17 +214,20 @@ static inline int32_t bmsgen_hysteresis_uV(const bmsgen_model_t *model, const bm
 BMSGEN_INLINE int32_t bmsgen_branch_target(const bmsgen_branch_t *branch, const bmsgen_circuit_t *circuit, int k,
                                            int32_t current)
 {
-    int64_t target = bmsgen_times_current(circuit->r[k], current, branch->r.shift);
+    const int32_t limit = branch->pole.limit;
+    int32_t target = (circuit->r[k] == 0) ? 0 : bmsgen_apply_term(&branch->r, circuit->r[k], current, limit);
 #if BMSGEN_ASINH_INPUTS > 0
     for (int n = 0; (n < (int)branch->inputs) && (current != 0); n++) {
         const int index = (int)branch->first_input + n;
         const int32_t magnitude = bmsgen_asinh(bmsgen_float31_from(
             bmsgen_product(circuit->alpha[index], bmsgen_abs(current)), -(int)circuit->alpha_exponent[index]));
-        target += bmsgen_saturate(bmsgen_multiply(circuit->asinh_gain[index], (current < 0) ? -magnitude : magnitude,
-                                                  branch->input[n].gain.shift));
+        /* Every part has the current's sign, so they may be clamped one by one. */
+        const int32_t part = bmsgen_apply_term(&branch->input[n].gain, circuit->asinh_gain[index],
+                                               (current < 0) ? -magnitude : magnitude, limit);
+        target = bmsgen_clamp_size(target + part, limit);
     }
 #endif
-    return bmsgen_clamp_size(target, branch->pole.limit);
+    return target;
 }
 
 /** The OCV table alone, in Q(ocv_frac_bits). Any soc (Q30). */

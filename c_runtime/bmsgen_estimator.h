@@ -134,11 +134,11 @@ static inline void bmsgen_estimator_set_health(const bmsgen_model_t *model, cons
 
 /** The filter's prediction over so many periods, in which the model counted `soc_change` (any value). */
 BMSGEN_COLD void bmsgen_pass_time(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
-                                  bmsgen_float31_t periods, int32_t soc_change, bool is_sensed)
+                                  const bmsgen_float31_t *periods, int32_t soc_change, bool is_sensed)
 {
-    const int32_t kept = bmsgen_exp_minus(bmsgen_float31_multiply(tuning->errors.settling, periods));
+    const int32_t kept = bmsgen_exp_minus((uint32_t)bmsgen_over_periods(&tuning->errors.settling, periods, 26));
     bmsgen_filter_predict(&tuning->noise, estimator, periods, bmsgen_clamp_size(soc_change, BMSGEN_ONE_Q30), is_sensed);
-    estimator->unsettled = (uint16_t)bmsgen_floor64(bmsgen_product((int32_t)estimator->unsettled, kept), 30u);
+    estimator->unsettled = (uint16_t)bmsgen_mul_high(4 * (int32_t)estimator->unsettled, kept);
     estimator->periods = 0u;
     estimator->soc_change = 0;
 }
@@ -146,8 +146,8 @@ BMSGEN_COLD void bmsgen_pass_time(const bmsgen_tuning_t *tuning, bmsgen_estimato
 /** The same over the steps since the last prediction. */
 BMSGEN_COLD void bmsgen_pass_steps(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator)
 {
-    bmsgen_pass_time(tuning, estimator, bmsgen_float31_from((int64_t)estimator->periods * BMSGEN_ONE_Q30, 30),
-                     estimator->soc_change, true);
+    const bmsgen_float31_t periods = bmsgen_float31_from((int64_t)estimator->periods * BMSGEN_ONE_Q30, 30);
+    bmsgen_pass_time(tuning, estimator, &periods, estimator->soc_change, true);
 }
 
 /** Returns status bits. */
@@ -209,7 +209,8 @@ BMSGEN_COLD void bmsgen_widen_for_fault(const bmsgen_tuning_t *tuning, bmsgen_es
 {
     const int32_t growth =
         bmsgen_clamp_to32(tuning->one_c_soc + (2 * (int64_t)bmsgen_abs(soc_change)), 0, BMSGEN_MAX_SIGMA);
-    bmsgen_add_variance(estimator, bmsgen_mul_q30((2 * bmsgen_filter_sigma(estimator)) + growth, growth));
+    bmsgen_add_variance(estimator,
+                        bmsgen_mul_q30(bmsgen_filter_sigma(estimator) + bmsgen_floor32(growth, 1u), 2 * growth));
 }
 
 /** Judge a sample against its prediction, and leave its innovation in `reading`. Returns its faults. */
@@ -231,6 +232,18 @@ BMSGEN_INLINE uint32_t bmsgen_judge(const bmsgen_model_t *model, const bmsgen_tu
     return bmsgen_check_sample(&tuning->plausible, estimator, reading) | (is_clamped ? BMSGEN_CURRENT_CLAMPED : 0u);
 }
 
+/** Any reading, less the sensor's offset, as a `current`. The offset is at most a quarter of the largest. */
+BMSGEN_INLINE int32_t bmsgen_true_current(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
+                                          const bmsgen_estimator_t *estimator, int32_t current_uA)
+{
+    const int32_t largest = model->max_current_uA * model->current_scale;
+    const int32_t sensed = bmsgen_scale_current(model, current_uA);
+    const int32_t offset = bmsgen_filter_offset(&tuning->noise, estimator);
+    const int32_t low = ((offset > 0) ? offset : 0) - largest;
+    const int32_t high = ((offset < 0) ? offset : 0) + largest;
+    return bmsgen_clamp32(sensed, low, high) - offset;
+}
+
 /** Advance one period. Any arguments. Returns status bits. */
 BMSGEN_INLINE uint16_t bmsgen_estimator_step(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
                                              bmsgen_estimator_t *estimator, int32_t current_uA, int32_t voltage_uV,
@@ -244,9 +257,7 @@ BMSGEN_INLINE uint16_t bmsgen_estimator_step(const bmsgen_model_t *model, const 
         bmsgen_renew_parameters(model, tuning, estimator, is_first);
     }
 
-    const int64_t unclamped =
-        (int64_t)bmsgen_scale_current(model, current_uA) - bmsgen_filter_offset(&tuning->noise, estimator);
-    const int32_t current = bmsgen_clamp_size(unclamped, model->max_current_uA * model->current_scale);
+    const int32_t current = bmsgen_true_current(model, tuning, estimator, current_uA);
     bmsgen_prediction_t predicted;
     predicted.soc_change = bmsgen_step_charge(model, &estimator->circuit, &estimator->model, current, NULL);
     bmsgen_step_voltage(model, &estimator->circuit, &estimator->model, current, &predicted);
@@ -312,16 +323,16 @@ BMSGEN_COLD void bmsgen_estimator_sleep(const bmsgen_model_t *model, const bmsge
         bmsgen_set_temperature(model, estimator->temperature_ddegC, &conditions);
         bmsgen_model_hold(model, &conditions, &estimator->model, current, &periods, &predicted);
         estimator->model.state[0] = bmsgen_clamp32(estimator->model.state[0], 0, BMSGEN_ONE_Q30);
-        bmsgen_pass_time(tuning, estimator, periods, predicted.soc_change, false);
+        bmsgen_pass_time(tuning, estimator, &periods, predicted.soc_change, false);
 
         /* The assumed current may be a quarter off, and the cell discharges itself. */
         const int32_t moved = bmsgen_abs(predicted.soc_change);
-        const int32_t unseen =
-            bmsgen_clamp32(bmsgen_floor32(moved, 2u) + bmsgen_over_periods(tuning->leak, periods), 0, BMSGEN_ONE_Q30);
+        const int32_t unseen = bmsgen_clamp32(
+            bmsgen_floor32(moved, 2u) + bmsgen_over_periods(&tuning->leak, &periods, 30), 0, BMSGEN_ONE_Q30);
         bmsgen_add_variance(estimator, bmsgen_mul_q30(unseen, unseen));
         bmsgen_plausibility_reset(estimator);
         estimator->is_resumed = 1u;
-        const int32_t slew = bmsgen_over_periods(bmsgen_float31_from(tuning->display_slew, 30), periods);
+        const int32_t slew = bmsgen_float31_scale(tuning->display_slew, &periods, 0);
         bmsgen_move_display(tuning, estimator, current,
                             (uint32_t)slew + (2u * bmsgen_min_u32((uint32_t)moved, (uint32_t)BMSGEN_ONE_Q29)));
     }

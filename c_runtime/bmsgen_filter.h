@@ -21,11 +21,14 @@
 #define BMSGEN_RESISTANCE 3
 #define BMSGEN_MODEL_ERROR 4
 #define BMSGEN_FILTER_STATES 5
+#define BMSGEN_COVARIANCES 15 /* The lower triangle of P. */
 
-#define BMSGEN_MAX_SIGMA BMSGEN_ONE_Q29       /* Of the SOC: a half. */
-#define BMSGEN_MAX_VARIANCE BMSGEN_ONE_Q28    /* Its square. */
-#define BMSGEN_USUAL_ERROR INT32_C(0xc000000) /* 1.5 standard deviations, Q27. */
-#define BMSGEN_MIN_CHANGE_K 2                 /* More than a thermistor's noise. */
+#define BMSGEN_MAX_SIGMA BMSGEN_ONE_Q29               /* Of the SOC: a half. */
+#define BMSGEN_MAX_VARIANCE BMSGEN_ONE_Q28            /* Its square. */
+#define BMSGEN_MAX_COVARIANCE (BMSGEN_ONE_Q30 - 1)    /* So that two can be added. */
+#define BMSGEN_USUAL_ERROR INT32_C(0xc000000)         /* 1.5 standard deviations, Q27. */
+#define BMSGEN_USUAL_ERROR_SQUARED INT32_C(0x2400000) /* Q24. */
+#define BMSGEN_MIN_CHANGE_K 2                         /* More than a thermistor's noise. */
 
 /** A block's mean voltage, as a measurement. */
 typedef struct {
@@ -35,46 +38,45 @@ typedef struct {
     int32_t error_uV;      /**< The standard deviation of the model's error; from 1 to 2^27. */
 } bmsgen_measurement_t;
 
-static inline int bmsgen_triangle(int i, int j)
+/** Where P_ij is in bmsgen_estimator_t.covariance. */
+BMSGEN_INLINE uint8_t bmsgen_triangle(int i, int j)
 {
-    return (i > j) ? (((i * (i + 1)) / 2) + j) : (((j * (j + 1)) / 2) + i);
+    static const BMSGEN_ROM uint8_t index[BMSGEN_FILTER_STATES][BMSGEN_FILTER_STATES] = {{0u, 1u, 3u, 6u, 10u},
+                                                                                         {1u, 2u, 4u, 7u, 11u},
+                                                                                         {3u, 4u, 5u, 8u, 12u},
+                                                                                         {6u, 7u, 8u, 9u, 13u},
+                                                                                         {10u, 11u, 12u, 13u, 14u}};
+    return index[i][j];
 }
 
-/** P_ij, within +-1. */
-BMSGEN_NOINLINE int32_t bmsgen_covariance(const bmsgen_estimator_t *estimator, int i, int j)
+BMSGEN_INLINE int32_t *bmsgen_covariance(bmsgen_estimator_t *estimator, int i, int j)
 {
-    return bmsgen_clamp_size(estimator->covariance[bmsgen_triangle(i, j)], BMSGEN_ONE_Q30);
-}
-
-/** Any value. */
-BMSGEN_NOINLINE void bmsgen_set_covariance(bmsgen_estimator_t *estimator, int i, int j, int64_t value)
-{
-    estimator->covariance[bmsgen_triangle(i, j)] = bmsgen_clamp_size(value, BMSGEN_ONE_Q30);
+    return &estimator->covariance[bmsgen_triangle(i, j)];
 }
 
 /** Give a state this variance, and no correlation with any other. */
 BMSGEN_COLD void bmsgen_reset_variance(bmsgen_estimator_t *estimator, int i, int32_t variance)
 {
     for (int j = 0; j < BMSGEN_FILTER_STATES; j++) {
-        bmsgen_set_covariance(estimator, i, j, (i == j) ? variance : 0);
+        *bmsgen_covariance(estimator, i, j) = (i == j) ? variance : 0;
     }
 }
 
-/** Add process noise, but not past `limit`. Neither is negative. */
-BMSGEN_COLD void bmsgen_grow_variance(bmsgen_estimator_t *estimator, int i, int32_t variance, int32_t limit)
+/** Add process noise, but not past `limit`. Both are from 0 to 1. */
+BMSGEN_COLD void bmsgen_grow_variance(int32_t *variance, int32_t noise, int32_t limit)
 {
-    const int32_t now = bmsgen_covariance(estimator, i, i);
+    const int32_t now = *variance;
     if (now < limit) {
-        bmsgen_set_covariance(estimator, i, i, bmsgen_clamp_to32((int64_t)now + variance, 0, limit));
+        *variance = ((now + noise) < limit) ? (now + noise) : limit;
     }
 }
 
 /** Add to the SOC's variance. Once nothing is known of the SOC, neither is its correlation with anything. */
 BMSGEN_COLD void bmsgen_add_variance(bmsgen_estimator_t *estimator, int64_t variance)
 {
-    const int64_t sum = bmsgen_covariance(estimator, BMSGEN_SOC, BMSGEN_SOC) + variance;
-    bmsgen_set_covariance(estimator, BMSGEN_SOC, BMSGEN_SOC, sum);
-    if (sum > BMSGEN_MAX_VARIANCE) {
+    int32_t *sum = bmsgen_covariance(estimator, BMSGEN_SOC, BMSGEN_SOC);
+    *sum = bmsgen_clamp_to32(*sum + variance, -BMSGEN_MAX_COVARIANCE, BMSGEN_MAX_COVARIANCE);
+    if (*sum > BMSGEN_MAX_VARIANCE) {
         bmsgen_reset_variance(estimator, BMSGEN_SOC, BMSGEN_MAX_VARIANCE);
     }
 }
@@ -93,7 +95,7 @@ BMSGEN_COLD int32_t bmsgen_filter_sigma(const bmsgen_estimator_t *estimator)
 
 static inline int32_t bmsgen_filter_bias(const bmsgen_estimator_t *estimator)
 {
-    return bmsgen_clamp32(estimator->bias, -BMSGEN_MAX_SIGMA, BMSGEN_MAX_SIGMA);
+    return bmsgen_clamp_size(estimator->bias, BMSGEN_MAX_SIGMA);
 }
 
 /** The offset, as a `current`. */
@@ -117,7 +119,7 @@ static inline void bmsgen_filter_init(const bmsgen_noise_t *noise, bmsgen_estima
     bmsgen_reset_variance(estimator, BMSGEN_CAPACITY, noise->capacity_variance);
     bmsgen_reset_variance(estimator, BMSGEN_OFFSET, BMSGEN_ONE_Q30);
     bmsgen_reset_variance(estimator, BMSGEN_RESISTANCE, noise->resistance_variance);
-    bmsgen_set_covariance(estimator, BMSGEN_CAPACITY, BMSGEN_RESISTANCE, noise->wear_covariance);
+    *bmsgen_covariance(estimator, BMSGEN_CAPACITY, BMSGEN_RESISTANCE) = noise->wear_covariance;
     estimator->offset = 0;
     estimator->beyond_K = 0u;
 }
@@ -129,67 +131,72 @@ static inline void bmsgen_allow_for_temperature(const bmsgen_noise_t *noise, bms
     const int32_t before_K = estimator->beyond_K;
     if (bmsgen_abs(beyond_K - before_K) >= BMSGEN_MIN_CHANGE_K) {
         const int32_t change_K2 = bmsgen_abs((beyond_K * beyond_K) - (before_K * before_K));
-        bmsgen_grow_variance(estimator, BMSGEN_RESISTANCE,
-                             bmsgen_saturate(bmsgen_product(noise->temperature_variance, change_K2)), BMSGEN_ONE_Q30);
+        bmsgen_grow_variance(bmsgen_covariance(estimator, BMSGEN_RESISTANCE, BMSGEN_RESISTANCE),
+                             bmsgen_mul_clamped(noise->temperature_variance, 4 * change_K2, 2u, BMSGEN_ONE_Q30),
+                             BMSGEN_ONE_Q30);
         estimator->beyond_K = (uint8_t)beyond_K;
     }
 }
 
-/** A rate times a number of periods, Q30, at most 1. */
-BMSGEN_NOINLINE int32_t bmsgen_over_periods(bmsgen_float31_t rate, bmsgen_float31_t periods)
+/** A rate times a number of periods, in Q(frac_bits), at most 2^30. */
+BMSGEN_NOINLINE int32_t bmsgen_over_periods(const bmsgen_float31_t *rate, const bmsgen_float31_t *periods,
+                                            int frac_bits)
 {
-    return bmsgen_float31_to32(bmsgen_float31_multiply(rate, periods), 30);
+    return bmsgen_float31_scale(periods->mantissa, rate, periods->exponent + frac_bits);
+}
+
+/** What the SOC's row of F adds to P_0j: its terms for the capacity and the offset, times column j. */
+BMSGEN_NOINLINE int32_t bmsgen_soc_drift(bmsgen_estimator_t *estimator, int j, int32_t by_capacity, int32_t by_offset)
+{
+    return bmsgen_mul_q30(*bmsgen_covariance(estimator, BMSGEN_CAPACITY, j), by_capacity) +
+           bmsgen_mul_q30(*bmsgen_covariance(estimator, BMSGEN_OFFSET, j), by_offset);
 }
 
 /** Predict: P = F P F' + Q. The model has already counted `soc_change` (Q30, within +-1), from the sensor's current or
- *  from an assumed one. */
+ *  from an assumed one. Takes any state, and leaves P and the model's error within +-2^30. */
 BMSGEN_COLD void bmsgen_filter_predict(const bmsgen_noise_t *noise, bmsgen_estimator_t *estimator,
-                                       bmsgen_float31_t periods, int32_t soc_change, bool is_sensed)
+                                       const bmsgen_float31_t *periods, int32_t soc_change, bool is_sensed)
 {
     const int32_t moved = bmsgen_abs(soc_change);
-    const int32_t by_offset = is_sensed ? -bmsgen_over_periods(noise->offset_drift, periods) : 0;
-    const int32_t kept = bmsgen_exp_minus(
-        bmsgen_float31_add(bmsgen_float31_multiply(noise->error_decay, periods),
-                           bmsgen_float31_multiply(noise->error_decay_by_soc, bmsgen_float31_from(moved, 30))));
+    const int32_t by_offset = is_sensed ? -bmsgen_over_periods(&noise->offset_drift, periods, 30) : 0;
+    const int32_t kept = bmsgen_exp_minus((uint32_t)bmsgen_over_periods(&noise->error_decay, periods, 26) +
+                                          (uint32_t)bmsgen_float31_scale(moved, &noise->error_decay_by_soc, -4));
+    for (int k = 0; k < BMSGEN_COVARIANCES; k++) {
+        estimator->covariance[k] =
+            bmsgen_clamp_unlikely(estimator->covariance[k], -BMSGEN_MAX_COVARIANCE, BMSGEN_MAX_COVARIANCE);
+    }
 
     /* F is the identity, but for the SOC's row and the model error's decay. The SOC's variance takes the terms of
      * that row twice: as they were, and as they are once the loop has come down to j = 0. */
-    int64_t variance = (int64_t)bmsgen_mul_q30(bmsgen_covariance(estimator, BMSGEN_CAPACITY, BMSGEN_SOC), soc_change) +
-                       bmsgen_mul_q30(bmsgen_covariance(estimator, BMSGEN_OFFSET, BMSGEN_SOC), by_offset);
+    const int32_t first_drift = bmsgen_soc_drift(estimator, BMSGEN_SOC, soc_change, by_offset);
     for (int j = BMSGEN_FILTER_STATES - 1; j >= 0; j--) {
-        bmsgen_set_covariance(estimator, BMSGEN_SOC, j,
-                              (int64_t)bmsgen_covariance(estimator, BMSGEN_SOC, j) +
-                                  bmsgen_mul_q30(bmsgen_covariance(estimator, BMSGEN_CAPACITY, j), soc_change) +
-                                  bmsgen_mul_q30(bmsgen_covariance(estimator, BMSGEN_OFFSET, j), by_offset));
+        int32_t *term = bmsgen_covariance(estimator, BMSGEN_SOC, j);
+        *term = bmsgen_add_clamped(*term, bmsgen_soc_drift(estimator, j, soc_change, by_offset), -BMSGEN_MAX_COVARIANCE,
+                                   BMSGEN_MAX_COVARIANCE);
     }
+    const int32_t kept_variance = bmsgen_mul_q30(kept, kept);
+    int32_t *row = bmsgen_covariance(estimator, BMSGEN_MODEL_ERROR, 0);
     for (int j = 0; j < BMSGEN_FILTER_STATES; j++) {
-        const int32_t factor = (j == BMSGEN_MODEL_ERROR) ? bmsgen_mul_q30(kept, kept) : kept;
-        bmsgen_set_covariance(estimator, BMSGEN_MODEL_ERROR, j,
-                              bmsgen_mul_q30(bmsgen_covariance(estimator, BMSGEN_MODEL_ERROR, j), factor));
+        row[j] = bmsgen_mul_q30(row[j], (j == BMSGEN_MODEL_ERROR) ? kept_variance : kept);
     }
     estimator->model_error = bmsgen_mul_q30(bmsgen_clamp_size(estimator->model_error, BMSGEN_ONE_Q30), kept);
 
-    variance += bmsgen_over_periods(noise->stray_walk, periods);
+    int64_t variance = (int64_t)first_drift + bmsgen_over_periods(&noise->stray_walk, periods, 30);
     if (bmsgen_abs(estimator->model_error) > BMSGEN_USUAL_ERROR) {
         /* A voltage that the model's error hardly explains is a sign of charge that the sensor has missed. */
         const int32_t excess =
-            bmsgen_mul_q30(estimator->model_error + BMSGEN_USUAL_ERROR, estimator->model_error - BMSGEN_USUAL_ERROR);
-        variance += bmsgen_multiply(bmsgen_over_periods(noise->unexplained_walk, periods), excess, 24u);
+            bmsgen_mul_q30(estimator->model_error, estimator->model_error) - BMSGEN_USUAL_ERROR_SQUARED;
+        variance +=
+            bmsgen_mul_clamped(bmsgen_over_periods(&noise->unexplained_walk, periods, 30), excess, 24u, BMSGEN_ONE_Q30);
     }
     bmsgen_add_variance(estimator, variance + bmsgen_mul_q30(noise->count_variance, moved));
-    bmsgen_grow_variance(estimator, BMSGEN_CAPACITY, bmsgen_mul_q30(noise->capacity_walk, moved),
-                         noise->capacity_variance);
-    bmsgen_grow_variance(estimator, BMSGEN_OFFSET, bmsgen_over_periods(noise->offset_walk, periods), BMSGEN_ONE_Q30);
-    bmsgen_grow_variance(estimator, BMSGEN_RESISTANCE, bmsgen_over_periods(noise->resistance_walk, periods),
-                         noise->resistance_variance);
-    bmsgen_grow_variance(estimator, BMSGEN_MODEL_ERROR, BMSGEN_ONE_Q30 - bmsgen_mul_q30(kept, kept), BMSGEN_ONE_Q30);
-}
-
-/** x / sqrt(S) in Q(frac_bits), from `inverse_root`; at most 2^30 in size. */
-BMSGEN_NOINLINE int32_t bmsgen_normalise(int32_t x, bmsgen_float31_t inverse_root, int frac_bits)
-{
-    const int32_t shift = bmsgen_clamp32(-(int32_t)inverse_root.exponent - frac_bits, 0, 62);
-    return bmsgen_clamp_size(bmsgen_multiply(x, inverse_root.mantissa, (uint8_t)shift), BMSGEN_ONE_Q30);
+    bmsgen_grow_variance(bmsgen_covariance(estimator, BMSGEN_CAPACITY, BMSGEN_CAPACITY),
+                         bmsgen_mul_q30(noise->capacity_walk, moved), noise->capacity_variance);
+    bmsgen_grow_variance(bmsgen_covariance(estimator, BMSGEN_OFFSET, BMSGEN_OFFSET),
+                         bmsgen_over_periods(&noise->offset_walk, periods, 30), BMSGEN_ONE_Q30);
+    bmsgen_grow_variance(bmsgen_covariance(estimator, BMSGEN_RESISTANCE, BMSGEN_RESISTANCE),
+                         bmsgen_over_periods(&noise->resistance_walk, periods, 30), noise->resistance_variance);
+    bmsgen_grow_variance(&row[BMSGEN_MODEL_ERROR], BMSGEN_ONE_Q30 - kept_variance, BMSGEN_ONE_Q30);
 }
 
 /** Add each state's change (Q29, within +-2) to where that state is kept. */
@@ -201,27 +208,27 @@ static inline void bmsgen_move_states(const bmsgen_noise_t *noise, bmsgen_estima
     cell->state[0] = bmsgen_clamp_to32(soc, 0, BMSGEN_ONE_Q30);
     cell->resistance =
         bmsgen_clamp_resistance((int64_t)cell->resistance + bmsgen_round32(change[BMSGEN_RESISTANCE], 1u));
-    estimator->model_error = bmsgen_clamp_size(
-        (int64_t)estimator->model_error + bmsgen_round32(change[BMSGEN_MODEL_ERROR], 2u), BMSGEN_ONE_Q30);
+    estimator->model_error =
+        bmsgen_clamp_size(estimator->model_error + bmsgen_round32(change[BMSGEN_MODEL_ERROR], 2u), BMSGEN_ONE_Q30);
     /* Past an end the SOC cannot follow the voltage, and the two states that drive it would wind up. */
     if (soc == cell->state[0]) {
         const int32_t inverse = bmsgen_clamp_inverse_capacity(cell->inverse_capacity);
-        const int32_t relative = 2 * bmsgen_clamp32(change[BMSGEN_CAPACITY], -BMSGEN_ONE_Q28, BMSGEN_ONE_Q28);
+        const int32_t relative = 2 * bmsgen_clamp_size(change[BMSGEN_CAPACITY], BMSGEN_ONE_Q28);
         cell->inverse_capacity = bmsgen_clamp_inverse_capacity((int64_t)inverse + bmsgen_mul_q30(inverse, relative));
-        estimator->offset =
-            bmsgen_clamp_size(estimator->offset + bmsgen_multiply(change[BMSGEN_OFFSET], noise->offset_sigma, 29u),
-                              8 * noise->offset_sigma);
+        estimator->offset = bmsgen_clamp_size(bmsgen_filter_offset(noise, estimator) +
+                                                  bmsgen_mul_q30(change[BMSGEN_OFFSET], 2 * noise->offset_sigma),
+                                              8 * noise->offset_sigma);
     }
 }
 
-/** Correct. With g = P H' / sqrt(S), whose terms are within +-1: x += g residual / sqrt(S), and P -= g g'. */
+/** Correct, after a prediction. With g = P H' / sqrt(S), whose terms are within +-1: x += g residual / sqrt(S), and P
+ * -= g g'. */
 BMSGEN_COLD void bmsgen_filter_correct(const bmsgen_noise_t *noise, bmsgen_estimator_t *estimator,
                                        const bmsgen_measurement_t *measured)
 {
     /* Only ratios of voltages matter, so all are scaled alike, to just under 2^28. */
-    const int32_t model_error = bmsgen_clamp_size(estimator->model_error, BMSGEN_ONE_Q30);
     const int32_t residual_uV =
-        measured->innovation_uV - (int32_t)bmsgen_multiply(measured->error_uV, model_error, 27u);
+        measured->innovation_uV - bmsgen_mul_q30(8 * measured->error_uV, estimator->model_error);
     const unsigned zeros =
         bmsgen_leading_zeros((uint32_t)bmsgen_abs(residual_uV) | (uint32_t)measured->error_uV |
                              (uint32_t)bmsgen_abs(measured->slope_uV) | (uint32_t)bmsgen_abs(measured->drop_uV));
@@ -233,33 +240,34 @@ BMSGEN_COLD void bmsgen_filter_correct(const bmsgen_noise_t *noise, bmsgen_estim
 
     int32_t g[BMSGEN_FILTER_STATES]; /* First P H', where H = (slope, 0, 0, drop, error). */
     for (int i = 0; i < BMSGEN_FILTER_STATES; i++) {
-        g[i] = bmsgen_mul_q30(slope, bmsgen_covariance(estimator, i, BMSGEN_SOC)) +
-               bmsgen_mul_q30(drop, bmsgen_covariance(estimator, i, BMSGEN_RESISTANCE)) +
-               bmsgen_mul_q30(error, bmsgen_covariance(estimator, i, BMSGEN_MODEL_ERROR));
+        g[i] = bmsgen_mul_q30(slope, *bmsgen_covariance(estimator, BMSGEN_SOC, i)) +
+               bmsgen_mul_q30(drop, *bmsgen_covariance(estimator, BMSGEN_RESISTANCE, i)) +
+               bmsgen_mul_q30(error, *bmsgen_covariance(estimator, BMSGEN_MODEL_ERROR, i));
     }
     const int64_t explained = bmsgen_product(slope, g[BMSGEN_SOC]) + bmsgen_product(drop, g[BMSGEN_RESISTANCE]) +
                               bmsgen_product(error, g[BMSGEN_MODEL_ERROR]);
     /* The residual's own term in S limits any one update to two standard deviations. */
     const int64_t variance = ((explained > 0) ? explained : 0) +
-                             bmsgen_square(bmsgen_mul_q30(error, noise->white_fraction)) +
+                             bmsgen_square(bmsgen_scale(error, noise->white_fraction)) +
                              bmsgen_square(bmsgen_floor32(residual, 1u));
     const bmsgen_float31_t inverse_root =
         bmsgen_float31_reciprocal(bmsgen_float31_sqrt(bmsgen_float31_from(variance, 0)));
 
+    int k = 0;
     for (int i = 0; i < BMSGEN_FILTER_STATES; i++) {
-        g[i] = bmsgen_normalise(g[i], inverse_root, 30);
+        g[i] = bmsgen_float31_scale(g[i], &inverse_root, 30);
         for (int j = 0; j <= i; j++) {
-            bmsgen_set_covariance(estimator, i, j,
-                                  (int64_t)bmsgen_covariance(estimator, i, j) - bmsgen_mul_q30(g[i], g[j]));
+            estimator->covariance[k] -= bmsgen_mul_q30(g[i], g[j]);
+            k++;
         }
     }
 
     /* The bias is what the same gain makes of a voltage error that never changes. */
     const int32_t bias = bmsgen_filter_bias(estimator);
-    const int32_t bias_residual = bmsgen_mul_q30(error, noise->bias_fraction) - bmsgen_mul_q30(slope, bias);
-    estimator->bias = bias + bmsgen_normalise(bmsgen_mul_q30(bias_residual, g[BMSGEN_SOC]), inverse_root, 30);
+    const int32_t bias_residual = bmsgen_scale(error, noise->bias_fraction) - bmsgen_mul_q30(slope, bias);
+    estimator->bias = bias + bmsgen_float31_scale(bmsgen_mul_q30(bias_residual, g[BMSGEN_SOC]), &inverse_root, 30);
 
-    const int32_t deviations = bmsgen_normalise(residual, inverse_root, 29);
+    const int32_t deviations = bmsgen_float31_scale(residual, &inverse_root, 29);
     for (int i = 0; i < BMSGEN_FILTER_STATES; i++) {
         g[i] = bmsgen_mul_q30(deviations, g[i]);
     }

@@ -39,7 +39,7 @@ BMSGEN_INLINE bool bmsgen_is_outside(int32_t x, const bmsgen_range_t *range)
 }
 
 /** x, clamped. Any x; low <= high. */
-BMSGEN_STEP_INLINE int32_t bmsgen_clamp32(int32_t x, int32_t low, int32_t high)
+BMSGEN_INLINE int32_t bmsgen_clamp32(int32_t x, int32_t low, int32_t high)
 {
     return (x < low) ? low : ((x > high) ? high : x);
 }
@@ -56,11 +56,10 @@ BMSGEN_COLD int32_t bmsgen_clamp_to32(int64_t x, int32_t low, int32_t high)
     return (int32_t)bmsgen_clamp64(x, low, high);
 }
 
-/** x, clamped to +-limit, in one comparison when it is inside. Any x; limit >= 0. */
-BMSGEN_STEP_INLINE int32_t bmsgen_clamp_size(int64_t x, int32_t limit)
+/** x, clamped to +-limit, as one shared copy. Any x; limit >= 0. */
+BMSGEN_NOINLINE int32_t bmsgen_clamp_size(int32_t x, int32_t limit)
 {
-    const bool is_outside = ((uint64_t)x + (uint64_t)limit) > (2u * (uint64_t)limit);
-    return BMSGEN_UNLIKELY(is_outside) ? ((x < 0) ? -limit : limit) : (int32_t)x;
+    return bmsgen_clamp32(x, -limit, limit);
 }
 
 /** The nearest value within +-INT32_MAX, so the result can always be negated. Any x. */
@@ -121,7 +120,7 @@ BMSGEN_INLINE uint32_t bmsgen_low_half(int32_t x)
 
 #if BMSGEN_SPLIT_MULTIPLY == 1
 /** a b / 2^32, rounded down, from four 16-bit products: half the time of the library's 64-bit multiply. */
-BMSGEN_NOINLINE int32_t bmsgen_mul_high(int32_t a, int32_t b)
+BMSGEN_COLD int32_t bmsgen_mul_high(int32_t a, int32_t b)
 {
     const uint32_t carry = (bmsgen_low_half(a) * bmsgen_low_half(b)) >> 16;
     const int32_t first = (bmsgen_floor32(a, 16u) * (int32_t)bmsgen_low_half(b)) + (int32_t)carry;
@@ -130,7 +129,7 @@ BMSGEN_NOINLINE int32_t bmsgen_mul_high(int32_t a, int32_t b)
 }
 
 /** a b, exact. Any a and b. */
-BMSGEN_STEP_INLINE int64_t bmsgen_product(int32_t a, int32_t b)
+BMSGEN_INLINE int64_t bmsgen_product(int32_t a, int32_t b)
 {
     const uint32_t low = (uint32_t)a * (uint32_t)b;
     const int64_t high = (int64_t)bmsgen_mul_high(a, b) * BMSGEN_ONE_Q32;
@@ -142,8 +141,24 @@ BMSGEN_NOINLINE uint32_t bmsgen_mul_q16_u32(uint32_t x, uint32_t factor)
 {
     return ((x >> 16) * factor) + (((x & 0xffffu) * factor) >> 16);
 }
+
+/** a b / 2^30, rounded. |a|, |b| <= 2^30. With halves of 15 bits, both cross products fit one word. */
+BMSGEN_COLD int32_t bmsgen_mul_q30(int32_t a, int32_t b)
+{
+    const uint32_t a_low = (uint32_t)a & 0x7fffu;
+    const uint32_t b_low = (uint32_t)b & 0x7fffu;
+    const uint32_t carry = (a_low * b_low) >> 15;
+    const int32_t cross =
+        (int32_t)carry + (bmsgen_floor32(a, 15u) * (int32_t)b_low) + (bmsgen_floor32(b, 15u) * (int32_t)a_low);
+    return (bmsgen_floor32(a, 15u) * bmsgen_floor32(b, 15u)) + bmsgen_floor32(bmsgen_floor32(cross, 14u) + 1, 1u);
+}
 #else
-/* The same three, with a long multiply. */
+/* The same four, with a long multiply. */
+
+BMSGEN_INLINE int32_t bmsgen_mul_q30(int32_t a, int32_t b)
+{
+    return (int32_t)bmsgen_round64((int64_t)a * b, 30u);
+}
 
 BMSGEN_INLINE int64_t bmsgen_product(int32_t a, int32_t b)
 {
@@ -167,20 +182,13 @@ BMSGEN_INLINE uint32_t bmsgen_mul_q16_u32(uint32_t x, uint32_t factor)
 /** a b / 2^shift, rounded. Any a and b; shift <= 62. For a shift that the compiler knows. */
 BMSGEN_INLINE int64_t bmsgen_multiply_inline(int32_t a, int32_t b, uint8_t shift)
 {
-    return ((BMSGEN_UNROLLED == 1) && (shift > 32u)) ? bmsgen_round32(bmsgen_mul_high(a, b), (uint8_t)(shift - 32u))
-                                                     : bmsgen_round64(bmsgen_product(a, b), shift);
+    return bmsgen_round64(bmsgen_product(a, b), shift);
 }
 
 /** bmsgen_multiply_inline as one shared copy, for a shift that is known only at run time. */
 BMSGEN_NOINLINE int64_t bmsgen_multiply(int32_t a, int32_t b, uint8_t shift)
 {
     return bmsgen_multiply_inline(a, b, shift);
-}
-
-/** x times a factor (Q30, within +-1), rounded. Any x > INT32_MIN. */
-BMSGEN_NOINLINE int32_t bmsgen_mul_q30(int32_t x, int32_t factor)
-{
-    return (int32_t)bmsgen_round64(bmsgen_product(x, factor), 30u);
 }
 
 BMSGEN_NOINLINE int64_t bmsgen_square(int32_t x)
@@ -264,6 +272,23 @@ BMSGEN_INLINE int32_t bmsgen_accumulate(uint32_t *fraction, int64_t change)
     return (int32_t)bmsgen_floor64(sum, 32u);
 }
 
+/** The same for a change of x / 2^shift in the high word, without 64-bit shifts. |x| <= 2^30; any shift. */
+BMSGEN_NOINLINE int32_t bmsgen_accumulate_shifted(uint32_t *fraction, int32_t x, uint8_t shift)
+{
+    int32_t high = 0;
+    uint32_t low = 0u;
+    if (shift < 32u) {
+        high = bmsgen_floor32(x, shift);
+        low = ((uint32_t)x << 1) << (31u - (uint32_t)shift);
+    } else {
+        const int32_t small = (shift > 62u) ? 0 : bmsgen_round32(x, (uint8_t)(shift - 32u));
+        high = bmsgen_floor32(small, 31u);
+        low = (uint32_t)small;
+    }
+    *fraction += low;
+    return high + ((*fraction < low) ? 1 : 0);
+}
+
 /** x + change in 64 bits, then clamped. Any x and change. */
 BMSGEN_COLD int32_t bmsgen_add_clamped_wide(int32_t x, int32_t change, int32_t low, int32_t high)
 {
@@ -280,9 +305,35 @@ BMSGEN_STEP_INLINE int32_t bmsgen_add_clamped(int32_t x, int32_t change, int32_t
 }
 
 /** bmsgen_clamp32, in one comparison when x is inside. */
-BMSGEN_STEP_INLINE int32_t bmsgen_clamp_unlikely(int32_t x, int32_t low, int32_t high)
+BMSGEN_INLINE int32_t bmsgen_clamp_unlikely(int32_t x, int32_t low, int32_t high)
 {
     return BMSGEN_UNLIKELY(!bmsgen_is_within(x, low, high)) ? ((x < low) ? low : high) : x;
+}
+
+/** a b / 2^shift, rounded, and clamped to +-limit, in 32-bit arithmetic. Any a and b; 2 <= shift <= 62; 0 <= limit
+ *  <= 2^30. For a shift that the compiler knows. */
+BMSGEN_INLINE int32_t bmsgen_mul_clamped_inline(int32_t a, int32_t b, uint8_t shift, int32_t limit)
+{
+    const uint32_t low = (uint32_t)a * (uint32_t)b;
+    const int32_t high = bmsgen_mul_high(a, b);
+    int32_t result = 0;
+    if (shift > 32u) {
+        result = bmsgen_round32(high, (uint8_t)(shift - 32u));
+    } else if (BMSGEN_UNLIKELY(bmsgen_floor32(high, (uint8_t)(shift - 2u)) != bmsgen_floor32(high, 31u))) {
+        result = (high < 0) ? -limit : limit; /* It is past 2^30. */
+    } else {
+        const uint32_t unit = UINT32_C(1) << (32u - shift);
+        const uint8_t half_shift = (uint8_t)(shift - 1u);
+        const uint32_t rounded_low = ((low >> half_shift) + 1u) >> 1;
+        result = (high * (int32_t)unit) + (int32_t)rounded_low;
+    }
+    return bmsgen_clamp_unlikely(result, -limit, limit);
+}
+
+/** The same as one shared copy. */
+BMSGEN_NOINLINE int32_t bmsgen_mul_clamped(int32_t a, int32_t b, uint8_t shift, int32_t limit)
+{
+    return bmsgen_mul_clamped_inline(a, b, shift, limit);
 }
 
 /** Parts per million to Q30, clamped to 0..1. */

@@ -1,6 +1,6 @@
 /* bmsgen runtime: software floats with a 16-bit mantissa. Yours to use without conditions.
  *
- * For the quotients and roots that need only 13 bits. With 16-bit mantissas a product is one instruction on any 32-bit
+ * For the quotients that need only 13 bits. With 16-bit mantissas a product is one instruction on any 32-bit
  * processor. They have no sign, and are not IEEE half floats. Mantissas are truncated; a result is rounded once, as it
  * returns to fixed point.
  */
@@ -33,20 +33,6 @@ BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_reciprocal(bmsgen_float16_t x)
     y = (y * (~(x.mantissa * y) >> 16)) >> 15;
     const bmsgen_float16_t inverse = {y, -31 - x.exponent};
     return inverse;
-}
-
-/** The square root of a factor, to 2^-13: a tangent as first guess, then five Newton steps with a fixed slope, which
- *  need no division. */
-BMSGEN_INLINE bmsgen_float16_t bmsgen_float16_sqrt(bmsgen_float16_t x)
-{
-    const bool is_odd = ((unsigned)x.exponent & 1u) != 0u;
-    uint32_t root = bmsgen_min_u32(UINT32_C(28151) + ((x.mantissa * 149u) >> 8), 0xffffu); /* Never below the root. */
-    for (int k = 0; k < 5; k++) {
-        root -= (((root * root) - (x.mantissa << 16)) + UINT32_C(0x10000)) >> 17;
-    }
-    const bmsgen_float16_t result = {is_odd ? ((root * UINT32_C(46342)) >> 16) : root, /* 1 / sqrt(2), Q16. */
-                                     ((x.exponent + (is_odd ? 1 : 0)) / 2) - 8};
-    return result;
 }
 
 /** mantissa 2^left, rounded, and saturated at 2^30. Any arguments. */

@@ -1,6 +1,6 @@
 /* bmsgen runtime: software floats with a 31-bit mantissa. Yours to use without conditions.
  *
- * For spans of time, time constants and the arguments of functions. There is no zero, no sign and no subtraction:
+ * For spans of time, time constants and the arguments of functions. There is no zero, no sign and no sum:
  * every result is positive, and within one unit in the last place (ulp) unless it says otherwise.
  */
 #ifndef BMSGEN_FLOAT31_H
@@ -54,15 +54,22 @@ static inline int32_t bmsgen_float31_to32(bmsgen_float31_t x, int frac_bits)
     return bmsgen_float16_to(same, frac_bits);
 }
 
-BMSGEN_NOINLINE bmsgen_float31_t bmsgen_float31_multiply(bmsgen_float31_t a, bmsgen_float31_t b)
+/** x times a float31 and 2^left, rounded, and saturated at +-2^30. Any x. A total factor over 2^28 counts as less. */
+BMSGEN_NOINLINE int32_t bmsgen_float31_scale(int32_t x, const bmsgen_float31_t *factor, int left)
 {
-    return bmsgen_float31_from(bmsgen_product(a.mantissa, b.mantissa), -a.exponent - b.exponent);
+    const int shift = -factor->exponent - left;
+    return (shift > 62) ? 0
+                        : bmsgen_mul_clamped(x, factor->mantissa, (shift < 2) ? 2u : (uint8_t)shift, BMSGEN_ONE_Q30);
 }
 
-BMSGEN_NOINLINE bmsgen_float31_t bmsgen_float31_add(bmsgen_float31_t a, bmsgen_float31_t b)
+BMSGEN_NOINLINE bmsgen_float31_t bmsgen_float31_multiply(bmsgen_float31_t a, bmsgen_float31_t b)
 {
-    const int frac_bits = 30 - ((a.exponent > b.exponent) ? a.exponent : b.exponent) - 1;
-    return bmsgen_float31_from(bmsgen_float31_to(a, frac_bits) + bmsgen_float31_to(b, frac_bits), frac_bits);
+    const uint32_t low = (uint32_t)a.mantissa * (uint32_t)b.mantissa;
+    const uint32_t top = ((uint32_t)bmsgen_mul_high(a.mantissa, b.mantissa) << 2) | (low >> 30);
+    const uint32_t carry = top >> 31;
+    const uint32_t mantissa = top >> carry;
+    const bmsgen_float31_t result = {(int32_t)mantissa, a.exponent + b.exponent + 30 + (int)carry};
+    return result;
 }
 
 /** 1 / x. From a 16-bit guess y with x y = 1 - e, it is y (1 + e + e^2). */
@@ -82,14 +89,30 @@ BMSGEN_COLD bmsgen_float31_t bmsgen_float31_ratio(int64_t a, int64_t b)
     return bmsgen_float31_multiply(bmsgen_float31_from(a, 0), bmsgen_float31_reciprocal(bmsgen_float31_from(b, 0)));
 }
 
-/** The square root, with a relative error under 2^-27: one Heron step from the 16-bit root. */
+/** The square root of x from 1 to under 4, both Q30, to 2^-26. Two Newton steps from a line give its inverse y to 15
+ *  bits. Then r = x y is just under the root, and r + (x - r^2) y / 2 has twice as many. */
+BMSGEN_NOINLINE uint32_t bmsgen_sqrt_q30(uint32_t x)
+{
+    const uint32_t top = x >> 16;
+    uint32_t y =
+        (top < 0x8000u) ? (UINT32_C(82850) - ((top * 147u) >> 7)) : (UINT32_C(58584) - ((top * 52u) >> 7)); /* Q16 */
+    for (int k = 0; k < 2; k++) {
+        const uint32_t square = (((top * y) >> 15) * y) >> 16; /* x y^2, Q15. */
+        y = (y * ((UINT32_C(0x18000) - square) >> 1)) >> 15;
+    }
+    const uint32_t r = ((top * y) >> 15) - 2u; /* Q15; the rounding of y can add up to 2. */
+    return (r << 15) + (((((x - (r * r)) >> 3) + 1u) * y) >> 14);
+}
+
+/** The square root, with a relative error under 2^-26. */
 BMSGEN_NOINLINE bmsgen_float31_t bmsgen_float31_sqrt(bmsgen_float31_t x)
 {
-    const bmsgen_float16_t estimate = bmsgen_float16_sqrt(bmsgen_float16_from((uint32_t)x.mantissa, x.exponent));
-    const bmsgen_float31_t guess = {(int32_t)estimate.mantissa * 32768, estimate.exponent - 15};
-    bmsgen_float31_t root = bmsgen_float31_add(guess, bmsgen_float31_multiply(x, bmsgen_float31_reciprocal(guess)));
-    root.exponent--;
-    return root;
+    const unsigned odd = (unsigned)x.exponent & 1u;
+    const uint32_t root = bmsgen_sqrt_q30((uint32_t)x.mantissa << odd);
+    const bmsgen_float31_t result = {
+        bmsgen_clamp32((int32_t)bmsgen_min_u32(root, (uint32_t)INT32_MAX), BMSGEN_ONE_Q30, INT32_MAX),
+        ((x.exponent - (int)odd) / 2) - 15};
+    return result;
 }
 
 #endif

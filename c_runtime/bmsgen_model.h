@@ -81,17 +81,16 @@ BMSGEN_COLD uint32_t bmsgen_capacity_uAh(const bmsgen_model_t *model, const bmsg
                                     (int64_t)UINT32_MAX);
 }
 
-/** x += gain (target - x), with x and the target within +-2^29. `fraction` is the low word of x, or NULL if it has
- *  none. Returns the new x. */
-BMSGEN_STEP_INLINE int32_t bmsgen_step_pole(int32_t *state, uint32_t *fraction, int32_t target, bmsgen_gain_t gain)
+/** x += gain (target - x), with x and the target within +-2^29, and a mantissa from 0 to 2^30. `fraction` is the low
+ *  word of x, or NULL if it has none. Any shift. Returns the new x. */
+BMSGEN_INLINE int32_t bmsgen_step_pole(int32_t *state, uint32_t *fraction, int32_t target, bmsgen_gain_t gain)
 {
     const int32_t before = bmsgen_clamp_unlikely(*state, -BMSGEN_ONE_Q29, BMSGEN_ONE_Q29);
-    const int32_t gap = target - before;
+    const int32_t move = bmsgen_mul_q30(target - before, gain.mantissa);
     if (fraction == NULL) {
-        *state = before + (int32_t)bmsgen_multiply_inline(gap, gain.mantissa, (uint8_t)(30u + gain.shift));
+        *state = before + (BMSGEN_UNLIKELY(gain.shift > 30u) ? 0 : bmsgen_round32(move, gain.shift));
     } else {
-        *state =
-            before + bmsgen_accumulate(fraction, bmsgen_round64(bmsgen_product(gap, gain.mantissa) * 4, gain.shift));
+        *state = before + bmsgen_accumulate_shifted(fraction, move, gain.shift);
     }
     return *state;
 }
@@ -208,11 +207,8 @@ BMSGEN_STEP_INLINE int32_t bmsgen_step_branch(const bmsgen_model_t *model, const
     const bmsgen_branch_t *branch = &model->branch[k];
     const int32_t target = bmsgen_branch_target(branch, circuit, k, current);
     uint32_t *fraction = (branch->pole.fraction != 0u) ? &cell->fraction[branch->pole.fraction] : NULL;
-    bmsgen_gain_t gain = {bmsgen_clamp_unlikely(circuit->gain[k], 0, BMSGEN_ONE_Q30), circuit->gain_shift[k]};
-    if (BMSGEN_UNLIKELY(gain.shift > ((fraction == NULL) ? 32u : 62u))) {
-        gain.mantissa = 0; /* The step is too short to change the state. */
-        gain.shift = 0u;
-    }
+    const bmsgen_gain_t gain = {(int32_t)bmsgen_min_u32((uint32_t)circuit->gain[k], (uint32_t)BMSGEN_ONE_Q30),
+                                circuit->gain_shift[k]};
     return bmsgen_round32(bmsgen_step_pole(&cell->state[BMSGEN_FIRST_LAG + k], fraction, target, gain),
                           branch->pole.frac_bits);
 }
@@ -229,8 +225,8 @@ BMSGEN_INLINE void bmsgen_add_branch(const bmsgen_model_t *model, const bmsgen_c
 }
 
 /** The first half of a step: z, w and h. `circuit` holds the lags. Returns the change of z. */
-BMSGEN_STEP_INLINE int32_t bmsgen_step_charge(const bmsgen_model_t *model, const bmsgen_circuit_t *circuit,
-                                              bmsgen_cell_t *cell, int32_t current, const bmsgen_float31_t *periods)
+BMSGEN_INLINE int32_t bmsgen_step_charge(const bmsgen_model_t *model, const bmsgen_circuit_t *circuit,
+                                         bmsgen_cell_t *cell, int32_t current, const bmsgen_float31_t *periods)
 {
     for (int k = 0; k < BMSGEN_LAGS; k++) {
         (void)bmsgen_step_branch(model, circuit, cell, k, current);

@@ -22,7 +22,8 @@ BMSGEN_COLD size_t bmsgen_estimator_save(const bmsgen_model_t *model, const bmsg
     if (size >= bmsgen_record_bytes(layout->words)) {
         const bmsgen_cell_t *cell = &estimator->model;
         const bool has_capacity =
-            (bmsgen_covariance(estimator, BMSGEN_CAPACITY, BMSGEN_CAPACITY) < (tuning->noise.capacity_variance / 2)) ||
+            (estimator->covariance[bmsgen_triangle(BMSGEN_CAPACITY, BMSGEN_CAPACITY)] <
+             (tuning->noise.capacity_variance / 2)) ||
             (bmsgen_abs_diff(cell->inverse_capacity, BMSGEN_NEW_CAPACITY) > BMSGEN_LEARNT_CAPACITY_CHANGE);
         bmsgen_cursor_t cursor;
         bmsgen_record_begin(&cursor, bytes, BMSGEN_RECORD_OF_ESTIMATOR, layout);

@@ -30,9 +30,17 @@ BMSGEN_NOINLINE int32_t bmsgen_likelihood(int32_t miss, int32_t a, int32_t b)
     const uint32_t miss15 = ((uint32_t)bmsgen_abs(miss) << zeros) >> 17;
     const uint32_t a15 = ((uint32_t)bmsgen_abs(a) << zeros) >> 17;
     const uint32_t b15 = ((uint32_t)bmsgen_abs(b) << zeros) >> 17;
-    const uint32_t variance = (a15 * a15) + (b15 * b15);
-    const int32_t ratio = bmsgen_quotient((int32_t)variance, variance + (miss15 * miss15), 15);
-    return bmsgen_round32(ratio * ratio, 10u) + BMSGEN_OUTLIER;
+    uint32_t variance = (a15 * a15) + (b15 * b15) + 1u;
+    uint32_t total = variance + (miss15 * miss15);
+    while (total < 0x80000000u) { /* Up to three times. */
+        total <<= 1;
+        variance <<= 1;
+    }
+    const bmsgen_float16_t divisor = {total >> 16, 0};
+    const uint32_t ratio =
+        (bmsgen_mul_q16_u32(variance, bmsgen_float16_reciprocal(divisor).mantissa) + 0x8000u) >> 16; /* Q15 */
+    const uint32_t square = ((ratio * ratio) + 0x200u) >> 10;
+    return (int32_t)square + BMSGEN_OUTLIER;
 }
 
 /** A table on the grid, linear between its points and constant outside. Any soc (Q30). */
@@ -47,8 +55,8 @@ BMSGEN_NOINLINE int32_t bmsgen_interpolate(const BMSGEN_ROM int32_t table[], int
 /** What a drop at this SOC (Q30) would be where the resistance is largest; within +-2^29. */
 static inline int32_t bmsgen_largest_drop_uV(const bmsgen_grid_t *grid, int32_t drop_uV, int32_t soc)
 {
-    return bmsgen_clamp32(bmsgen_quotient(drop_uV, (uint32_t)bmsgen_interpolate(grid->resistance, soc), 30),
-                          -BMSGEN_ONE_Q29, BMSGEN_ONE_Q29);
+    return bmsgen_clamp_size(bmsgen_quotient(drop_uV, (uint32_t)bmsgen_interpolate(grid->resistance, soc), 30),
+                             BMSGEN_ONE_Q29);
 }
 
 /** |voltage_uV| <= 2^30; |largest_drop_uV| <= 2^29; width_uV > 0. */
@@ -69,12 +77,13 @@ BMSGEN_COLD void bmsgen_scan(const bmsgen_grid_t *grid, int32_t voltage_uV, int3
         second += moment;
         below_uV = grid->ocv_uV[j];
     }
-    /* The variance is a small difference of large terms, so these two divisions are exact to 31 bits. */
-    const int32_t mean_square = bmsgen_float31_to32(bmsgen_float31_ratio(second, total), 20);
-    posterior->soc = bmsgen_float31_to32(bmsgen_float31_ratio(first, total), 25);
+    /* The variance is a small difference of large terms, so this division is exact to 31 bits. */
+    const bmsgen_float31_t inverse = bmsgen_float31_reciprocal(bmsgen_float31_from(total, 0));
+    const int32_t mean_square = bmsgen_float31_scale((int32_t)bmsgen_round64(second, 3u), &inverse, 23);
+    posterior->soc = bmsgen_float31_scale(first, &inverse, 25);
     posterior->variance =
         bmsgen_clamp32(mean_square - bmsgen_mul_q30(posterior->soc, posterior->soc), 0, BMSGEN_ONE_Q28);
-    posterior->likelihood = bmsgen_quotient(total, (uint32_t)BMSGEN_GRID_STEPS + 1u, 0);
+    posterior->likelihood = bmsgen_mul_q30(total, BMSGEN_ONE_Q30 / (BMSGEN_GRID_STEPS + 1));
 }
 
 #endif

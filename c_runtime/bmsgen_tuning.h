@@ -12,7 +12,8 @@
 #define BMSGEN_MAX_SAMPLE_UV INT32_C(0x4000000) /* A block adds up at most 16 such values. */
 #define BMSGEN_MAX_ERROR_UV INT32_C(0x8000000)
 #define BMSGEN_NO_SAMPLE INT32_MIN
-#define BMSGEN_SIGMA_UNKNOWN INT32_C(322122547) /* 0.3, Q30: of an SOC that could be anywhere. */
+#define BMSGEN_SIGMA_UNKNOWN INT32_C(322122547)   /* 0.3, Q30: of an SOC that could be anywhere. */
+#define BMSGEN_VARIANCE_UNKNOWN INT32_C(96636764) /* Its square. */
 
 /** What the scan needs of the model, at each SOC of the grid. */
 typedef struct {
@@ -31,8 +32,8 @@ typedef struct {
     int32_t capacity_walk;             /**< Likewise for the capacity's. */
     int32_t temperature_variance;      /**< Of the resistance, per squared kelvin outside the fitted range. */
     int32_t offset_sigma;              /**< As a `current`; at most 1/32 of the largest. */
-    int32_t white_fraction;            /**< Q30. */
-    int32_t bias_fraction;             /**< Q30. */
+    int32_t white_fraction;            /**< Q24. */
+    int32_t bias_fraction;             /**< Q24. */
     bmsgen_float31_t offset_drift;     /**< The SOC that an offset of one sigma counts. */
     bmsgen_float31_t stray_walk;       /**< Added to the SOC's variance. */
     bmsgen_float31_t unexplained_walk; /**< Likewise, times the square of the model's error less 1.5^2. */
@@ -85,5 +86,11 @@ typedef struct {
     int32_t display_slew;  /**< How far the display may move in a period without any charge, Q30, under 1. */
     bmsgen_float31_t leak; /**< The SOC that a period of sleep may lose unseen. */
 } bmsgen_tuning_t;
+
+/** x times a factor (Q24), within +-2^28, so that 15 squares of such terms can be added. Any values. */
+BMSGEN_NOINLINE int32_t bmsgen_scale(int32_t x, int32_t factor)
+{
+    return bmsgen_mul_clamped_inline(x, factor, 24u, BMSGEN_ONE_Q28);
+}
 
 #endif

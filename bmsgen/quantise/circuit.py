@@ -11,7 +11,18 @@ from bmsgen.errors import InputError
 from bmsgen.gauge.settings import Options
 from bmsgen.model.spline import Spline, factor_range, largest, smallest
 from bmsgen.quantise.error_bound import Parameter, PoleFormat
-from bmsgen.quantise.integers import MAX_SHIFT, ONE_Q30, Column, Gain, Precision, Table, Term, nearest, span_text
+from bmsgen.quantise.integers import (
+    MAX_SHIFT,
+    MIN_TERM_SHIFT,
+    ONE_Q30,
+    Column,
+    Gain,
+    Precision,
+    Table,
+    Term,
+    nearest,
+    span_text,
+)
 from bmsgen.quantise.segments import MAX_SEGMENTS, Curve, choose_knots
 from bmsgen.quantise.tables import column, curve_frac_bits, on_grid, soc_joints, table
 
@@ -70,7 +81,7 @@ class Circuit:
         scale = parameter.scale * _norm(spline)
         shift = min(curve_frac_bits(curve, self._knots, scale), MAX_SHIFT)
         description = f"{label} ({parameter.unit}): {_extent(spline)}"
-        if shift < 0:
+        if shift < MIN_TERM_SHIFT:
             raise InputError(f"{description} could overflow. Check the model's units.")
         bit = math.ldexp(1 / scale, -shift)
         # The first term always gets a column: with none, GCC warns of an index past the table in dead code.
@@ -79,8 +90,6 @@ class Circuit:
             self.error_V += curve.cost(0, 1, np.full(4, constant * bit))
         else:
             constant, by_soc = 0, self._add(curve, bit, description)
-        if self._precision.weights16 and not parameter.relative:
-            self.error_V += 4 * bit * parameter.weight_V  # The low word of its product with a current is dropped.
         if parameter.relative:
             self.error_V += parameter.weight_V * factor_error
         elif by_temperature:

@@ -13,11 +13,12 @@ import numpy as np
 from bmsgen.arrays import Floats
 from bmsgen.gauge.settings import Options
 from bmsgen.model.cell import MAX_LEAD, Branch, CellModel, SurfaceLag, max_drop_V
-from bmsgen.model.spline import Spline, factor_range, largest
+from bmsgen.model.spline import Spline, factor_range, largest, smallest
 from bmsgen.quantise.integers import ONE_Q30, nearest
 
 _GAIN_ERROR = 2**-25  # Relative: bmsgen_zoh_gain, and the arithmetic that leads up to it.
-_ASINH_ERROR = 2**-25
+_ASINH_ERROR = 2**-24  # Absolute: bmsgen_asinh, and the rounding of its argument.
+_MIN_GAIN_MANTISSA = 0.25  # Of a ZOH gain at its largest, over 2^30.
 _STATE_BITS = 29
 _MAX_FRAC_BITS = 28
 _TABLE_MARGIN = 1.02  # A table may exceed its curve by the error budget, which is far less than this.
@@ -119,6 +120,9 @@ class ErrorBound:
         fraction = 0
         if dead_band_V > _DEAD_BAND_OF_BUDGET * 1e-3 * self._options.error_budget_mV:
             fraction, self.fractions, dead_band_V = self.fractions, self.fractions + 1, dead_band_V / 2**32
+        # The gap times the gain's mantissa is rounded before it is shifted, which widens the dead band.
+        spread = 1.0 if tau_s.is_constant or tau_s.temperature_factor else largest(tau_s) / smallest(tau_s)
+        dead_band_V += 0.5 * bit_V * spread / _MIN_GAIN_MANTISSA
         # The target and the state are each rounded, and so is what is read out.
         error_V = dead_band_V + 2 * bit_V + 0.5 * weight_V * unit
         clamp = nearest(math.ldexp(limit / unit, frac_bits)) if needs_clamp else 2**29

@@ -12,7 +12,7 @@ from bmsgen.errors import InputError
 ONE_Q30 = 1 << 30
 INT16_MAX = 2**15 - 1
 INT32_MAX = 2**31 - 1
-MAX_SHIFT = 62
+MIN_TERM_SHIFT, MAX_SHIFT = 2, 62
 
 
 def nearest(value: float) -> int:
@@ -67,7 +67,7 @@ class Term:
     constant: int = 0
     by_soc: int = 0
     by_temperature: int = 0
-    shift: int = 0
+    shift: int = MIN_TERM_SHIFT
     description: str = "none"
 
 

@@ -184,8 +184,8 @@ static const bmsgen_tuning_t tuning = {
     .noise.capacity_walk = 241592, /* 0.000225 */
     .noise.temperature_variance = 7757785, /* 0.00723 */
     .noise.offset_sigma = 640000, /* 0.01 A */
-    .noise.white_fraction = 858993459, /* 0.8 */
-    .noise.bias_fraction = 268435456, /* 0.25 */
+    .noise.white_fraction = 13421773, /* 0.8 */
+    .noise.bias_fraction = 4194304, /* 0.25 */
     .noise.offset_drift = {1563749871, -50}, /* 1.39e-06 */
     .noise.stray_walk = {1281023894, -62}, /* 2.78e-10 */
     .noise.unexplained_walk = {1125899907, -52}, /* 2.5e-07 */
@@ -261,7 +261,7 @@ static const BMSGEN_ROM bmsgen_field_t estimator_fields[33] = {
     {(uint16_t)offsetof(cell_estimator_t, beyond_K), 1u, 1u},
     {(uint16_t)offsetof(cell_estimator_t, repeats), 1u, 1u},
 };
-static const bmsgen_record_layout_t estimator_record = {0xc9b7c59cu, 0x90954851u, estimator_fields, 33u, 51u};
+static const bmsgen_record_layout_t estimator_record = {0x682bfcbcu, 0x90954851u, estimator_fields, 33u, 51u};
 
 /* ---- The estimator ---- */
 

@@ -34,7 +34,7 @@ static void prove_fixed(void)
     uint32_t fraction = UNSIGNED32;
     bmsgen_is_within(ANY32, ANY32, ANY32);
     bmsgen_saturate(ANY64);
-    bmsgen_clamp_size(ANY64, UP_TO(INT32_MAX));
+    bmsgen_clamp_size(ANY32, UP_TO(INT32_MAX));
     bmsgen_abs_diff(ANY32, ANY32);
     bmsgen_abs(WITHIN32(INT32_MAX));
     bmsgen_floor32(ANY32, UP_TO(31));
@@ -43,12 +43,13 @@ static void prove_fixed(void)
     bmsgen_round64(WITHIN64(4 * BMSGEN_ONE_Q60), UP_TO(62));
     bmsgen_mul_high(ANY32, ANY32);
     bmsgen_multiply(ANY32, ANY32, UP_TO(62));
-    bmsgen_mul_q30(WITHIN32(INT32_MAX), WITHIN32(BMSGEN_ONE_Q30));
+    bmsgen_mul_q30(WITHIN32(BMSGEN_ONE_Q30), WITHIN32(BMSGEN_ONE_Q30));
     bmsgen_mul_q16_u32(UNSIGNED32, UP_TO(0xffff));
     bmsgen_mul_q16_round(ANY32, UP_TO(0xffff));
     bmsgen_leading_zeros(UNSIGNED32);
     bmsgen_accumulate(&fraction, WITHIN64(6 * BMSGEN_ONE_Q60));
     bmsgen_add_clamped(ANY32, ANY32, -BMSGEN_ONE_Q28, BMSGEN_ONE_Q30 + BMSGEN_ONE_Q28);
+    bmsgen_accumulate_shifted(&fraction, WITHIN32(BMSGEN_ONE_Q30), UP_TO(255));
     bmsgen_from_ppm(ANY32);
     bmsgen_to_ppm(ANY32);
     bmsgen_divide(WITHIN64(4 * BMSGEN_ONE_Q60), Frama_C_long_long_interval(1, 4 * BMSGEN_ONE_Q60));
@@ -58,7 +59,6 @@ static void prove_float16(void)
 {
     bmsgen_float16_from(UNSIGNED32, EXPONENT);
     bmsgen_float16_reciprocal(factor());
-    bmsgen_float16_sqrt(factor());
     bmsgen_float16_to(product(), EXPONENT);
     bmsgen_quotient(WITHIN32(INT32_MAX), UNSIGNED32, UP_TO(30));
 }
@@ -68,7 +68,6 @@ static void prove_float31(void)
     bmsgen_float31_from(ANY64, EXPONENT);
     bmsgen_float31_to(float31(), EXPONENT);
     bmsgen_float31_multiply(float31(), float31());
-    bmsgen_float31_add(float31(), float31());
     bmsgen_root(ANY64);
 }
 
