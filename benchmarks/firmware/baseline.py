@@ -26,7 +26,7 @@ def float_files(firmware: bmsgen.Firmware) -> dict[str, str]:
     gauge = manifest_of(firmware).gauge
     assert gauge
     cell, options, tuning = gauge.cell, gauge.options, gauge.tuning
-    model = quantise_model(cell, options)
+    model, kalman = quantise_model(cell, options), Filter(gauge)
     extras = model.temperature, model.lags, cell.hysteresis, cell.ocv_shift_V, tuning.slice_shift
     if any(extras) or any(branch.asinh_inputs or not branch.tau_s.is_constant for branch in cell.branches):
         raise ValueError("the float baseline covers resistances that depend on SOC, at periods of a second or more")
@@ -50,7 +50,8 @@ def float_files(firmware: bmsgen.Firmware) -> dict[str, str]:
         "block_s": block_s,
         "settled": np.exp(-block_s / tuning.constants.settling_s),
         "scatter_gain": scatter_gain(tuning, options.period_s),
-        "capacity_variance": Filter(gauge).unknown_capacity_variance,
+        "capacity_variance": kalman.unknown_capacity_variance,
+        "max_offset_A": kalman.max_offset_A,
     }
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), trim_blocks=True, undefined=jinja2.StrictUndefined
