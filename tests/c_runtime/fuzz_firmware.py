@@ -15,7 +15,6 @@ from pathlib import Path
 
 import bmsgen
 from bmsgen.emit.firmware import manifest_of
-from bmsgen.gauge.tuning import MAX_OFFSET_SIGMAS
 from tests.c_runtime import test_c_builds
 from tests.support import C_SOURCES, ROOT, flat_cell
 
@@ -32,8 +31,7 @@ def build(firmware, folder):
     flags = ["-g", "-fsanitize=fuzzer,address,undefined", "-fno-sanitize-recover=all", "-I."]
     # Tracing each comparison is slow, and lets addresses into a seeded run. The driver supplies the magic values.
     flags.append("-fno-sanitize-coverage=trace-cmp,stack-depth")
-    max_offset_A = MAX_OFFSET_SIGMAS * manifest_of(firmware).gauge.tuning.offset_A
-    flags.append(f"-DMAX_OFFSET_UA={math.ceil(1e6 * max_offset_A)}")
+    flags.append(f"-DOFFSET_SIGMA_UA={math.ceil(1e6 * manifest_of(firmware).gauge.tuning.offset_A)}")
     if firmware.soh:
         flags.append(f"-DTRIGGER_UV={round(1e6 * firmware.soh.window.trigger_V)}")
     subprocess.run(["clang", "-O1", *flags, C_SOURCES / "fuzz_api.c", "cell.c", "-o", "fuzz"], cwd=folder, check=True)

@@ -78,15 +78,16 @@ static void check_estimator(const cell_estimator_t *estimator)
     WITHIN(cell_estimator_soc_ppm(estimator), 0, MILLION);
     WITHIN(cell_estimator_display_soc_ppm(estimator), 0, MILLION);
     WITHIN(cell_estimator_sigma_ppm(estimator), 0, MILLION / 2);
-    WITHIN(cell_estimator_offset_uA(estimator), -MAX_OFFSET_UA, MAX_OFFSET_UA);
+    WITHIN(cell_estimator_offset_uA(estimator), -8 * OFFSET_SIGMA_UA, 8 * OFFSET_SIGMA_UA);
 }
 
-/* The most that a step counts is the largest current, in a cell of half the capacity. */
-static void check_display(int32_t before_ppm, int32_t after_ppm, int32_t current_uA)
+/* `current_uA` is the reading less the offset. A step counts at most the largest current, on half the capacity. */
+static void check_display(int32_t before_ppm, int32_t after_ppm, int64_t current_uA)
 {
     const double counted_ppm = 2.0 * CELL_MAX_CURRENT_UA * (CELL_PERIOD_US / 3600.0) / CELL_CAPACITY_UAH;
     CHECK(abs(after_ppm - before_ppm) <= 2.002 * counted_ppm + CELL_PERIOD_US / 6000.0 + 2);
-    WITHIN(after_ppm, (current_uA > MAX_OFFSET_UA) ? before_ppm : 0, (current_uA < -MAX_OFFSET_UA) ? before_ppm : MILLION);
+    WITHIN(after_ppm, (current_uA > OFFSET_SIGMA_UA + 1) ? before_ppm : 0,
+           (current_uA < -OFFSET_SIGMA_UA - 1) ? before_ppm : MILLION);
 }
 
 static void step_estimator(cell_estimator_t *estimator)
@@ -95,13 +96,14 @@ static void step_estimator(cell_estimator_t *estimator)
     const uint32_t ramp_uV = (uint32_t)value(0, 2000);
     for (uint64_t left = take(1u) + 1u; left > 0u; left--, steps_left--) {
         const int32_t shown_ppm = cell_estimator_display_soc_ppm(estimator);
+        const int64_t current_uA = (int64_t)sample.current_uA - cell_estimator_offset_uA(estimator);
         const unsigned status = cell_estimator_step(estimator, &sample);
         CHECK((status & ~STEP_BITS) == 0u);
         CHECK(((status & CELL_STATUS_CURRENT_CLAMPED) == 0u) ==
               is_within(sample.current_uA, -CELL_MAX_CURRENT_UA, CELL_MAX_CURRENT_UA));
         CHECK(((status & CELL_STATUS_TEMPERATURE_IMPLAUSIBLE) == 0u) == is_within(sample.temperature_ddegC, -500, 1250));
         if ((status & CELL_STATUS_RESTARTED) == 0u) {
-            check_display(shown_ppm, cell_estimator_display_soc_ppm(estimator), sample.current_uA);
+            check_display(shown_ppm, cell_estimator_display_soc_ppm(estimator), current_uA);
         }
         sample.voltage_uV = (int32_t)((uint32_t)sample.voltage_uV + ramp_uV);
     }
