@@ -21,7 +21,7 @@
 
 typedef struct {
     double squares, worst, least_sigma, worst_soh, worst_resistance, offset_squares;
-    long samples, outside, faults, updates, recovery_s;
+    long samples, outside, faults, updates, recovery_s, overconfident_s;
 } tally_t;
 
 static struct {
@@ -70,6 +70,7 @@ static void score(void)
     const double sigma = cell_estimator_sigma_ppm(&estimator) / 1e6;
     if (now_s < upset_at_s + DAY_S) {
         tally.recovery_s = (error > SETTLED && upset_at_s >= 0) ? (now_s - upset_at_s) : tally.recovery_s;
+        tally.overconfident_s += (error > 3 * sigma && upset_at_s >= 0) ? 60 : 0;
     } else {
         tally.samples++;
         tally.squares += error * error;
@@ -149,9 +150,10 @@ int main(int count, char **words)
             rest_until((span * days + day + 1) * DAY_S);
         }
         const double samples = (double)tally.samples;
-        printf("%ld %g %g %g %g %ld %g %g %g %ld %ld\n", now_s, sqrt(tally.squares / samples), tally.worst,
-               (double)tally.outside / samples, tally.least_sigma, tally.recovery_s, tally.worst_soh,
-               tally.worst_resistance, sqrt(tally.offset_squares / samples), tally.updates, tally.faults);
+        printf("%ld %g %g %g %g %ld %ld %g %g %g %ld %ld\n", now_s, sqrt(tally.squares / samples), tally.worst,
+               (double)tally.outside / samples, tally.least_sigma, tally.recovery_s, tally.overconfident_s,
+               tally.worst_soh, tally.worst_resistance, sqrt(tally.offset_squares / samples), tally.updates,
+               tally.faults);
     }
     return EXIT_SUCCESS;
 }

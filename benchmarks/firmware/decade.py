@@ -24,6 +24,8 @@ class Span(NamedTuple):
     outside_3_sigma: float
     least_sigma: float
     recovery_s: float
+    overconfident_s: float
+    """Outside 3 sigma, in the day after the upset."""
     soh_worst: float
     resistance_worst: float
     offset_rms_A: float
@@ -63,12 +65,13 @@ def run() -> None:
     soh = bmsgen.fit_soh(charges, nominal_Ah=2.5, capacities=capacities, start_soc=0.2)
     years = live(bmsgen.generate(cell, soh), spans=10, days=365, fade=0.25, growth=0.6)
     figure("steps without a trap", years[-1].steps_so_far / 1e6, "million")
-    figure("false sensor faults", sum(year.faults for year in years), "steps", 0)
+    figure("false sensor faults and restarts", sum(year.faults for year in years), "steps", 0)
     for label, year in (("first", years[0]), ("tenth", years[-1])):
         figure(f"SOC error in the {label} year, RMS", 100 * year.soc_rms, "points")
         figure(f"finding 5 points lost unseen in the {label} year, to within 1", year.recovery_s / 3600, "h")
     worst = Span(*np.max(years, axis=0))
     figure("the same in the worst year", worst.recovery_s / 3600, "h")
+    figure("time outside 3 sigma after that loss, worst year", worst.overconfident_s / 3600, "h")
     figure("SOC error in the worst year, RMS", 100 * worst.soc_rms, "points")
     figure("SOC error, worst", 100 * worst.soc_worst, "points")
     figure("time outside 3 sigma, worst year", 100 * worst.outside_3_sigma, "%")

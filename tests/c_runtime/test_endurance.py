@@ -16,6 +16,7 @@ def test_ten_weeks_at_1_hz_bring_no_trap_drift_or_stuck_filter(soh_firmware):
         assert span.outside_3_sigma < 0.01
         assert span.soc_rms < 1.5 * spans[0].soc_rms
         assert 0 < span.recovery_s < 2 * 3600
+        assert span.overconfident_s < 3600
         assert span.offset_rms_A < 0.001
         assert span.soh_updates > 5
         assert max(span.soh_worst, span.resistance_worst) < 0.015
