@@ -1,7 +1,7 @@
 /* bmsgen runtime: the SOC estimator and the SOH monitor as one. Yours to use without conditions.
  *
- * The monitor gives the estimator each new capacity once, and the estimator goes on learning from there. There is one
- * resistance, the estimator's, which load steps refine here. The monitor's copy of it outlasts a new start.
+ * Each of the monitor's results, and each load step, is a measurement for the estimator's filter. There is one
+ * resistance, the estimator's. The monitor's copy of it, and the monitor's capacity, outlast a new start.
  */
 #ifndef BMSGEN_AGEING_H
 #define BMSGEN_AGEING_H
@@ -9,8 +9,9 @@
 #include "bmsgen_estimator.h"
 #include "bmsgen_soh.h"
 
-#define BMSGEN_MIN_CAPACITY_CHANGE 8u    /* Of the inverse capacity, Q15; less is no new result. */
-#define BMSGEN_MIN_JUMP_UV INT32_C(5000) /* Smaller jumps are mostly the current sensor's noise. */
+#define BMSGEN_MIN_CAPACITY_CHANGE 8u         /* Of the inverse capacity, Q15; less is no other value. */
+#define BMSGEN_RESULT_SIGMA INT32_C(21474836) /* 0.02, Q30. */
+#define BMSGEN_STEP_SIGMA INT32_C(107374182)  /* 0.1, Q30: a load step shows only the fast part of the resistance. */
 
 /** The estimator's last sample, from before its step. */
 typedef struct {
@@ -29,14 +30,20 @@ static inline void bmsgen_restore_resistance(bmsgen_soh_t *soh, int32_t resistan
     soh->resistance = (resistance_ppm == 0) ? BMSGEN_NEW_RESISTANCE : bmsgen_resistance_from_ppm(resistance_ppm);
 }
 
-/** Before the estimator's step. `nominal_to_model` takes 1 / SOH in Q26 to the model's inverse capacity. */
+/** The model's inverse capacity, from 1 / SOH in Q26. Any value. */
+BMSGEN_COLD int32_t bmsgen_inverse_capacity(const bmsgen_gain_t *nominal_to_model, int32_t inverse_soh)
+{
+    return bmsgen_clamp_inverse_capacity(8 *
+                                         (int64_t)bmsgen_saturate(bmsgen_apply_gain(nominal_to_model, inverse_soh)));
+}
+
+/** Before the estimator's step. It takes a capacity that it has not seen, as after its own start or the monitor's. */
 static inline void bmsgen_apply_health(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
                                        const bmsgen_soh_t *soh, const bmsgen_gain_t *nominal_to_model)
 {
     estimator->model.resistance = bmsgen_clamp_resistance(soh->resistance);
     if (soh->results != 0u) {
-        const int64_t inverse_q26 = bmsgen_apply_gain(nominal_to_model, soh->inverse_soh);
-        const int32_t inverse = bmsgen_clamp_inverse_capacity(8 * (int64_t)bmsgen_saturate(inverse_q26));
+        const int32_t inverse = bmsgen_inverse_capacity(nominal_to_model, soh->inverse_soh);
         const uint32_t inverse_q15 = bmsgen_ratio16(inverse);
         if (bmsgen_abs_diff((int32_t)inverse_q15, (int32_t)estimator->monitor_capacity) > BMSGEN_MIN_CAPACITY_CHANGE) {
             estimator->model.inverse_capacity = inverse;
@@ -46,11 +53,11 @@ static inline void bmsgen_apply_health(const bmsgen_tuning_t *tuning, bmsgen_est
     }
 }
 
-/** Normalised least mean squares on a load step, which a block's mean hides from the filter. With j the step that the
- *  model predicted, m how much further the voltage went and e the model's error, the resistance grows by a fraction
- *  m j' / (j^2 + (4 e)^2) / 256 of itself, at most 1/1024, where j' is j less a dead band. */
-static inline void bmsgen_track_resistance(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
-                                           const bmsgen_last_sample_t *last, uint16_t status)
+/** After the estimator's step: a load step, which a block's mean hides. With j the step that the model predicted and m
+ *  how much further the voltage went, the resistance r is r m / j too low. A step that any sensor shows is too large
+ *  to be the current's noise. */
+static inline void bmsgen_measure_resistance(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
+                                             const bmsgen_last_sample_t *last, uint16_t status)
 {
     if (((status | BMSGEN_OUTSIDE_FIT) == BMSGEN_OUTSIDE_FIT) && (estimator->last_innovation_uV != BMSGEN_NO_SAMPLE) &&
         (last->innovation_uV != BMSGEN_NO_SAMPLE) &&
@@ -58,26 +65,36 @@ static inline void bmsgen_track_resistance(const bmsgen_tuning_t *tuning, bmsgen
         const int32_t missed_uV =
             estimator->last_innovation_uV - bmsgen_clamp_size(last->innovation_uV, BMSGEN_ONE_Q29);
         const int32_t jump_uV = (estimator->last_voltage_uV - last->voltage_uV) - missed_uV;
-        const int32_t clear_uV = bmsgen_abs(jump_uV) - BMSGEN_MIN_JUMP_UV;
-        if (clear_uV > 0) {
-            const int64_t weight =
-                bmsgen_square(jump_uV) + bmsgen_square(4 * bmsgen_clamp_size(estimator->error_uV, BMSGEN_MAX_ERROR_UV));
-            const bmsgen_float31_t size = bmsgen_float31_ratio(bmsgen_product(bmsgen_abs(missed_uV), clear_uV), weight);
-            const int32_t change = bmsgen_clamp32(bmsgen_float31_to32(size, 30 - 8), 0, BMSGEN_ONE_Q30 / 1024);
-            const int32_t resistance = estimator->model.resistance;
-            estimator->model.resistance = bmsgen_clamp_resistance(
-                (int64_t)resistance +
-                bmsgen_mul_q30(resistance, ((missed_uV < 0) == (jump_uV < 0)) ? change : -change));
+        const int32_t size_uV = bmsgen_abs(jump_uV);
+        if (size_uV > tuning->plausible.motion_uV) {
+            const int32_t excess = bmsgen_quotient((jump_uV < 0) ? -missed_uV : missed_uV, (uint32_t)size_uV, 30);
+            const int32_t residual = bmsgen_within_one(bmsgen_multiply(estimator->model.resistance, excess, 28u));
+            /* A contact or the cold changes the fast resistance too, so it says nothing of the other states. */
+            bmsgen_reset_variance(estimator, BMSGEN_RESISTANCE,
+                                  *bmsgen_covariance(estimator, BMSGEN_RESISTANCE, BMSGEN_RESISTANCE));
+            bmsgen_filter_measure(&tuning->noise, estimator, BMSGEN_RESISTANCE, residual,
+                                  BMSGEN_STEP_SIGMA + bmsgen_floor32(bmsgen_abs(residual), 1u));
         }
     }
 }
 
-/** After both steps: keep the resistance, and add the monitor's verdict to the estimator's status. */
-static inline uint16_t bmsgen_keep_health(const bmsgen_estimator_t *estimator, bmsgen_soh_t *soh, uint16_t status,
-                                          uint8_t verdict)
+/** After the monitor's step: take in any result and keep the resistance. Returns the status bit for the verdict. */
+static inline uint16_t bmsgen_measure_capacity(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
+                                               bmsgen_soh_t *soh, const bmsgen_gain_t *nominal_to_model,
+                                               uint8_t verdict)
 {
+    const bool is_accepted = verdict == BMSGEN_SOH_ACCEPTED;
+    if (is_accepted && (soh->results != 0u) && (soh->last_soh > 0)) {
+        const int32_t measured = bmsgen_inverse_capacity(nominal_to_model, bmsgen_soh_invert(soh->last_soh));
+        const int32_t inverse = bmsgen_clamp_inverse_capacity(estimator->model.inverse_capacity);
+        bmsgen_filter_measure(&tuning->noise, estimator, BMSGEN_CAPACITY,
+                              bmsgen_quotient(measured - inverse, (uint32_t)inverse, 30), BMSGEN_RESULT_SIGMA);
+        estimator->monitor_capacity =
+            (uint16_t)bmsgen_ratio16(bmsgen_inverse_capacity(nominal_to_model, soh->inverse_soh));
+        estimator->last_innovation_uV = BMSGEN_NO_SAMPLE; /* The SOC has moved, so the next may leap. */
+    }
     soh->resistance = estimator->model.resistance;
-    return (uint16_t)(status | ((verdict == BMSGEN_SOH_ACCEPTED) ? BMSGEN_SOH_UPDATED : 0u));
+    return (uint16_t)(is_accepted ? BMSGEN_SOH_UPDATED : 0u);
 }
 
 #endif

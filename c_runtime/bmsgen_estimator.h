@@ -123,13 +123,14 @@ BMSGEN_COLD void bmsgen_estimator_init_from_voltage(const bmsgen_model_t *model,
     }
 }
 
-/** Any values. The filter then takes the capacity as known. */
+/** Any values. The filter then takes both as measurements that replace all earlier evidence. */
 static inline void bmsgen_estimator_set_health(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
                                                bmsgen_estimator_t *estimator, uint32_t capacity_uAh,
                                                int32_t resistance_ppm)
 {
     bmsgen_set_health(model, &estimator->model, capacity_uAh, resistance_ppm);
     bmsgen_reset_variance(estimator, BMSGEN_CAPACITY, tuning->noise.known_capacity_variance);
+    bmsgen_reset_variance(estimator, BMSGEN_RESISTANCE, tuning->noise.known_resistance_variance);
 }
 
 /** The filter's prediction over so many periods, in which the model counted `soc_change` (any value). */

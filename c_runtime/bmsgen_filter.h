@@ -30,6 +30,8 @@
 #define BMSGEN_USUAL_ERROR_SQUARED INT32_C(0x2400000) /* Q24. */
 #define BMSGEN_MIN_CHANGE_K 2                         /* More than a thermistor's noise. */
 
+#define BMSGEN_MIN_MEASURED_SIGMA INT32_C(0x100000) /* 2^-10, Q30. */
+
 /** A block's mean voltage, as a measurement. */
 typedef struct {
     int32_t innovation_uV; /**< Measured less predicted; within +-2^26. */
@@ -271,6 +273,39 @@ BMSGEN_COLD void bmsgen_filter_correct(const bmsgen_noise_t *noise, bmsgen_estim
     for (int i = 0; i < BMSGEN_FILTER_STATES; i++) {
         g[i] = bmsgen_mul_q30(deviations, g[i]);
     }
+    bmsgen_move_states(noise, estimator, g);
+}
+
+/** Any value, clamped to +-2^30. */
+static inline int32_t bmsgen_within_one(int64_t x)
+{
+    return bmsgen_clamp_to32(x, -BMSGEN_ONE_Q30, BMSGEN_ONE_Q30);
+}
+
+/** Take in evidence that one state is `residual` more than its estimate, to within `sigma`. Both are Q30, of any size.
+ *  It is a correction whose H picks that state, so the others follow by their correlation with it. */
+BMSGEN_COLD void bmsgen_filter_measure(const bmsgen_noise_t *noise, bmsgen_estimator_t *estimator, int state,
+                                       int32_t residual, int32_t sigma)
+{
+    int32_t *covariance = estimator->covariance;
+    const int32_t prior = bmsgen_clamp32(covariance[bmsgen_triangle(state, state)], 0, BMSGEN_ONE_Q30);
+    const int64_t variance = bmsgen_product(prior, BMSGEN_ONE_Q30) +
+                             bmsgen_square(bmsgen_clamp32(sigma, BMSGEN_MIN_MEASURED_SIGMA, BMSGEN_ONE_Q30));
+    const int32_t inverse_root =
+        bmsgen_float31_to32(bmsgen_float31_reciprocal(bmsgen_float31_sqrt(bmsgen_float31_from(variance, 60))), 20);
+    int32_t g[BMSGEN_FILTER_STATES];
+    for (int i = 0; i < BMSGEN_FILTER_STATES; i++) {
+        g[i] = bmsgen_within_one(bmsgen_multiply(covariance[bmsgen_triangle(i, state)], inverse_root, 20u));
+    }
+    for (int i = BMSGEN_FILTER_STATES - 1; i >= 0; i--) {
+        for (int j = 0; j <= i; j++) {
+            int32_t *term = &covariance[bmsgen_triangle(i, j)];
+            *term = bmsgen_within_one((int64_t)*term - bmsgen_mul_q30(g[i], g[j]));
+        }
+        const int32_t share = bmsgen_mul_q30(g[i], bmsgen_within_one(residual));
+        g[i] = bmsgen_within_one(bmsgen_multiply(share, inverse_root, 21u)); /* Now the state's change, Q29. */
+    }
+    estimator->model_error = bmsgen_within_one(estimator->model_error);
     bmsgen_move_states(noise, estimator, g);
 }
 

@@ -28,6 +28,7 @@ typedef struct {
     int32_t resistance_variance; /**< Likewise. */
     int32_t wear_covariance;     /**< A worn cell has both less capacity and more resistance. */
     int32_t known_capacity_variance;
+    int32_t known_resistance_variance;
     int32_t count_variance;            /**< What the sensor's gain error adds to the SOC's, per unit of SOC moved. */
     int32_t capacity_walk;             /**< Likewise for the capacity's. */
     int32_t temperature_variance;      /**< Of the resistance, per squared kelvin outside the fitted range. */

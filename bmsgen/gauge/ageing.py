@@ -1,20 +1,18 @@
-"""The SOC estimator and the SOH monitor as one: the monitor gives the capacity, and keeps the learnt resistance."""
-
-import math
+"""The SOC estimator and the SOH monitor as one: each result and each load step is a measurement for the filter."""
 
 from bmsgen.gauge.circuit import clamp
 from bmsgen.gauge.estimator import Estimator
+from bmsgen.gauge.filter import CAPACITY, RESISTANCE
 from bmsgen.gauge.interface import Status, Verdict
 from bmsgen.gauge.model import CAPACITY_RANGE, RESISTANCE_RANGE
 from bmsgen.gauge.plausibility import within
-from bmsgen.gauge.scan import interpolate
 from bmsgen.gauge.soh import Monitor
 from bmsgen.gauge.tuning import Gauge
 from bmsgen.model.soh import SohModel
 
-_MIN_CHANGE = 2**-12  # Of the inverse capacity; less is no new result.
-_MIN_JUMP_V = 0.005  # Smaller jumps are mostly the current sensor's noise.
-_STEP_SIZE, _MAX_CHANGE = 1 / 256, 1 / 1024
+_MIN_CHANGE = 2**-12  # Of the inverse capacity; less is no other value.
+_RESULT_SIGMA = 0.02
+_STEP_SIGMA = 0.1  # A load step shows only the fast part of the resistance. Half its residual is added.
 
 
 class TrackingMonitor(Monitor):
@@ -30,30 +28,45 @@ class TrackingMonitor(Monitor):
         self.state.resistance = clamp(resistance_ratio or 1.0, *RESISTANCE_RANGE)
 
     def step_with(self, estimator: Estimator, current_A: float, voltage_V: float, temperature_C: float) -> Status:
-        """Both steps. The estimator takes each new capacity once, and goes on learning from there."""
-        state, inverse = estimator.state, clamp(estimator.cell.capacity_Ah / self.capacity_Ah, *CAPACITY_RANGE)
+        """Both steps. The estimator takes a capacity that it has not seen, as after its own start or the monitor's."""
+        state, inverse = estimator.state, _inverse(estimator, self.capacity_Ah)
         if self.state.results and abs(inverse - state.monitor_capacity) > _MIN_CHANGE:
-            estimator.set_health(self.capacity_Ah, self.state.resistance)
-            state.monitor_capacity = inverse
+            state.model.capacity, state.monitor_capacity = 1 / inverse, inverse
+            estimator.filter.know_capacity(state.filter)
         state.model.resistance = self.state.resistance
         last_voltage_uV, last_innovation_V = state.history.voltage_uV, state.history.innovation_V
         status = estimator.step(current_A, voltage_V, temperature_C)
         if not (last_innovation_V is None or state.history.innovation_V is None or status & ~Status.OUTSIDE_FIT):
             missed_V = state.history.innovation_V - last_innovation_V
             if within(last_voltage_uV / 1e6, estimator.tuning.plausible_V):
-                _track_resistance(estimator, voltage_V - last_voltage_uV / 1e6 - missed_V, missed_V)
+                _measure_resistance(estimator, voltage_V - last_voltage_uV / 1e6 - missed_V, missed_V)
+        if self.step(current_A, voltage_V, temperature_C) == Verdict.ACCEPTED:
+            status |= Status.SOH_UPDATED
+            self._measure_capacity(estimator)
         self.state.resistance = state.model.resistance
-        accepted = self.step(current_A, voltage_V, temperature_C) == Verdict.ACCEPTED
-        return status | Status.SOH_UPDATED if accepted else status
+        return status
+
+    def _measure_capacity(self, estimator: Estimator) -> None:
+        if self.state.results and self.state.last_soh > 0:
+            state = estimator.state
+            residual = _inverse(estimator, self.last_capacity_Ah) * state.model.capacity - 1
+            estimator.filter.measure(state.filter, state.model, CAPACITY, residual, _RESULT_SIGMA)
+            state.monitor_capacity = _inverse(estimator, self.capacity_Ah)
+            state.history.innovation_V = None  # The SOC has moved, so the next one may leap.
 
 
-def _track_resistance(estimator: Estimator, jump_V: float, missed_V: float) -> None:
-    """Normalised least mean squares on a load step, which a block's mean hides from the filter.
+def _inverse(estimator: Estimator, capacity_Ah: float) -> float:
+    return clamp(estimator.cell.capacity_Ah / capacity_Ah, *CAPACITY_RANGE)
+
+
+def _measure_resistance(estimator: Estimator, jump_V: float, missed_V: float) -> None:
+    """From a load step, which a block's mean hides. One that any sensor shows is too large to be the current's noise.
 
     `jump_V` is the step that the model predicted, and `missed_V` how much further the voltage went.
     """
-    if abs(jump_V) > _MIN_JUMP_V:
-        model, error_V = estimator.state.model, interpolate(estimator.tuning.error_V, estimator.state.lookup_soc[0])
-        change = missed_V * (jump_V - math.copysign(_MIN_JUMP_V, jump_V)) / (jump_V**2 + (4 * error_V) ** 2)
-        change = clamp(_STEP_SIZE * change, -_MAX_CHANGE, _MAX_CHANGE)
-        model.resistance = clamp(model.resistance * (1 + change), *RESISTANCE_RANGE)
+    if abs(jump_V) > estimator.tuning.motion_V:
+        state = estimator.state
+        residual = clamp(state.model.resistance * clamp(missed_V / jump_V, -1, 1), -1, 1)
+        # A contact or the cold changes the fast resistance too, so it says nothing of the other states.
+        estimator.filter.isolate(state.filter, RESISTANCE)
+        estimator.filter.measure(state.filter, state.model, RESISTANCE, residual, _STEP_SIGMA + abs(residual) / 2)

@@ -126,6 +126,7 @@ class Estimator:
     def set_health(self, capacity_Ah: float, resistance_ratio: float) -> None:
         set_health(self.state.model, self.cell, capacity_Ah, resistance_ratio)
         self.filter.know_capacity(self.state.filter)
+        self.filter.know_resistance(self.state.filter)
 
     def step(self, sensed_A: float, voltage_V: float, temperature_C: float) -> Status:
         tuning, state, period_s = self.tuning, self.state, self._options.period_s

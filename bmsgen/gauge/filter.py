@@ -14,6 +14,7 @@ SOC, CAPACITY, OFFSET, RESISTANCE, MODEL_ERROR = range(5)
 their own standard deviation, so that no variance is over 1."""
 MAX_SIGMA = 0.5
 _USUAL_ERROR, _MAX_MODEL_ERROR = 1.5, 8.0
+_MIN_MEASURED_SIGMA = 2**-10
 _MIN_CHANGE_K = 2  # More than a thermistor's noise.
 
 
@@ -55,7 +56,14 @@ class Filter:
         state.model_error = state.bias = 0.0
 
     def know_capacity(self, state: FilterState) -> None:
+        """It was given: a measurement that replaces all earlier evidence."""
         _reset(state, CAPACITY, self._constants.known_capacity_error**2 + self._tuning.gain_error**2)
+
+    def know_resistance(self, state: FilterState) -> None:
+        _reset(state, RESISTANCE, self._constants.known_resistance_error**2)
+
+    def isolate(self, state: FilterState, index: int) -> None:
+        _reset(state, index, state.P[index][index])
 
     def add_variance(self, state: FilterState, variance: float) -> None:
         """To the SOC's. Once nothing is known of the SOC, neither is its correlation with anything."""
@@ -96,9 +104,19 @@ class Filter:
         # The last term limits any one update to two standard deviations.
         S = max(H @ PH, 0) + (self._constants.white_fraction * error_V) ** 2 + residual_V**2 / 4
         state.P = (state.P - np.outer(PH, PH) / S).tolist()
-        change = (PH / S * residual_V).tolist()
         bias_V = self._constants.bias_fraction * error_V - slope_V * state.bias
         state.bias = clamp(state.bias + float(PH[SOC] / S) * bias_V, -MAX_SIGMA, MAX_SIGMA)
+        self._move(state, model, (PH / S * residual_V).tolist())
+
+    def measure(self, state: FilterState, model: State, index: int, residual: float, sigma: float) -> None:
+        """Take in evidence that one state is `residual` more than its estimate. The others follow by correlation."""
+        PH = np.array(state.P[index])
+        S = max(PH[index], 0) + clamp(sigma, _MIN_MEASURED_SIGMA, 1) ** 2
+        state.P = (state.P - np.outer(PH, PH) / S).tolist()
+        self._move(state, model, np.clip(PH / S * clamp(residual, -1, 1), -2, 2).tolist())
+        model.soc = clamp(model.soc, 0, 1)
+
+    def _move(self, state: FilterState, model: State, change: list[float]) -> None:
         state.model_error = clamp(state.model_error + change[MODEL_ERROR], -_MAX_MODEL_ERROR, _MAX_MODEL_ERROR)
         model.resistance = clamp(model.resistance + change[RESISTANCE], *RESISTANCE_RANGE)
         model.soc += change[SOC]

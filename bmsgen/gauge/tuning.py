@@ -59,6 +59,7 @@ class Constants:
     """Of the capacity and the resistance, when nothing is known of them."""
     wear_correlation: float = 0.8
     known_capacity_error: float = 0.01
+    known_resistance_error: float = 0.03
     capacity_walk: float = 0.015
     """Over one capacity of charge moved."""
     resistance_lifetime_s: float = 5e4

@@ -44,6 +44,7 @@ def quantise_tuning(cell: CellModel, tuning: Tuning, model: FixedModel, options:
         "resistance_variance": _q30(constants.wear**2),
         "wear_covariance": _q30(constants.wear_correlation * constants.wear**2),
         "known_capacity_variance": _q30(constants.known_capacity_error**2 + tuning.gain_error**2),
+        "known_resistance_variance": _q30(constants.known_resistance_error**2),
         "count_variance": _q30(tuning.gain_error**2),
         "capacity_walk": _q30(constants.capacity_walk**2),
         "temperature_variance": _q30(constants.error_per_K**2),

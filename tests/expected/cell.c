@@ -180,6 +180,7 @@ static const bmsgen_tuning_t tuning = {
     .noise.resistance_variance = 4677219, /* 0.00436 */
     .noise.wear_covariance = 3741776, /* 0.00348 */
     .noise.known_capacity_variance = 134218, /* 0.000125 */
+    .noise.known_resistance_variance = 966368, /* 0.0009 */
     .noise.count_variance = 26844, /* 2.5e-05 */
     .noise.capacity_walk = 241592, /* 0.000225 */
     .noise.temperature_variance = 7757785, /* 0.00723 */
@@ -261,7 +262,7 @@ static const BMSGEN_ROM bmsgen_field_t estimator_fields[33] = {
     {(uint16_t)offsetof(cell_estimator_t, beyond_K), 1u, 1u},
     {(uint16_t)offsetof(cell_estimator_t, repeats), 1u, 1u},
 };
-static const bmsgen_record_layout_t estimator_record = {0x682bfcbcu, 0x90954851u, estimator_fields, 33u, 51u};
+static const bmsgen_record_layout_t estimator_record = {0xb432ab24u, 0x90954851u, estimator_fields, 33u, 51u};
 
 /* ---- The estimator ---- */
 
@@ -593,8 +594,9 @@ uint16_t cell_estimator_step_with_soh(cell_estimator_t *estimator, cell_soh_t *s
     const bmsgen_last_sample_t last = {estimator->last_voltage_uV, estimator->last_innovation_uV};
     bmsgen_apply_health(&tuning, estimator, soh, &nominal_to_model);
     const uint16_t status = cell_estimator_step(estimator, sample);
-    bmsgen_track_resistance(&tuning, estimator, &last, status);
-    return bmsgen_keep_health(estimator, soh, status, cell_soh_step(soh, sample));
+    bmsgen_measure_resistance(&tuning, estimator, &last, status);
+    const uint8_t verdict = cell_soh_step(soh, sample);
+    return (uint16_t)(status | bmsgen_measure_capacity(&tuning, estimator, soh, &nominal_to_model, verdict));
 }
 
 /* ---- Packs ---- */

@@ -106,11 +106,10 @@ def test_one_corrupted_entry_fails_verify(tmp_path, soh_model, after, entry, cha
         assert not bmsgen.verify(tmp_path).passed
 
 
-def test_over_a_life_the_updates_keep_the_soc_within_two_points(soh_firmware):
+def test_over_a_life_the_soc_keeps_within_half_a_point_with_the_monitor_or_without(soh_firmware):
     results = life_test(soh_firmware, cycles=80)
     (on_pct, run), (off_pct, _) = results[True], results[False]
-    assert on_pct < 2
-    assert on_pct < off_pct / 2
+    assert max(on_pct, off_pct) < 0.5
     assert run.capacity_Ah[-1] == pytest.approx(0.75 * 2.5, rel=0.04)
     assert run.resistance_ratio[-1] == pytest.approx(1.5, rel=0.01)
 

@@ -46,8 +46,12 @@ def check_record(judge: Judge, specification: Specification | None, owner: str, 
     outcome, loaded = _load(host, load, data, host.new(owner))
     judge.require(load, "result", outcome == Loaded.EXACT)
     kept = host.copy(state)
-    if owner == "estimator" and hasattr(kept.model, "fraction") and size + 4 * len(kept.model.fraction) > _SLOT_BYTES:
-        kept.model.fraction = loaded.model.fraction  # A record this full may have had no room for them.
+    if (
+        owner == "estimator"
+        and hasattr(kept[0].model, "fraction")
+        and size + 4 * len(kept[0].model.fraction) > _SLOT_BYTES
+    ):
+        kept[0].model.fraction = loaded[0].model.fraction  # A record this full may have had no room for them.
     same = _future(host, owner, trace, row, loaded) == _future(host, owner, trace, row, kept)
     for function in (save, load):
         judge.require(function, "the same outputs after a load", same and _save(host, save, loaded, size)[1] == data)
