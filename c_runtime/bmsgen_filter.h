@@ -69,7 +69,8 @@ BMSGEN_COLD void bmsgen_grow_variance(int32_t *variance, int32_t noise, int32_t 
 {
     const int32_t now = *variance;
     if (now < limit) {
-        *variance = ((now + noise) < limit) ? (now + noise) : limit;
+        const int32_t grown = now + noise;
+        *variance = (grown < limit) ? grown : limit;
     }
 }
 

@@ -65,7 +65,7 @@ BMSGEN_NOINLINE void bmsgen_weigh_direction(const bmsgen_plausible_t *plausible,
     const uint32_t expected = (uint32_t)bmsgen_abs(expected_uV);
     const uint32_t measured = (uint32_t)bmsgen_abs(measured_uV);
     const bool is_along = (expected_uV < 0) == (measured_uV < 0);
-    if (is_along ? ((estimator->reversal != 0u) && (measured != 0u)) : (measured > (expected >> 2))) {
+    if ((is_along && (estimator->reversal != 0u) && (measured != 0u)) || (!is_along && (measured > (expected >> 2)))) {
         const uint32_t size_uV = bmsgen_min_u32(is_along ? expected : bmsgen_min_u32(expected, measured),
                                                 2u * (uint32_t)plausible->motion_uV);
         const int32_t vote = bmsgen_quotient((int32_t)size_uV, (uint32_t)plausible->motion_uV, 12);
