@@ -75,10 +75,10 @@ def _between_rows_V(log: Log, time_s: Floats, period_s: float) -> Floats:
     sizes_A = np.abs(log.current_A)
     allowed_A = _STEP_SHARE * np.maximum(sizes_A[1:], sizes_A[:-1]) + _STEP_FLOOR * sizes_A.max()
     steady, spacing_s = np.abs(np.diff(log.current_A)) <= allowed_A, np.diff(log.time_s)
-    slopes = np.where(steady, np.diff(measured_voltage(log)) / spacing_s, 0)
-    # The slope of a short interval is mostly noise.
-    slopes[spacing_s <= 2 * period_s] = 0
-    slopes = np.where(steady | (spacing_s <= 2 * period_s), slopes, np.append(slopes[1:], 0))
+    # The slope of a short interval is mostly noise, and two rows at one time have none.
+    is_long = spacing_s > 2 * period_s
+    slopes = np.divide(np.diff(measured_voltage(log)), spacing_s, out=np.zeros(len(spacing_s)), where=steady & is_long)
+    slopes = np.where(steady | ~is_long, slopes, np.append(slopes[1:], 0))
     # Its mean over each period, from its integral.
     row = np.clip(np.searchsorted(log.time_s, time_s), 1, len(log) - 1)
     integral = slopes[row - 1] * (time_s - log.time_s[row]) ** 2 / 2 - np.cumsum(slopes * spacing_s**2 / 2)[row - 1]

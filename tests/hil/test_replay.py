@@ -21,6 +21,12 @@ def test_a_log_with_a_row_a_minute_is_followed_between_its_rows_and_looks_like_n
     assert not bmsgen.replay(firmware, sparse, soc0=0.9).status.any()
 
 
+def test_the_voltage_is_followed_on_both_sides_of_two_rows_at_one_time(firmware):
+    log = Log([0, 10, 10, 20], [-1, -1, -1, -1], [3.8, 3.79, 3.789, 3.779])
+    voltage_V = Inputs.from_log(log, manifest_of(firmware)).voltage_V
+    assert voltage_V[[5, 15]] == pytest.approx([3.7955, 3.7845], abs=1e-5)
+
+
 @pytest.mark.filterwarnings("ignore::bmsgen.BmsgenWarning")
 def test_a_newly_declared_output_becomes_a_column_and_is_none_for_an_older_folder(monkeypatch, firmware, drive):
     outputs = (*interface.OUTPUTS, replace(interface.OUTPUTS[0], name="soc_again"))
