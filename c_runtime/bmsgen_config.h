@@ -25,6 +25,11 @@
 #define BMSGEN_POINTS16 0  /* 1 if the circuit table also stores its control points in 16 bits. */
 #endif
 
+/* 1 in a gauge that infers the current from the voltage. */
+#ifndef BMSGEN_SENSORLESS
+#define BMSGEN_SENSORLESS 0
+#endif
+
 /* 1 on a processor without a 32 x 32 to 64-bit multiply, such as a Cortex-M0: 16-bit products are used instead. */
 #ifndef BMSGEN_SPLIT_MULTIPLY
 #if defined(__thumb__) && !defined(__thumb2__)

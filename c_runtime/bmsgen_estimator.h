@@ -11,7 +11,7 @@
 #ifndef BMSGEN_ESTIMATOR_H
 #define BMSGEN_ESTIMATOR_H
 
-#include "bmsgen_block.h"
+#include "bmsgen_sensorless.h"
 
 #define BMSGEN_LOOKUPS (1 + BMSGEN_POLES)          /* The levels, then each pole. */
 #define BMSGEN_DISPLAY_DEAD_BAND INT32_C(0x800000) /* 2^-7, Q30. */
@@ -162,10 +162,13 @@ BMSGEN_COLD uint32_t bmsgen_end_block(const bmsgen_model_t *model, const bmsgen_
     const int32_t beyond_K = bmsgen_floor32(beyond_ddegC * 6554, 16u); /* A tenth, Q16. */
     const int32_t soc_change = bmsgen_clamp_size(estimator->soc_change, BMSGEN_ONE_Q30);
     uint32_t status = 0u;
+    if ((BMSGEN_SENSORLESS == 1) && (estimator->samples != 0u)) {
+        status = bmsgen_sensorless_block(model, tuning, estimator, beyond_K);
+    }
     bmsgen_pass_steps(tuning, estimator);
     bmsgen_allow_for_temperature(&tuning->noise, estimator, beyond_K);
     bmsgen_add_reversal(estimator, -BMSGEN_REVERSAL_LEAK);
-    if (estimator->samples != 0u) {
+    if ((BMSGEN_SENSORLESS == 0) && (estimator->samples != 0u)) {
         status = bmsgen_use_block(model, tuning, estimator, soc_change, beyond_K);
     }
     estimator->model.state[0] = bmsgen_clamp32(estimator->model.state[0], 0, BMSGEN_ONE_Q30);
@@ -247,7 +250,7 @@ BMSGEN_INLINE int32_t bmsgen_true_current(const bmsgen_model_t *model, const bms
 
 /** Advance one period. Any arguments. Returns status bits. */
 BMSGEN_INLINE uint16_t bmsgen_estimator_step(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
-                                             bmsgen_estimator_t *estimator, int32_t current_uA, int32_t voltage_uV,
+                                             bmsgen_estimator_t *estimator, int32_t sensed_uA, int32_t voltage_uV,
                                              int16_t ddegC)
 {
     const bool is_first = estimator->last_voltage_uV == BMSGEN_NO_SAMPLE;
@@ -258,6 +261,8 @@ BMSGEN_INLINE uint16_t bmsgen_estimator_step(const bmsgen_model_t *model, const 
         bmsgen_renew_parameters(model, tuning, estimator, is_first);
     }
 
+    const int32_t current_uA =
+        (BMSGEN_SENSORLESS == 1) ? bmsgen_infer_current_uA(model, tuning, estimator, voltage_uV) : sensed_uA;
     const int32_t current = bmsgen_true_current(model, tuning, estimator, current_uA);
     bmsgen_prediction_t predicted;
     predicted.soc_change = bmsgen_step_charge(model, &estimator->circuit, &estimator->model, current, NULL);
@@ -266,8 +271,9 @@ BMSGEN_INLINE uint16_t bmsgen_estimator_step(const bmsgen_model_t *model, const 
         bmsgen_add_clamped(estimator->soc_change, predicted.soc_change, 1 - BMSGEN_ONE_Q30, BMSGEN_ONE_Q30 - 1);
 
     bmsgen_reading_t reading = {current_uA, voltage_uV, 0, 0, 0u};
-    const uint32_t faults = bmsgen_judge(model, tuning, estimator, &predicted, &reading);
-    if (BMSGEN_UNLIKELY((faults & BMSGEN_CURRENT_FAULTS) != 0u)) {
+    const uint32_t faults = (BMSGEN_SENSORLESS == 1) ? bmsgen_sensorless_check(model, tuning, estimator, &reading)
+                                                     : bmsgen_judge(model, tuning, estimator, &predicted, &reading);
+    if (BMSGEN_UNLIKELY(((BMSGEN_SENSORLESS == 1) ? faults : (faults & BMSGEN_CURRENT_FAULTS)) != 0u)) {
         bmsgen_widen_for_fault(tuning, estimator, predicted.soc_change);
     }
     if (ends_slice) {

@@ -46,12 +46,15 @@ from bmsgen.errors import InputError, naming
     "PCT",
     "The cells' spread in resistance. [default: from the fit]",
 )
+@click.option(
+    "--current-sensor/--no-current-sensor", default=True, help="Without one, infer the current from the voltage."
+)
 @number_option("--empty-voltage", "empty_voltage_V", "V", "The voltage at which the device shuts down.")
 @number_option("--charge-voltage", "charge_voltage_V", "V", "The voltage that the charger holds.")
 @number_option("--termination-current", "termination_current_A", "A", "The current at which the charger stops.")
 @click.option("--self-test", is_flag=True, help="Add NAME_selftest.c, with reference vectors to run on a board.")
 @output_option("DIR", "The folder to write.")
-def generate(paths: tuple[Path, ...], name: str, self_test: bool, output: Path, **options: float | None) -> None:
+def generate(paths: tuple[Path, ...], name: str, self_test: bool, output: Path, **options: Any) -> None:
     """Write fixed-point C for a cell model, an SOH model or both."""
     from bmsgen.model.store import load_any_model
 

@@ -51,6 +51,7 @@ class _Options(Schema):
     current_offset_mA: float
     current_gain_error_pct: float
     resistance_error_pct: float
+    current_sensor: bool = True
     empty_voltage_V: float | None = Field(default=None, gt=0)
     charge_voltage_V: float | None = Field(default=None, gt=0)
     termination_current_A: float | None = Field(default=None, gt=0)

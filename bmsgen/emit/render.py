@@ -37,6 +37,7 @@ def generate(
     current_offset_mA: float | None = None,
     current_gain_error_pct: float = 0.5,
     resistance_error_pct: float | None = None,
+    current_sensor: bool = True,
     empty_voltage_V: float | None = None,
     charge_voltage_V: float | None = None,
     termination_current_A: float | None = None,
@@ -47,7 +48,8 @@ def generate(
     to `max_current_A` (by default three times the fitted peak, and at least 5C). The default budget is 0.1 mV, or the
     first of 0.2, 0.5, 1, 2, 5 and 10 that rounding leaves room for. The next four arguments are
     standard deviations: of the sensors' errors, where the offset defaults to C/200, and of the cell's
-    resistance about the model's, which defaults to what the fit's residuals show.
+    resistance about the model's, which defaults to what the fit's residuals show. Without a `current_sensor`, the gauge
+    infers the current from the voltage.
 
     The device shuts down at `empty_voltage_V`. Its charger holds `charge_voltage_V` until the current has fallen to
     `termination_current_A`; these two come together, and need the first.
@@ -58,6 +60,8 @@ def generate(
     cell, soh = _sort(models)
     if not cell and (empty_voltage_V, charge_voltage_V, termination_current_A) != (None, None, None):
         raise InputError("a cut-off and a charger's settings are for the SOC estimator. Give a cell model too.")
+    if soh and not current_sensor:
+        raise InputError("an SOH model measures charge, which takes a current sensor. Generate without the SOH model.")
     gauge, table_bytes, structs = None, dict[str, int](), dict[str, list[Field]]()
     context: dict[str, Any] = {"cell": cell, "soh": soh}
     if cell:
@@ -70,6 +74,7 @@ def generate(
             current_offset_mA=current_offset_mA,
             current_gain_error_pct=current_gain_error_pct,
             resistance_error_pct=resistance_error_pct,
+            current_sensor=current_sensor,
             empty_voltage_V=empty_voltage_V,
             charge_voltage_V=charge_voltage_V,
             termination_current_A=termination_current_A,

@@ -16,7 +16,7 @@ MAX_SAMPLE_V = 2**26 * 1e-6
 MAX_RESISTANCE_ERROR = 2.0
 _MAX_ERROR_V = 2**27 * 1e-6
 _MAX_SLOPE_V = 2**28 * 1e-6
-_MIN_SECANT = 2**-8
+MIN_SECANT = 2**-8
 _GOOD_FIT = 0.75  # A likelihood that no scan's mean is likely to beat.
 _MIN_AMBIGUITY = 0.02
 _FIRST_CONFIRMATION, _MAX_CONFIRMATION, _CONFIRMATION_RATE = 0.75, 4.0, 1 / 64
@@ -103,7 +103,7 @@ class BlockUpdate:
         expected_V = clamp(slope_V * block.soc_change, -MAX_SAMPLE_V, MAX_SAMPLE_V)
         weigh_direction(self._tuning, block.history, expected_V, expected_V + change_V)
 
-        level_V = self._level_error_V(block, surface, aged_drop_V)
+        level_V = self.level_error_V(block, surface, aged_drop_V)
         positions_V = constants.ocv_position_error * ocv_slope_V, constants.knee_position_error * drop_slope_V
         error_V = min(math.hypot(level_V, *positions_V), _MAX_ERROR_V)
 
@@ -135,12 +135,12 @@ class BlockUpdate:
     def _secants_V(self, surface_soc: float, sigma: float, largest_drop_V: float) -> tuple[float, float]:
         """The slopes of the OCV and of the drop across the SOC's uncertainty. A plateau's tangent would mislead."""
         middle, shape = clamp(surface_soc, 0, 1), self._tuning.resistance_shape
-        low, high = max(middle - sigma - _MIN_SECANT, 0), min(middle + sigma + _MIN_SECANT, 1)
+        low, high = max(middle - sigma - MIN_SECANT, 0), min(middle + sigma + MIN_SECANT, 1)
         ocv_V = (self._ocv(high) - self._ocv(low)) / (high - low)
         drop_V = largest_drop_V * (interpolate(shape, high) - interpolate(shape, low)) / (high - low)
         return clamp(ocv_V, -_MAX_SLOPE_V, _MAX_SLOPE_V), clamp(drop_V, -_MAX_SLOPE_V, _MAX_SLOPE_V)
 
-    def _level_error_V(self, block: Block, surface_soc: float, aged_drop_V: float) -> float:
+    def level_error_V(self, block: Block, surface_soc: float, aged_drop_V: float) -> float:
         """The size of the model's voltage error, apart from the errors in the position of its curves."""
         tuning, constants, polarisation_V = (
             self._tuning,

@@ -24,6 +24,7 @@ from bmsgen.gauge.interface import Status
 from bmsgen.gauge.model import State, Stepper, set_health, state_from
 from bmsgen.gauge.plausibility import CURRENT_FAULTS, NO_SAMPLE, REVERSAL_LEAK, History, check_sample, within
 from bmsgen.gauge.scan import Scan, interpolate
+from bmsgen.gauge.sensorless import Sensorless
 from bmsgen.gauge.settings import SIGMA_UNKNOWN
 from bmsgen.gauge.tuning import Gauge
 from bmsgen.model.cell import usual_temperature_C
@@ -64,6 +65,9 @@ class Estimator:
         self.cell, self._gauge, self._options, self.tuning = gauge.cell, gauge, gauge.options, gauge.tuning
         self._model, self.filter, self._scan = Stepper(gauge.cell), Filter(gauge), Scan(gauge)
         self._update = BlockUpdate(gauge, self.filter, self._scan)
+        self._sensorless = (
+            None if gauge.options.current_sensor else Sensorless(gauge, self._model, self.filter, self._update)
+        )
         fitted = accepted_ranges(gauge.cell)
         self._fitted_soc = fitted["SOC"]
         self._fitted_A = round(fitted["current"][0], 6), round(fitted["current"][1], 6)
@@ -108,7 +112,10 @@ class Estimator:
         tuning, constants = self.tuning, self.tuning.constants
         self.start(0.5, SIGMA_UNKNOWN)
         self._read_temperature(temperature_C)
-        if within(voltage_V, tuning.plausible_V):
+        if self._sensorless and within(voltage_V, tuning.plausible_V):
+            self.start(self._soc_at(voltage_V, self.temperature_C), SIGMA_UNKNOWN)
+            self._read_temperature(temperature_C)
+        elif within(voltage_V, tuning.plausible_V):
             at_C = self.temperature_C
             drop_V = self._model.ohmic_drop_V(0.5, at_C, self._clamped(current_A))
             width_V = constants.scan_width * math.hypot(tuning.floor_V, constants.first_drop_error * drop_V)
@@ -135,18 +142,23 @@ class Estimator:
         state.periods += 1
         ends_slice = is_first or not state.periods % (1 << tuning.slice_shift)
         levels, poles = self._look_up(is_first, ends_slice)
+        if self._sensorless:
+            sensed_A = self._sensorless.infer_current_A(state.model, voltage_V, levels, poles)
         current_A = self._clamped(self._clamped(sensed_A) - state.filter.offset_A)
         predicted = self._model.advance_with(state.model, current_A, period_s, levels, poles)
         state.soc_change = clamp(state.soc_change + predicted.soc_change, -1, 1)
 
         innovation_V, error_V = voltage_V - predicted.voltage_V, interpolate(tuning.error_V, state.lookup_soc[0])
         gate_V = tuning.gate_V + 3 * error_V + (4 if state.filter.beyond_K else 1) * predicted.polarisation_V
-        if state.is_resumed and within(voltage_V, tuning.plausible_V):
-            self._check_resumption(innovation_V, gate_V)
-        faults = check_sample(tuning, state.history, sensed_A, voltage_V, innovation_V, error_V, gate_V)
+        if self._sensorless:
+            faults, innovation_V, state.is_resumed = self._sensorless.check_sample(state.history, voltage_V), 0.0, False
+        else:
+            if state.is_resumed and within(voltage_V, tuning.plausible_V):
+                self._check_resumption(innovation_V, gate_V)
+            faults = check_sample(tuning, state.history, sensed_A, voltage_V, innovation_V, error_V, gate_V)
         if abs(sensed_A) > self._options.max_current_A:
             faults |= Status.CURRENT_CLAMPED
-        if faults and faults & CURRENT_FAULTS:
+        if faults and (self._sensorless or faults & CURRENT_FAULTS):
             # The true current may be 1C, or the opposite of the reading, and the error adds up for as long as it lasts.
             growth = min(period_s / 3600 + 2 * abs(predicted.soc_change), MAX_SIGMA)
             self.filter.add_variance(state.filter, growth * (2 * state.filter.sigma + growth))
@@ -259,13 +271,17 @@ class Estimator:
         tuning, state, status, soc_change = self.tuning, self.state, _NO_STATUS, self.state.soc_change
         low_ddegC, high_ddegC = self._fitted_ddegC
         beyond_K = max(low_ddegC - state.temperature_ddegC, state.temperature_ddegC - high_ddegC, 0) // 10
-        self._pass_time(state.periods * self._options.period_s, soc_change, is_sensed=True)
+        error = min(tuning.resistance_error + tuning.constants.error_per_K * beyond_K, MAX_RESISTANCE_ERROR)
+        parts = state.model, state.filter, state.trust, state.history, state.sums
+        block, elapsed_s = Block(*parts, soc_change, hysteresis_V, error), state.periods * self._options.period_s
+        if self._sensorless and state.sums.samples:
+            self._sensorless.update_sigma(block, elapsed_s, self.temperature_C)
+            status = self._sensorless.raise_guess(block, state.display, self.temperature_C, self._soc_at)
+        self._pass_time(elapsed_s, soc_change, is_sensed=True)
         self.filter.allow_for_temperature(state.filter, min(beyond_K, 255))
         state.history.reversal = max(state.history.reversal - REVERSAL_LEAK, 0.0)
-        if state.sums.samples:
-            error = min(tuning.resistance_error + tuning.constants.error_per_K * beyond_K, MAX_RESISTANCE_ERROR)
-            parts = state.model, state.filter, state.trust, state.history, state.sums
-            status = self._update(Block(*parts, soc_change, hysteresis_V, error))
+        if state.sums.samples and not self._sensorless:
+            status = self._update(block)
         state.model.soc, state.sums, state.slices_left = self.soc, Sums(), tuning.slices
         return status
 

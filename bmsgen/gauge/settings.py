@@ -30,6 +30,7 @@ class Options:
     current_offset_mA: float
     current_gain_error_pct: float
     resistance_error_pct: float
+    current_sensor: bool = True
     empty_voltage_V: float | None = None
     """Where the device shuts down."""
     charge_voltage_V: float | None = None
@@ -52,12 +53,15 @@ def resolve_options(
     current_offset_mA: float | None,
     current_gain_error_pct: float,
     resistance_error_pct: float | None,
+    current_sensor: bool,
     empty_voltage_V: float | None,
     charge_voltage_V: float | None,
     termination_current_A: float | None,
 ) -> Options:
     _require_within(cell.capacity_Ah, *_CAPACITY_RANGE_AH, "the model's capacity_Ah")
     one_c_mA = 1e3 * cell.capacity_Ah
+    if not current_sensor:
+        current_offset_mA = current_gain_error_pct = 0.0
     if current_offset_mA is None:
         current_offset_mA = _two_digits(one_c_mA * _OFFSET_C_RATE)
     _require_within(voltage_error_mV, 0, 1000, "the voltage error in mV (--voltage-error-mv)")
@@ -78,6 +82,7 @@ def resolve_options(
         current_offset_mA=float(current_offset_mA),
         current_gain_error_pct=float(current_gain_error_pct),
         resistance_error_pct=float(resistance_error_pct),
+        current_sensor=bool(current_sensor),
         empty_voltage_V=empty_voltage_V and float(empty_voltage_V),
         charge_voltage_V=charge_voltage_V and float(charge_voltage_V),
         termination_current_A=termination_current_A and float(termination_current_A),

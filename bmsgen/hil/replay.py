@@ -96,18 +96,19 @@ def replay(
     if soc0 is not None:
         require_soc(soc0)
     require_soc(soc0_sigma, "the first guess's uncertainty (--soc0-sigma)")
-    require_voltage_and_sign(log)
     firmware = as_firmware(firmware)
     manifest = manifest_of(firmware)
     if not manifest.gauge:
         raise InputError(f"{origin_of(firmware)}: it has no cell model, and so no SOC estimator. Use `bmsgen soh`.")
+    if manifest.gauge.options.current_sensor:
+        require_voltage_and_sign(log)
     inputs, limit_A = Inputs.from_log(log, manifest), manifest.gauge.options.max_current_A
     host, with_soh = Host(firmware), soh_updates and bool(manifest.soh)
     trace = host.run_estimator(inputs, soc0, soc0_sigma, with_soh=with_soh)
     outputs: dict[str, Any] = {output.name: None for output in OUTPUTS if output.replayed}
     owners = ("estimator", "soh") if with_soh else ("estimator",)
     outputs |= {each.name: trace[each] for each in host.recorded if each.owner in owners}
-    if (peak_A := np.abs(inputs.current_A[1:]).max()) > limit_A:
+    if manifest.gauge.options.current_sensor and (peak_A := np.abs(inputs.current_A[1:]).max()) > limit_A:
         warn(
             f"{log.name}: the current reaches {peak_A:.3g} A and the C clamps it at {limit_A:g} A, "
             "so charge was lost. Generate with a higher --max-current."

@@ -158,6 +158,7 @@ class SensorsTable(Table):
     voltage_error_mV: NotNegative | None = None
     current_offset_mA: NotNegative | None = None
     current_gain_error_pct: NotNegative | None = None
+    current_sensor: bool | None = None
 
 
 class FirmwareTable(Table):
