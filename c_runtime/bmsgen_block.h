@@ -183,7 +183,12 @@ BMSGEN_COLD bool bmsgen_restart_if_contradicted(const bmsgen_model_t *model, con
         bmsgen_set_ambiguity(estimator, bmsgen_mul_clamped(posterior.variance + bmsgen_mul_q30(distance, distance),
                                                            tuning->errors.ambiguity, 24u, bmsgen_ambiguity(estimator)));
         if (fit < BMSGEN_GOOD_FIT) {
-            evidence = bmsgen_quotient(posterior.likelihood - fit, (uint32_t)posterior.likelihood + (uint32_t)fit, 13);
+            /* An estimate that has long held has the odds on its side, so a vague scan cannot wear it down. */
+            const int32_t odds = bmsgen_clamp32((int32_t)estimator->confirmation - BMSGEN_EVIDENCE_ONE,
+                                                BMSGEN_EVIDENCE_ONE, 3 * BMSGEN_EVIDENCE_ONE);
+            const int32_t held = bmsgen_mul_q30(4 * fit, odds * 32768);
+            evidence =
+                bmsgen_quotient(posterior.likelihood - held, (uint32_t)posterior.likelihood + (uint32_t)held, 13);
         }
         /* A current that may be stuck would make any SOC look wrong. */
         restarts = (evidence > (int32_t)estimator->confirmation) && (estimator->fault_count == 0);

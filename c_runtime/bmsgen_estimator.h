@@ -360,6 +360,44 @@ static inline int32_t bmsgen_estimator_display_soc_ppm(const bmsgen_estimator_t 
     return bmsgen_to_ppm(estimator->display);
 }
 
+static inline uint32_t bmsgen_estimator_capacity_uAh(const bmsgen_model_t *model, const bmsgen_estimator_t *estimator)
+{
+    return bmsgen_capacity_uAh(model, &estimator->model);
+}
+
+/** Any size, times the capacity's relative sigma. */
+BMSGEN_COLD uint32_t bmsgen_capacity_sigma_of(const bmsgen_estimator_t *estimator, uint32_t size)
+{
+    return (uint32_t)(((uint64_t)size * (uint32_t)bmsgen_state_sigma(estimator, BMSGEN_CAPACITY)) >> 30);
+}
+
+static inline uint32_t bmsgen_estimator_capacity_sigma_uAh(const bmsgen_model_t *model,
+                                                           const bmsgen_estimator_t *estimator)
+{
+    return bmsgen_capacity_sigma_of(estimator, bmsgen_capacity_uAh(model, &estimator->model));
+}
+
+static inline int32_t bmsgen_estimator_resistance_ppm(const bmsgen_estimator_t *estimator)
+{
+    return bmsgen_resistance_to_ppm(estimator->model.resistance);
+}
+
+static inline int32_t bmsgen_estimator_resistance_sigma_ppm(const bmsgen_estimator_t *estimator)
+{
+    return bmsgen_to_ppm(bmsgen_state_sigma(estimator, BMSGEN_RESISTANCE));
+}
+
+static inline int32_t bmsgen_estimator_soh_ppm(const bmsgen_estimator_t *estimator)
+{
+    return (int32_t)bmsgen_divide((int64_t)BMSGEN_MILLION * BMSGEN_NEW_CAPACITY,
+                                  bmsgen_clamp_inverse_capacity(estimator->model.inverse_capacity));
+}
+
+static inline int32_t bmsgen_estimator_soh_sigma_ppm(const bmsgen_estimator_t *estimator)
+{
+    return (int32_t)bmsgen_capacity_sigma_of(estimator, (uint32_t)bmsgen_estimator_soh_ppm(estimator));
+}
+
 static inline int32_t bmsgen_estimator_offset_uA(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
                                                  const bmsgen_estimator_t *estimator)
 {

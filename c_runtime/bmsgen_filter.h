@@ -96,6 +96,12 @@ BMSGEN_COLD int32_t bmsgen_filter_sigma(const bmsgen_estimator_t *estimator)
     return bmsgen_root(bmsgen_product(bmsgen_filter_variance(estimator), BMSGEN_ONE_Q30));
 }
 
+/** The standard deviation of any state, Q30. */
+BMSGEN_COLD int32_t bmsgen_state_sigma(const bmsgen_estimator_t *estimator, int i)
+{
+    return bmsgen_root(bmsgen_product(estimator->covariance[bmsgen_triangle(i, i)], BMSGEN_ONE_Q30));
+}
+
 static inline int32_t bmsgen_filter_bias(const bmsgen_estimator_t *estimator)
 {
     return bmsgen_clamp_size(estimator->bias, BMSGEN_MAX_SIGMA);

@@ -11,7 +11,6 @@
 
 #include "bmsgen_fixed.h"
 
-#define BMSGEN_RECORD_VERSION 1u
 #define BMSGEN_RECORD_HEAD 6u
 #define BMSGEN_RECORD_OF_ESTIMATOR 0x45u /* 'E' */
 #define BMSGEN_RECORD_OF_SOH 0x48u       /* 'H' */
@@ -38,6 +37,12 @@ typedef struct {
     const uint8_t *from; /**< NULL when writing. */
     size_t at;
 } bmsgen_cursor_t;
+
+/** The version that is written. Every earlier one is read. */
+static inline uint8_t bmsgen_record_version(uint8_t kind)
+{
+    return (kind == BMSGEN_RECORD_OF_ESTIMATOR) ? 2u : 1u;
+}
 
 static inline size_t bmsgen_record_bytes(uint8_t words)
 {
@@ -96,7 +101,7 @@ BMSGEN_COLD void bmsgen_record_begin(bmsgen_cursor_t *cursor, uint8_t bytes[], u
 {
     bytes[0] = 0x62u;
     bytes[1] = 0x6du;
-    bytes[2] = BMSGEN_RECORD_VERSION;
+    bytes[2] = bmsgen_record_version(kind);
     bytes[3] = kind;
     bytes[4] = layout->words;
     bytes[5] = (uint8_t)(255u - layout->words);
@@ -132,8 +137,8 @@ BMSGEN_COLD uint8_t bmsgen_record_open(bmsgen_cursor_t *cursor, const uint8_t by
     uint8_t words = 0u;
     cursor->to = NULL;
     cursor->from = bytes;
-    if ((size >= BMSGEN_RECORD_HEAD) && (bytes[0] == 0x62u) && (bytes[1] == 0x6du) &&
-        (bytes[2] == BMSGEN_RECORD_VERSION) && (bytes[3] == kind) && (bytes[5] == (255u - bytes[4])) &&
+    if ((size >= BMSGEN_RECORD_HEAD) && (bytes[0] == 0x62u) && (bytes[1] == 0x6du) && (bytes[2] != 0u) &&
+        (bytes[2] <= bmsgen_record_version(kind)) && (bytes[3] == kind) && (bytes[5] == (255u - bytes[4])) &&
         (size >= bmsgen_record_bytes(bytes[4]))) {
         cursor->at = bmsgen_record_bytes(bytes[4]) - 4u;
         const uint32_t crc = bmsgen_crc32(bytes, cursor->at);

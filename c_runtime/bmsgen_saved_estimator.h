@@ -1,7 +1,8 @@
 /* bmsgen runtime: the estimator across a loss of power. Yours to use without conditions.
  *
- * After the two digests come six public words: the SOC, its sigma and the display SOC in ppm, the current offset in
- * microamperes, the capacity in microampere-hours (0 while none is set or learnt) and the resistance ratio in ppm.
+ * After the two digests come eight public words: the SOC, its sigma and the display SOC in ppm, the current offset in
+ * microamperes, the capacity in microampere-hours (0 while none is set or learnt) and the resistance ratio in ppm,
+ * and from version 2 on the sigma of each of those two.
  */
 #ifndef BMSGEN_SAVED_ESTIMATOR_H
 #define BMSGEN_SAVED_ESTIMATOR_H
@@ -9,7 +10,8 @@
 #include "bmsgen_estimator.h"
 #include "bmsgen_record.h"
 
-#define BMSGEN_ESTIMATOR_PUBLIC_WORDS 8u
+#define BMSGEN_ESTIMATOR_PUBLIC_WORDS 10u
+#define BMSGEN_ESTIMATOR_PUBLIC_WORDS_V1 8u
 #define BMSGEN_ADAPTED_SIGMA_PPM INT32_C(20000) /* Two models of one cell seldom agree on its SOC more closely. */
 #define BMSGEN_LEARNT_CAPACITY_CHANGE 0x800000u /* 2^-6, Q29. */
 
@@ -32,10 +34,20 @@ BMSGEN_COLD size_t bmsgen_estimator_save(const bmsgen_model_t *model, const bmsg
         (void)bmsgen_transfer_signed(&cursor, bmsgen_estimator_display_soc_ppm(estimator));
         (void)bmsgen_transfer_signed(&cursor, bmsgen_estimator_offset_uA(model, tuning, estimator));
         (void)bmsgen_transfer(&cursor, has_capacity ? bmsgen_capacity_uAh(model, cell) : 0u);
-        (void)bmsgen_transfer_signed(&cursor, bmsgen_resistance_to_ppm(cell->resistance));
+        (void)bmsgen_transfer_signed(&cursor, bmsgen_estimator_resistance_ppm(estimator));
+        (void)bmsgen_transfer(&cursor, bmsgen_estimator_capacity_sigma_uAh(model, estimator));
+        (void)bmsgen_transfer_signed(&cursor, bmsgen_estimator_resistance_sigma_ppm(estimator));
         written = bmsgen_record_end(&cursor, layout, (const uint8_t *)estimator);
     }
     return written;
+}
+
+/** `sigma` is Q30, at most 1. With 0 the state stays as uncertain as at a start. */
+BMSGEN_COLD void bmsgen_restore_sigma(bmsgen_estimator_t *estimator, int state, int32_t sigma)
+{
+    if (sigma > 0) {
+        bmsgen_reset_variance(estimator, state, bmsgen_mul_q30(sigma, sigma));
+    }
 }
 
 /** Any bytes. Returns BMSGEN_LOAD_*, and touches the estimator only if the record is good. It starts from the public
@@ -47,7 +59,8 @@ BMSGEN_COLD uint8_t bmsgen_estimator_load(const bmsgen_model_t *model, const bms
     bmsgen_cursor_t cursor;
     const uint8_t words = bmsgen_record_open(&cursor, bytes, size, BMSGEN_RECORD_OF_ESTIMATOR);
     uint8_t outcome = BMSGEN_LOAD_REFUSED;
-    if (words >= BMSGEN_ESTIMATOR_PUBLIC_WORDS) {
+    const bool has_sigmas = (words != 0u) && (bytes[2] > 1u);
+    if (words >= (has_sigmas ? BMSGEN_ESTIMATOR_PUBLIC_WORDS : BMSGEN_ESTIMATOR_PUBLIC_WORDS_V1)) {
         const bool same_tables = bmsgen_transfer(&cursor, 0u) == layout->tables;
         const bool same_model = bmsgen_transfer(&cursor, 0u) == layout->cell_model;
         const int32_t soc = bmsgen_from_ppm(bmsgen_transfer_signed(&cursor, 0));
@@ -63,8 +76,17 @@ BMSGEN_COLD uint8_t bmsgen_estimator_load(const bmsgen_model_t *model, const bms
         /* A resistance is a ratio to its own model's, and says nothing about another's. */
         bmsgen_set_health(model, &estimator->model, (capacity_uAh == 0u) ? model->capacity_uAh : capacity_uAh,
                           same_model ? resistance_ppm : BMSGEN_MILLION);
+        if (has_sigmas) {
+            const int64_t capacity_sigma = (int64_t)bmsgen_transfer(&cursor, 0u) * BMSGEN_ONE_Q30;
+            const int32_t resistance_sigma = bmsgen_from_ppm(bmsgen_transfer_signed(&cursor, 0));
+            if (capacity_uAh != 0u) {
+                bmsgen_restore_sigma(estimator, BMSGEN_CAPACITY,
+                                     bmsgen_within_one(bmsgen_divide(capacity_sigma, (int64_t)capacity_uAh)));
+            }
+            bmsgen_restore_sigma(estimator, BMSGEN_RESISTANCE, same_model ? resistance_sigma : 0);
+        }
         outcome = BMSGEN_LOAD_ADAPTED;
-        if (same_tables && same_model && (words == layout->words)) {
+        if (has_sigmas && same_tables && same_model && (words == layout->words)) {
             bmsgen_record_read_fields(&cursor, layout, (uint8_t *)estimator);
             bmsgen_restore_parameters(model, tuning, estimator);
             estimator->is_resumed = 1u;

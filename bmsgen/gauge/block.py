@@ -116,7 +116,9 @@ class BlockUpdate:
             spread = constants.ambiguity_factor * (posterior.variance + distance**2)
             trust.ambiguity = first_ambiguity(min(trust.ambiguity, spread))
             if fit < _GOOD_FIT:
-                evidence = (posterior.likelihood - fit) / (posterior.likelihood + fit)
+                # An estimate that has long held has the odds on its side, so a vague scan cannot wear it down.
+                held = fit * max(trust.confirmation - 1, 1)
+                evidence = (posterior.likelihood - held) / (posterior.likelihood + held)
             # A current that may be stuck would make any SOC look wrong.
             if evidence > trust.confirmation and not block.history.fault_count:
                 return self._restart(block, posterior, distance)

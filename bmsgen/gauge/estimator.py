@@ -19,7 +19,7 @@ from bmsgen.gauge.block import (
     start_variance,
 )
 from bmsgen.gauge.circuit import Levels, Pole, clamp
-from bmsgen.gauge.filter import MAX_SIGMA, Filter, FilterState
+from bmsgen.gauge.filter import CAPACITY, MAX_SIGMA, RESISTANCE, Filter, FilterState
 from bmsgen.gauge.interface import Status
 from bmsgen.gauge.model import State, Stepper, set_health, state_from
 from bmsgen.gauge.plausibility import CURRENT_FAULTS, NO_SAMPLE, REVERSAL_LEAK, History, check_sample, within
@@ -89,6 +89,30 @@ class Estimator:
     @property
     def current_offset_A(self) -> float:
         return self.state.filter.offset_A
+
+    @property
+    def soh(self) -> float:
+        return self.state.model.capacity
+
+    @property
+    def soh_sigma(self) -> float:
+        return self.soh * self.state.filter.sigma_of(CAPACITY)
+
+    @property
+    def capacity_Ah(self) -> float:
+        return self.soh * self.cell.capacity_Ah
+
+    @property
+    def capacity_sigma_Ah(self) -> float:
+        return self.soh_sigma * self.cell.capacity_Ah
+
+    @property
+    def resistance_ratio(self) -> float:
+        return self.state.model.resistance
+
+    @property
+    def resistance_sigma(self) -> float:
+        return self.state.filter.sigma_of(RESISTANCE)
 
     @property
     def temperature_C(self) -> float:

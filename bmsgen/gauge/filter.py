@@ -33,7 +33,10 @@ class FilterState:
     @property
     def sigma(self) -> float:
         """Of the SOC, without the bias."""
-        return math.sqrt(max(self.P[SOC][SOC], 0))
+        return self.sigma_of(SOC)
+
+    def sigma_of(self, index: int) -> float:
+        return math.sqrt(clamp(self.P[index][index], 0, 1))
 
 
 class Filter:
@@ -62,8 +65,9 @@ class Filter:
     def know_resistance(self, state: FilterState) -> None:
         _reset(state, RESISTANCE, self._constants.known_resistance_error**2)
 
-    def isolate(self, state: FilterState, index: int) -> None:
-        _reset(state, index, state.P[index][index])
+    def isolate(self, state: FilterState, index: int, sigma: float | None = None) -> None:
+        """Drop a state's correlations, and give it this sigma if there is one."""
+        _reset(state, index, state.P[index][index] if sigma is None else clamp(sigma, 0, 1) ** 2)
 
     def add_variance(self, state: FilterState, variance: float) -> None:
         """To the SOC's. Once nothing is known of the SOC, neither is its correlation with anything."""

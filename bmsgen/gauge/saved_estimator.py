@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from bmsgen.gauge.circuit import clamp
 from bmsgen.gauge.estimator import Estimator
-from bmsgen.gauge.filter import CAPACITY
+from bmsgen.gauge.filter import CAPACITY, RESISTANCE
 from bmsgen.gauge.model import set_health
 from bmsgen.gauge.record import decode
 
@@ -14,7 +14,7 @@ _MIN_CAPACITY_CHANGE = 2**-6
 
 @dataclass(frozen=True)
 class Saved:
-    """Words 2 to 7, each in millionths."""
+    """Words 2 to 9, each in millionths."""
 
     soc: float
     soc_sigma: float
@@ -23,15 +23,18 @@ class Saved:
     capacity_Ah: float
     """0 while nothing has been set or learnt."""
     resistance_ratio: float
+    capacity_sigma_Ah: float = 0.0
+    """This and the next are 0 for a record of version 1, which lacks them."""
+    resistance_sigma: float = 0.0
 
 
 def save(estimator: Estimator) -> Saved:
     model = estimator.state.model
     is_known = estimator.state.filter.P[CAPACITY][CAPACITY] < estimator.filter.unknown_capacity_variance / 2
     is_own = is_known or abs(1 / model.capacity - 1) > _MIN_CAPACITY_CHANGE
-    capacity_Ah = model.capacity * estimator.cell.capacity_Ah if is_own else 0.0
+    capacity_Ah = estimator.capacity_Ah if is_own else 0.0
     outputs = estimator.soc, estimator.soc_sigma, estimator.display_soc, estimator.current_offset_A
-    return Saved(*outputs, capacity_Ah, model.resistance)
+    return Saved(*outputs, capacity_Ah, model.resistance, estimator.capacity_sigma_Ah, estimator.resistance_sigma)
 
 
 def read(data: bytes) -> Saved | None:
@@ -39,7 +42,8 @@ def read(data: bytes) -> Saved | None:
     if (record := decode(data, "estimator")) is None:
         return None
     words = *map(record.signed, range(2, 6)), record.words[6], record.signed(7)
-    return Saved(*(word / 1e6 for word in words))
+    sigmas = (record.words[8], record.signed(9)) if record.version > 1 else ()
+    return Saved(*(word / 1e6 for word in (*words, *sigmas)))
 
 
 def adapt(estimator: Estimator, saved: Saved, same_model: bool) -> None:
@@ -48,3 +52,7 @@ def adapt(estimator: Estimator, saved: Saved, same_model: bool) -> None:
     estimator.resume(clamp(saved.display_soc, 0, 1), saved.current_offset_A)
     capacity_Ah = saved.capacity_Ah or estimator.cell.capacity_Ah
     set_health(estimator.state.model, estimator.cell, capacity_Ah, saved.resistance_ratio if same_model else 1)
+    if saved.capacity_Ah and saved.capacity_sigma_Ah:
+        estimator.filter.isolate(estimator.state.filter, CAPACITY, saved.capacity_sigma_Ah / saved.capacity_Ah)
+    if same_model and saved.resistance_sigma > 0:
+        estimator.filter.isolate(estimator.state.filter, RESISTANCE, saved.resistance_sigma)

@@ -15,7 +15,7 @@ Scales = Mapping[str, Mapping[str, Scale]]
 
 Q12, Q13, Q14, Q15, Q16, Q22, Q26, Q27, Q28, Q29, Q30 = (2.0**-n for n in (*range(12, 17), 22, *range(26, 31)))
 MICRO = 1e-6
-_MAX_SAVED_BYTES = 212  # The whole words that 256 bytes hold beside the frame and the public words.
+_MAX_SAVED_BYTES = 204  # The whole words that 256 bytes hold beside the frame and the public words.
 
 
 @dataclass(frozen=True)

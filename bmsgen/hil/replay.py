@@ -66,7 +66,7 @@ class Replay:
     display_soc: Floats
     current_offset_A: Floats
     capacity_Ah: Floats | None
-    """What the SOH monitor has learnt, if the firmware has one."""
+    """What the estimator has learnt. A folder of version 1 or 2 has it only from an SOH monitor."""
     resistance_ratio: Floats | None
     limits: Mapping[str, Floats]
     """If they were asked for: "discharge_10s_A", "charge_10s_W" and so on, signed, and "energy_Wh"."""
@@ -91,7 +91,7 @@ def replay(
     """Run the generated estimator on a log, averaged over each of the firmware's periods.
 
     `soc0` is only a first guess, with standard deviation `soc0_sigma`. Without it, the first voltage is used.
-    Firmware with an SOH model learns capacity and resistance as it goes, unless `soh_updates` is off.
+    It learns capacity and resistance as it goes, also from any SOH model's monitor unless `soh_updates` is off.
     """
     if soc0 is not None:
         require_soc(soc0)
@@ -106,8 +106,8 @@ def replay(
     host, with_soh = Host(firmware), soh_updates and bool(manifest.soh)
     trace = host.run_estimator(inputs, soc0, soc0_sigma, with_soh=with_soh)
     outputs: dict[str, Any] = {output.name: None for output in OUTPUTS if output.replayed}
-    owners = ("estimator", "soh") if with_soh else ("estimator",)
-    outputs |= {each.name: trace[each] for each in host.recorded if each.owner in owners}
+    owners = ("soh", "estimator") if with_soh else ("estimator",)  # Where both have an output, the later counts.
+    outputs |= {each.name: trace[each] for owner in owners for each in host.recorded if each.owner == owner}
     if manifest.gauge.options.current_sensor and (peak_A := np.abs(inputs.current_A[1:]).max()) > limit_A:
         warn(
             f"{log.name}: the current reaches {peak_A:.3g} A and the C clamps it at {limit_A:g} A, "

@@ -57,7 +57,7 @@ class CompiledFirmware:
     ) -> "Estimator":
         """Start from `soc0` with standard deviation `soc0_sigma`, or else from a first sample.
 
-        With an SOH model it learns capacity and resistance as it goes, as in `replay`, unless `soh_updates` is off.
+        With an SOH model it also learns from a monitor of its own, as in `replay`, unless `soh_updates` is off.
         """
         self._require("estimator_step")
         estimator = Estimator(self, self._host.new("estimator"), temperature_C)

@@ -262,7 +262,7 @@ static const BMSGEN_ROM bmsgen_field_t estimator_fields[33] = {
     {(uint16_t)offsetof(cell_estimator_t, beyond_K), 1u, 1u},
     {(uint16_t)offsetof(cell_estimator_t, repeats), 1u, 1u},
 };
-static const bmsgen_record_layout_t estimator_record = {0xb432ab24u, 0x90954851u, estimator_fields, 33u, 51u};
+static const bmsgen_record_layout_t estimator_record = {0xb432ab24u, 0x90954851u, estimator_fields, 33u, 53u};
 
 /* ---- The estimator ---- */
 
@@ -308,6 +308,36 @@ int32_t cell_estimator_display_soc_ppm(const cell_estimator_t *estimator)
 int32_t cell_estimator_offset_uA(const cell_estimator_t *estimator)
 {
     return bmsgen_estimator_offset_uA(&parameters, &tuning, estimator);
+}
+
+uint32_t cell_estimator_capacity_uAh(const cell_estimator_t *estimator)
+{
+    return bmsgen_estimator_capacity_uAh(&parameters, estimator);
+}
+
+uint32_t cell_estimator_capacity_sigma_uAh(const cell_estimator_t *estimator)
+{
+    return bmsgen_estimator_capacity_sigma_uAh(&parameters, estimator);
+}
+
+int32_t cell_estimator_resistance_ppm(const cell_estimator_t *estimator)
+{
+    return bmsgen_estimator_resistance_ppm(estimator);
+}
+
+int32_t cell_estimator_resistance_sigma_ppm(const cell_estimator_t *estimator)
+{
+    return bmsgen_estimator_resistance_sigma_ppm(estimator);
+}
+
+int32_t cell_estimator_soh_ppm(const cell_estimator_t *estimator)
+{
+    return bmsgen_estimator_soh_ppm(estimator);
+}
+
+int32_t cell_estimator_soh_sigma_ppm(const cell_estimator_t *estimator)
+{
+    return bmsgen_estimator_soh_sigma_ppm(estimator);
 }
 
 void cell_estimator_set_health(cell_estimator_t *estimator, uint32_t capacity_uAh, int32_t resistance_ppm)

@@ -143,6 +143,24 @@ int32_t cell_estimator_display_soc_ppm(const cell_estimator_t *estimator);
 /** What the current sensor is estimated to read too high. Each step takes this off by itself. */
 int32_t cell_estimator_offset_uA(const cell_estimator_t *estimator);
 
+/** The capacity, as the current sensor counts it: learnt from use, and from the SOH monitor if there is one. */
+uint32_t cell_estimator_capacity_uAh(const cell_estimator_t *estimator);
+
+/** One standard deviation of its error. It stays wide while the use of the cell says nothing of it. */
+uint32_t cell_estimator_capacity_sigma_uAh(const cell_estimator_t *estimator);
+
+/** The cell's resistance over the model's. It follows age, and any effect of temperature that the model lacks. */
+int32_t cell_estimator_resistance_ppm(const cell_estimator_t *estimator);
+
+/** One standard deviation of that ratio's error. */
+int32_t cell_estimator_resistance_sigma_ppm(const cell_estimator_t *estimator);
+
+/** The capacity over CELL_CAPACITY_UAH. */
+int32_t cell_estimator_soh_ppm(const cell_estimator_t *estimator);
+
+/** One standard deviation of its error. */
+int32_t cell_estimator_soh_sigma_ppm(const cell_estimator_t *estimator);
+
 /** Say how far the cell has aged, after an init; it goes on learning. The capacity is clamped to between half and twice
  *  CELL_CAPACITY_UAH, and the resistance, where 1000000 is the model's own, to between a quarter and four times. */
 void cell_estimator_set_health(cell_estimator_t *estimator, uint32_t capacity_uAh, int32_t resistance_ppm);
@@ -151,7 +169,7 @@ void cell_estimator_set_health(cell_estimator_t *estimator, uint32_t capacity_uA
 const cell_model_t *cell_estimator_model(const cell_estimator_t *estimator);
 
 /** What cell_estimator_save writes. Another model may need more, so give a slot in flash 256 bytes. */
-#define CELL_ESTIMATOR_SAVED_BYTES 214u
+#define CELL_ESTIMATOR_SAVED_BYTES 222u
 
 /** Write the estimator as bytes that are the same on every processor. Returns how many, or 0 if `size` is too small. */
 size_t cell_estimator_save(const cell_estimator_t *estimator, uint8_t bytes[], size_t size);
@@ -285,8 +303,8 @@ int32_t cell_soh_resistance_ppm(const cell_soh_t *soh);
  *  Valid until the next window opens. */
 int32_t cell_soh_curve_uV(const cell_soh_t *soh, uint8_t point);
 
-/** Call this instead of both steps. It also tracks the resistance on load steps, and keeps the estimator's
- *  capacity and resistance up to date. Returns CELL_STATUS_* bits. */
+/** Call this instead of both steps. The estimator takes in each result, and each load step as a measurement
+ *  of the resistance. Returns CELL_STATUS_* bits. */
 uint16_t cell_estimator_step_with_soh(cell_estimator_t *estimator, cell_soh_t *soh, const cell_sample_t *sample);
 
 /* ---- Packs: cells in series ----

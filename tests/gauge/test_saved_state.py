@@ -17,12 +17,13 @@ from tests.support import ROOT, charge_of, measure, steady
 SOH = bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json")
 CELL = bmsgen.demo_cell()
 KINDS = {"estimator": b"E", "soh": b"H"}
-PUBLIC_WORDS = {"estimator": 8, "soh": 5}
+PUBLIC_WORDS = {"estimator": 10, "soh": 5}
+VERSIONS = {"estimator": 2, "soh": 1}
 each_kind = pytest.mark.parametrize("kind", KINDS)
 
 
-def record(kind, words, version=1):
-    head = b"bm" + bytes([version]) + KINDS[kind] + bytes([len(words), 255 - len(words)])
+def record(kind, words, version=None):
+    head = b"bm" + bytes([version or VERSIONS[kind]]) + KINDS[kind] + bytes([len(words), 255 - len(words)])
     body = head + struct.pack(f"<{len(words)}I", *(word % 2**32 for word in words))
     return body + struct.pack("<I", zlib.crc32(body))
 
@@ -53,6 +54,10 @@ class Device:
     def learnt(self):
         names = "capacity_uAh", "resistance_ppm", "last_capacity_uAh", "peak_ppm", "last_verdict"
         return [getattr(self.api, f"soh_{name}")(self.soh) for name in names]
+
+    def sigmas(self):
+        getters = self.api.estimator_capacity_sigma_uAh, self.api.estimator_resistance_sigma_ppm
+        return [getter(self.estimator) for getter in getters]
 
     def capacity_uAh(self):
         """The one that the estimator counts with."""
@@ -182,7 +187,7 @@ def test_the_stored_records_of_version_1_load(request, model):
 
 def test_records_of_version_1_with_only_their_public_words_load(api):
     device = Device(api)
-    estimator = record("estimator", [0, 0, 612_345, 30_000, 600_000, -4000, 2_000_000, 1_500_000])
+    estimator = record("estimator", [0, 0, 612_345, 30_000, 600_000, -4000, 2_000_000, 1_500_000], version=1)
     assert device.load("estimator", estimator) == api.LOAD_ADAPTED
     assert device.gauge() == pytest.approx([612_345, 30_000, 600_000, -4000], abs=2)
     assert device.capacity_uAh() == 2_000_000
@@ -219,7 +224,7 @@ def test_every_truncation_and_every_flipped_bit_is_refused_and_touches_nothing(r
 def test_blank_memory_a_later_version_the_other_kind_and_too_few_words_are_refused(api, used, kind):
     words, device = words_of(used.save(kind)), Device(api)
     untouched = device.memory()
-    bad = [bytes(256), b"\xff" * 256, record(kind, words, version=2)]
+    bad = [bytes(256), b"\xff" * 256, record(kind, words, version=VERSIONS[kind] + 1)]
     bad += [used.save(other) for other in KINDS if other != kind]
     bad += [record(kind, words[:count]) for count in range(PUBLIC_WORDS[kind])]
     assert {device.load(kind, each) for each in bad} == {api.LOAD_REFUSED}
@@ -243,6 +248,10 @@ def test_regenerated_firmware_keeps_what_still_applies(request, used, model, kee
     assert device.learnt()[:2] == [used.learnt()[0], used.learnt()[1] if keeps_resistance else 1_000_000]
     resistances = [words_of(each.save("estimator"))[7] for each in (device, used)]
     assert resistances[0] == (resistances[1] if keeps_resistance else 1_000_000)
+    capacity_sigma_uAh, resistance_sigma_ppm = used.sigmas()
+    assert capacity_sigma_uAh < 0.03 * used.capacity_uAh()
+    kept_ppm = resistance_sigma_ppm if keeps_resistance else started(device.api, 0).sigmas()[1]
+    assert device.sigmas() == pytest.approx([capacity_sigma_uAh, kept_ppm], rel=1e-3)
 
 
 def test_the_estimator_follows_the_cell_after_an_update_under_load(other_model, used):

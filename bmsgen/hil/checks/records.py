@@ -65,7 +65,8 @@ def check_record(judge: Judge, specification: Specification | None, owner: str, 
     for same_model in (True, False):
         digests = record.words[0] ^ 1, record.words[1] ^ (not same_model)
         if specification and owner == "estimator":
-            _check_adapted_estimator(judge, specification, digests, same_model)
+            for version in range(1, record.version + 1):
+                _check_adapted_estimator(judge, specification, digests, same_model, version)
         else:
             _check_adapted_monitor(judge, digests, same_model)
 
@@ -79,12 +80,15 @@ def _check_public_words(judge: Judge, specification: Specification, state: Any, 
             judge.difference("estimator_save", name, getattr(saved, name) - expected, kind, 0.1)
 
 
-def _check_adapted_estimator(judge: Judge, specification: Specification, digests: tuple[int, int], same: bool) -> None:
+def _check_adapted_estimator(
+    judge: Judge, specification: Specification, digests: tuple[int, int], same: bool, version: int
+) -> None:
     """A record of public words alone, from other tables. A sigma that is too small has to grow."""
     gauge, estimator = specification.gauge, specification.estimator()
     offset_uA, capacity_uAh = -round(3000 * gauge.options.current_offset_mA), round(0.85e6 * gauge.cell.capacity_Ah)
     words = 620_000, 50_000 if same else 1000, 640_000, offset_uA, capacity_uAh, 1_375_000
-    data = encode(Record("estimator", digests + words))
+    sigmas = (capacity_uAh // 50, 40_000) if version > 1 else ()
+    data = encode(Record("estimator", digests + words + sigmas, version))
     state = _load_adapted(judge, "estimator", data)
     specification.adapt(estimator, saved_estimator.read(data), same)
     expected = {each.name: getattr(estimator, each.name) for each in judge.host.outputs if each.owner == "estimator"}
