@@ -20,6 +20,7 @@
 #define BMSGEN_ASINH_INPUTS 2 /* The most in one branch. */
 #define BMSGEN_HYSTERESIS 1
 #define BMSGEN_OCV_SHIFT 1
+#define BMSGEN_USABLE 1
 #define BMSGEN_FRACTIONS 8 /* States that keep 32 more bits. */
 #define BMSGEN_WEIGHTS16 0 /* 1 if tables are interpolated with 16-bit weights, in place of 29-bit ones. */
 #define BMSGEN_POINTS16 0  /* 1 if the circuit table also stores its control points in 16 bits. */

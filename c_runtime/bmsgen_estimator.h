@@ -12,6 +12,7 @@
 #define BMSGEN_ESTIMATOR_H
 
 #include "bmsgen_sensorless.h"
+#include "bmsgen_usable.h"
 
 #define BMSGEN_LOOKUPS (1 + BMSGEN_POLES)          /* The levels, then each pole. */
 #define BMSGEN_DISPLAY_DEAD_BAND INT32_C(0x800000) /* 2^-7, Q30. */
@@ -92,6 +93,9 @@ BMSGEN_COLD void bmsgen_estimator_init(const bmsgen_model_t *model, const bmsgen
     (void)bmsgen_check_temperature(&tuning->plausible, estimator, ddegC);
     bmsgen_fix_operating_point(model, estimator, true);
     bmsgen_look_up(model, tuning, estimator, 0, 0, BMSGEN_LOOKUPS);
+#if BMSGEN_USABLE == 1
+    bmsgen_usable_init(tuning, estimator, INT32_MAX);
+#endif
 }
 
 /** Start from one sample. Under load the SOC is a scan's mean. At rest it is where the OCV matches, and the scan
@@ -120,6 +124,9 @@ BMSGEN_COLD void bmsgen_estimator_init_from_voltage(const bmsgen_model_t *model,
         const int32_t variance = bmsgen_start_variance(errors, &posterior, soc);
         bmsgen_estimator_init(model, tuning, estimator, soc, bmsgen_root(bmsgen_product(variance, BMSGEN_ONE_Q30)),
                               ddegC);
+#if BMSGEN_USABLE == 1
+        bmsgen_usable_init(tuning, estimator, voltage_uV);
+#endif
     }
 }
 
@@ -161,6 +168,9 @@ BMSGEN_COLD uint32_t bmsgen_end_block(const bmsgen_model_t *model, const bmsgen_
         bmsgen_clamp32(bmsgen_abs(ddegC - bmsgen_clamp32(ddegC, fitted->low, fitted->high)), 0, 2550);
     const int32_t beyond_K = bmsgen_floor32(beyond_ddegC * 6554, 16u); /* A tenth, Q16. */
     const int32_t soc_change = bmsgen_clamp_size(estimator->soc_change, BMSGEN_ONE_Q30);
+#if BMSGEN_USABLE == 1
+    const int32_t before = estimator->model.state[0];
+#endif
     uint32_t status = 0u;
     if ((BMSGEN_SENSORLESS == 1) && (estimator->samples != 0u)) {
         status = bmsgen_sensorless_block(model, tuning, estimator, beyond_K);
@@ -175,6 +185,9 @@ BMSGEN_COLD uint32_t bmsgen_end_block(const bmsgen_model_t *model, const bmsgen_
     estimator->display = (status != 0u) ? estimator->model.state[0] : estimator->display;
     estimator->slices_left = tuning->slices;
     bmsgen_clear_sums(estimator);
+#if BMSGEN_USABLE == 1
+    bmsgen_usable_end_block(tuning, estimator, soc_change, before, (status & BMSGEN_RESTARTED) != 0u);
+#endif
     return status;
 }
 
@@ -287,6 +300,14 @@ BMSGEN_INLINE uint16_t bmsgen_estimator_step(const bmsgen_model_t *model, const 
         }
     }
 
+#if BMSGEN_USABLE == 1
+    const bmsgen_pace_t pace = {(faults == 0u) ? voltage_uV : 0, bmsgen_abs(predicted.soc_change), tuning->display_slew,
+                                tuning->usable.glide};
+    if (faults == 0u) {
+        bmsgen_usable_sample(tuning, estimator, current, voltage_uV, ends_slice);
+    }
+    bmsgen_move_usable(tuning, estimator, current, &pace);
+#endif
     bmsgen_move_display(tuning, estimator, current,
                         (uint32_t)tuning->display_slew + (2u * (uint32_t)bmsgen_abs(predicted.soc_change)));
     if (bmsgen_is_outside(estimator->temperature_ddegC, &tuning->fitted_temperature_ddegC) ||
@@ -323,6 +344,9 @@ BMSGEN_COLD void bmsgen_estimator_sleep(const bmsgen_model_t *model, const bmsge
         const int32_t current = bmsgen_scale_current(model, current_uA);
         bmsgen_conditions_t conditions;
         bmsgen_prediction_t predicted;
+#if BMSGEN_USABLE == 1
+        bmsgen_usable_end_block(tuning, estimator, 0, estimator->model.state[0], false);
+#endif
         (void)bmsgen_check_temperature(&tuning->plausible, estimator, ddegC);
         bmsgen_pass_steps(tuning, estimator);
         bmsgen_sleep_slices(model, tuning, estimator, duration_us);
@@ -342,6 +366,15 @@ BMSGEN_COLD void bmsgen_estimator_sleep(const bmsgen_model_t *model, const bmsge
         const int32_t slew = bmsgen_float31_scale(tuning->display_slew, &periods, 0);
         bmsgen_move_display(tuning, estimator, current,
                             (uint32_t)slew + (2u * bmsgen_min_u32((uint32_t)moved, (uint32_t)BMSGEN_ONE_Q29)));
+#if BMSGEN_USABLE == 1
+        const bmsgen_pace_t pace = {0, bmsgen_within_unit(moved), slew,
+                                    bmsgen_float31_scale(tuning->usable.glide, &periods, 0)};
+        if (duration_ms >= BMSGEN_REST_MS) {
+            estimator->rested_blocks = tuning->usable.rest_blocks;
+        }
+        bmsgen_find_empty(tuning, estimator);
+        bmsgen_move_usable(tuning, estimator, current, &pace);
+#endif
     }
 }
 

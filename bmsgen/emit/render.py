@@ -85,7 +85,7 @@ def generate(
         context.update(options=options, tuning=tuning, fixed=fixed, fixed_tuning=fixed_tuning)
         gauge = Gauge(cell=cell, options=options, tuning=tuning, error_bound_mV=fixed.error_bound_mV)
         table_bytes.update(fixed.table_bytes, scan=fixed_tuning.grid_bytes)
-        structs.update(cell_structs(cell, state_formats(fixed)))
+        structs.update(cell_structs(cell, state_formats(fixed), bool(options.empty_voltage_V)))
     if soh:
         context["fixed_soh"] = quantise_soh(soh, period_s, cell)
         table_bytes["soh"] = context["fixed_soh"].size_bytes
@@ -162,7 +162,7 @@ def _render_files(name: str, period_s: float, structs: Structs, parts: dict[str,
         "model_sha256": {kind: digest(model_text(model)) for kind, model in (("cell", cell), ("SOH", soh)) if model},
         "structs": structs,
         "records": records,
-        "outputs": outputs(bool(cell), bool(soh)),
+        "outputs": outputs(parts.get("options"), bool(soh)),
         "status_bits": [bit for bit in Status if soh or bit is not Status.SOH_UPDATED],
         "verdicts": list(Verdict),
         "load_results": list(Loaded),

@@ -27,6 +27,7 @@ from bmsgen.gauge.scan import Scan, interpolate
 from bmsgen.gauge.sensorless import Sensorless
 from bmsgen.gauge.settings import SIGMA_UNKNOWN
 from bmsgen.gauge.tuning import Gauge
+from bmsgen.gauge.usable import Usable, UsableState, usable_from
 from bmsgen.model.cell import usual_temperature_C
 from bmsgen.simulation.coverage import accepted_ranges
 
@@ -56,6 +57,8 @@ class EstimatorState:
     """The inverse capacity that the SOH monitor last gave, or 0."""
     is_resumed: bool = False
     """Whether the next sample is the first after a sleep or a load."""
+    usable: UsableState = field(default_factory=UsableState)
+    """It stays as it is without a cut-off."""
 
 
 class Estimator:
@@ -68,6 +71,7 @@ class Estimator:
         self._sensorless = (
             None if gauge.options.current_sensor else Sensorless(gauge, self._model, self.filter, self._update)
         )
+        self._usable = Usable(gauge) if gauge.options.empty_voltage_V else None
         fitted = accepted_ranges(gauge.cell)
         self._fitted_soc = fitted["SOC"]
         self._fitted_A = round(fitted["current"][0], 6), round(fitted["current"][1], 6)
@@ -85,6 +89,10 @@ class Estimator:
     @property
     def display_soc(self) -> float:
         return self.state.display
+
+    @property
+    def usable_soc(self) -> float:
+        return self.state.usable.usable
 
     @property
     def current_offset_A(self) -> float:
@@ -118,27 +126,28 @@ class Estimator:
     def temperature_C(self) -> float:
         return self.state.temperature_ddegC / 10
 
-    def start(self, soc: float, sigma: float) -> None:
+    def start(self, soc: float, sigma: float, at_C: float = math.nan, voltage_V: float | None = None) -> None:
         usual_ddegC = math.floor(10 * usual_temperature_C(self.cell) + 0.5)
+        ddegC = round(10 * at_C) if within(at_C, self.tuning.plausible_C) else usual_ddegC
         self.state = EstimatorState(
             model=self._model.at_rest(soc),
             filter=self.filter.start(sigma),
             trust=Trust(first_ambiguity(min(sigma, MAX_SIGMA))),
             display=soc,
-            temperature_ddegC=usual_ddegC,
+            temperature_ddegC=ddegC,
             slices_left=self.tuning.slices,
             lookup_soc=[soc, soc],
-            lookup_ddegC=[usual_ddegC, usual_ddegC],
+            lookup_ddegC=[ddegC, ddegC],
         )
+        if self._usable:
+            self.state.usable = self._usable.start(*self._operating_point(), voltage_V)
 
     def start_from_voltage(self, current_A: float, voltage_V: float, temperature_C: float) -> None:
         """Under load the SOC is a scan's mean. At rest it is where the OCV matches, and the scan gives its sigma."""
         tuning, constants = self.tuning, self.tuning.constants
-        self.start(0.5, SIGMA_UNKNOWN)
-        self._read_temperature(temperature_C)
+        self.start(0.5, SIGMA_UNKNOWN, temperature_C)
         if self._sensorless and within(voltage_V, tuning.plausible_V):
-            self.start(self._soc_at(voltage_V, self.temperature_C), SIGMA_UNKNOWN)
-            self._read_temperature(temperature_C)
+            self.start(self._soc_at(voltage_V, self.temperature_C), SIGMA_UNKNOWN, temperature_C, voltage_V)
         elif within(voltage_V, tuning.plausible_V):
             at_C = self.temperature_C
             drop_V = self._model.ohmic_drop_V(0.5, at_C, self._clamped(current_A))
@@ -146,8 +155,7 @@ class Estimator:
             shift_V = self._model.circuit.levels(0.5, at_C)[1]
             posterior = self._scan.weigh(voltage_V - shift_V, self._scan.largest_drop_V(drop_V, 0.5), width_V)
             soc = self._soc_at(voltage_V - drop_V, at_C) if abs(current_A) <= tuning.quiet_A else posterior.soc
-            self.start(soc, math.sqrt(start_variance(self._gauge, posterior, soc)))
-            self._read_temperature(temperature_C)
+            self.start(soc, math.sqrt(start_variance(self._gauge, posterior, soc)), temperature_C, voltage_V)
 
     def resume(self, display_soc: float, current_offset_A: float) -> None:
         """After a start, from the public words of a saved record."""
@@ -158,6 +166,24 @@ class Estimator:
         set_health(self.state.model, self.cell, capacity_Ah, resistance_ratio)
         self.filter.know_capacity(self.state.filter)
         self.filter.know_resistance(self.state.filter)
+
+    def set_empty_voltage(self, empty_V: float) -> None:
+        assert self._usable
+        self.state.usable.empty_V = max(empty_V, 0.0)
+        self._usable.find_empty(self.state.usable, *self._operating_point())
+
+    def set_peak_current(self, current_A: float) -> None:
+        assert self._usable
+        self._usable.announce(self.state.usable, current_A)
+        self._usable.find_empty(self.state.usable, *self._operating_point())
+
+    def set_full(self) -> None:
+        state = self.state
+        assert self._usable
+        if self._options.charge_voltage_V and not state.usable.is_full:
+            self._usable.measure_full(self.filter, state.filter, state.model, state.temperature_ddegC)
+            state.trust.ambiguity, state.sums = 0.0, Sums()
+        self._usable.set_full(state.usable, state.model)
 
     def step(self, sensed_A: float, voltage_V: float, temperature_C: float) -> Status:
         tuning, state, period_s = self.tuning, self.state, self._options.period_s
@@ -195,6 +221,10 @@ class Estimator:
 
         if status and status & Status.RESTARTED:
             state.display = self.soc
+        if self._usable:
+            if not faults and self._usable.sample(state.usable, state.model, current_A, voltage_V, ends_slice):
+                self.set_full()
+            self._usable.move(state.usable, state.model, current_A, 0 if faults else voltage_V, predicted.soc_change, 1)
         self._move_display(current_A, predicted.soc_change, 1)
         is_fitted = self._fitted_ddegC[0] <= state.temperature_ddegC <= self._fitted_ddegC[1]
         if not (is_fitted and within(sensed_A, self._fitted_A) and within(state.model.soc, self._fitted_soc)):
@@ -206,6 +236,8 @@ class Estimator:
         if not duration_s:
             return
         tuning, state, period_s = self.tuning, self.state, self._options.period_s
+        if self._usable:
+            self._usable.end_block(state.usable, *self._operating_point())
         self._read_temperature(temperature_C)
         self._pass_time(state.periods * period_s, state.soc_change, is_sensed=True)
         slept = round(1e6 * duration_s) // (round(1e6 * period_s) << tuning.slice_shift)
@@ -221,6 +253,9 @@ class Estimator:
         state.history.forget()
         state.is_resumed = True
         self._move_display(current_A, change, duration_s / period_s)
+        if self._usable:
+            self._usable.sleep(state.usable, *self._operating_point(), duration_s)
+            self._usable.move(state.usable, state.model, self._clamped(current_A), 0, change, duration_s / period_s)
 
     def state_from(self, values: Mapping[str, Any]) -> EstimatorState:
         """From `read_state` of the C's estimator."""
@@ -246,8 +281,15 @@ class Estimator:
             ),
             monitor_capacity=values["monitor_capacity"],
             is_resumed=bool(values["is_resumed"]),
+            usable=usable_from(values) if self._usable else UsableState(),
             **{name: values[name] for name in same},
         )
+
+    def _operating_point(self) -> tuple[State, int, float]:
+        """The model's state, the temperature in tenths of a degree, and the OCV's shift as it was last looked up."""
+        state = self.state
+        levels, _ = self._model.circuit.at(state.lookup_soc[0], state.lookup_ddegC[0] / 10)
+        return state.model, state.temperature_ddegC, levels[1]
 
     def _clamped(self, current_A: float) -> float:
         return clamp(current_A, -self._options.max_current_A, self._options.max_current_A)
@@ -293,7 +335,7 @@ class Estimator:
 
     def _end_block(self, hysteresis_V: float) -> Status:
         tuning, state, status, soc_change = self.tuning, self.state, _NO_STATUS, self.state.soc_change
-        low_ddegC, high_ddegC = self._fitted_ddegC
+        (low_ddegC, high_ddegC), before = self._fitted_ddegC, self.soc
         beyond_K = max(low_ddegC - state.temperature_ddegC, state.temperature_ddegC - high_ddegC, 0) // 10
         error = min(tuning.resistance_error + tuning.constants.error_per_K * beyond_K, MAX_RESISTANCE_ERROR)
         parts = state.model, state.filter, state.trust, state.history, state.sums
@@ -307,6 +349,14 @@ class Estimator:
         if state.sums.samples and not self._sensorless:
             status = self._update(block)
         state.model.soc, state.sums, state.slices_left = self.soc, Sums(), tuning.slices
+        if self._usable:
+            self._usable.end_block(
+                state.usable,
+                *self._operating_point(),
+                soc_change=soc_change,
+                correction=self.soc - before,
+                is_restarted=Status.RESTARTED in status,
+            )
         return status
 
     def _move_display(self, current_A: float, soc_change: float, periods: float) -> None:

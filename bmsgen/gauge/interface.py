@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from enum import Enum, IntEnum, IntFlag, auto
 from typing import Self
 
+from bmsgen.gauge.settings import Options
+
 
 class Status(IntFlag):
     """The bits that an estimator step returns: value, comment and, for a fault that `replay` warns of, its words."""
@@ -72,6 +74,7 @@ class Tolerance(Enum):
     """The kind of tolerance within which `verify` holds the C to the float gauge."""
 
     SOC = auto()
+    USABLE = auto()
     CURRENT = auto()
     CAPACITY = auto()
     RATIO = auto()
@@ -95,6 +98,8 @@ class Output:
     replayed: bool = True
     needs_cell: bool = False
     """For an output of the SOH monitor: whether it exists only beside a cell model."""
+    needs: str = ""
+    """The option without which the firmware does not have it."""
 
     @property
     def owner(self) -> str:
@@ -123,6 +128,18 @@ OUTPUTS = (
         "The SOC to show a person. It goes toward the estimate by at most twice the charge counted plus a point a "
         "minute. It never rises during a discharge or falls during a charge, unless the current is within the sensor's "
         "offset. It jumps only with {NAME}_STATUS_RESTARTED.",
+    ),
+    Output(
+        "usable_soc",
+        "estimator_usable_soc_ppm",
+        "int32_t",
+        1e-6,
+        Tolerance.USABLE,
+        "The number for the screen: the share of the charge that is left before the peaks of this load, at this "
+        "temperature and age, pull the cell to the cut-off. It does not rise during a discharge. It moves by at most a "
+        "point in five seconds or twice the charge counted, except at the end of a charge and with "
+        "{NAME}_STATUS_RESTARTED.",
+        needs="empty_voltage_V",
     ),
     Output(
         "current_offset_A",
@@ -245,10 +262,11 @@ OUTPUTS = (
 )
 
 
-def outputs(has_cell: bool, has_soh: bool) -> list[Output]:
-    """Those that a firmware has."""
+def outputs(options: Options | None, has_soh: bool, declared: tuple[Output, ...] = OUTPUTS) -> list[Output]:
+    """Those that a firmware has. It has options if it has a cell model."""
     return [
         output
-        for output in OUTPUTS
-        if (has_soh and (has_cell or not output.needs_cell) if output.owner == "soh" else has_cell)
+        for output in declared
+        if (has_soh and (options or not output.needs_cell) if output.owner == "soh" else options)
+        and (not output.needs or getattr(options, output.needs))
     ]

@@ -13,9 +13,16 @@ Scale = float | tuple[float, ...]
 Scales = Mapping[str, Mapping[str, Scale]]
 """By struct and field. A generated folder's manifest holds them."""
 
-Q12, Q13, Q14, Q15, Q16, Q22, Q26, Q27, Q28, Q29, Q30 = (2.0**-n for n in (*range(12, 17), 22, *range(26, 31)))
+Q12, Q13, Q14, Q15, Q16, Q22, Q24, Q26, Q27, Q28, Q29, Q30 = (2.0**-n for n in (*range(12, 17), 22, 24, *range(26, 31)))
 MICRO = 1e-6
 _MAX_SAVED_BYTES = 204  # The whole words that 256 bytes hold beside the frame and the public words.
+DISPENSABLE = (
+    ("fraction",),
+    ("innovation_sum_uV", "drop_sum_uV", "polarisation_sum_uV", "samples", "lowest_uV"),
+    ("last_voltage_uV", "last_innovation_uV", "last_predicted_uV", "last_current", "fault_count", "repeats"),
+)
+"""What a record does without until it fits, in this order: the bits below each state's last, the samples of the block
+that is under way, and the last sample."""
 
 
 @dataclass(frozen=True)
@@ -56,15 +63,18 @@ class Formats:
     current_A: float
 
 
-def cell_structs(cell: CellModel, formats: Formats) -> dict[str, list[Field]]:
-    """Where a record would not fit its 256 bytes, it does without the bits below each state's last."""
+def cell_structs(cell: CellModel, formats: Formats, has_usable: bool) -> dict[str, list[Field]]:
     structs = {
         "model": model_fields(cell, formats),
         "circuit": circuit_fields(cell),
-        "estimator": estimator_fields(formats),
+        "estimator": sorted([*estimator_fields(formats), *usable_fields() * has_usable], key=_narrowness),
     }
-    if sum(field.size_bytes for field in saved_fields(structs, "estimator").values()) > _MAX_SAVED_BYTES:
-        structs["model"] = [replace(field, saved=field.name != "fraction") for field in structs["model"]]
+    for names in DISPENSABLE:
+        if sum(field.size_bytes for field in saved_fields(structs, "estimator").values()) > _MAX_SAVED_BYTES:
+            for struct in ("model", "estimator"):
+                structs[struct] = [
+                    replace(each, saved=False) if each.name in names else each for each in structs[struct]
+                ]
     return structs
 
 
@@ -131,6 +141,26 @@ def estimator_fields(formats: Formats) -> list[Field]:
         Field("repeats", "uint8_t", "Of one voltage, up to 3; 4 once it is stuck."),
         Field("is_resumed", "uint8_t", "1 after a sleep or a load.", saved=False),
     ]
+
+
+def usable_fields() -> list[Field]:
+    """The firmware's own settings are not saved: it gives them again after a load."""
+    return [
+        Field("usable", "int32_t", "The usable SOC, Q30.", Q30),
+        Field("empty_soc", "int32_t", "Where the peak load pulls the cell to the cut-off, Q30.", Q30),
+        Field("full_soc", "int32_t", "Where the last charge ended, Q30.", Q30),
+        Field("load", "int32_t", "The peak of the sag over that of the table's pulse, Q24.", Q24),
+        Field("announced_load", "int32_t", "A current over that of the pulse, Q24.", Q24, saved=False),
+        Field("empty_uV", "int32_t", "The cut-off.", MICRO, saved=False),
+        Field("lowest_uV", "int32_t", "In this block, or INT32_MAX."),
+        Field("rested_blocks", "uint8_t", "Since the current was last beyond the sensor's offset."),
+        Field("taper_slices", "uint8_t", "For which the current has been close above the charger's last."),
+        Field("is_full", "uint8_t", "1 from the end of a charge until a discharge."),
+    ]
+
+
+def _narrowness(field: Field) -> int:
+    return -field.element_bytes if "int" in field.c_type else -8
 
 
 def soh_fields(terms: int, has_cell: bool) -> list[Field]:

@@ -40,6 +40,9 @@ class Call(IntEnum):
     CHARGE = 10
     ESTIMATOR_STEP = 11
     MONITOR_STEP = 12
+    SET_EMPTY_VOLTAGE = 13
+    SET_PEAK_CURRENT = 14
+    SET_FULL = 15
 
 
 def rows_of(*columns: Ints | Sequence[int] | int) -> Ints:
@@ -118,6 +121,7 @@ def context_of(firmware: Firmware, *, steps_only: bool = False) -> dict[str, Any
         "members": _MEMBERS,
         # The first runtime had neither packs nor saved state.
         "has_packs": not steps_only and "bmsgen_record.h" in firmware.files,
+        "has_usable": any(output.name == "usable_soc" for output in outputs),
         "horizon_ms": max(round(1e3 * _HORIZON_PERIODS * firmware.period_s), 1),
         "charging_ddegC": round(10 * float(np.mean(firmware.soh.conditions.temperature_C))) if firmware.soh else 0,
     }

@@ -9,7 +9,7 @@ from bmsgen.emit.firmware import Firmware, manifest_of
 from bmsgen.gauge import pack, saved_estimator
 from bmsgen.gauge.ageing import TrackingMonitor
 from bmsgen.gauge.estimator import Estimator
-from bmsgen.gauge.interface import OUTPUTS, Output
+from bmsgen.gauge.interface import OUTPUTS, Output, outputs
 from bmsgen.gauge.model import Model, State
 from bmsgen.gauge.settings import SIGMA_UNKNOWN
 from bmsgen.gauge.state import read_state
@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 
 def outputs_of(firmware: Firmware) -> tuple[Output, ...]:
     declared = legacy.OUTPUTS if _is_legacy(firmware) else OUTPUTS
-    has = {"soh": firmware.soh, "model": firmware.cell, "estimator": firmware.cell}
-    return tuple(output for output in declared if has[output.owner] and (firmware.cell or not output.needs_cell))
+    gauge = manifest_of(firmware).gauge
+    return tuple(outputs(gauge.options if gauge else None, bool(firmware.soh), declared))
 
 
 class Specification:

@@ -101,6 +101,8 @@ class CompiledFirmware:
             return
         if function in ("estimator_step", "model_step", "ocv_uV", "soh_step"):
             cause = f"it has no {'SOH' if firmware.cell else 'cell'} model. Give one to `bmsgen generate`."
+        elif function.startswith("estimator_set_"):
+            cause = "it has no usable SOC. Give --empty-voltage to `bmsgen generate`."
         else:
             cause = f"it is from before {firmware.name}_{function} existed. Run `bmsgen generate` again."
         raise InputError(f"{origin_of(firmware)}: {cause}")
@@ -251,6 +253,21 @@ class Estimator(_Cell):
         super().set_health(capacity_Ah=capacity_Ah, resistance_ratio=resistance_ratio)
         if self.monitor:
             self.monitor.set_health(capacity_Ah=capacity_Ah, resistance_ratio=resistance_ratio)
+
+    def set_empty_voltage(self, voltage_V: float) -> None:
+        """Change the cut-off of `usable_soc`, until the next load."""
+        self._c._require("estimator_set_empty_voltage")
+        self._call("set_empty_voltage", _micro(voltage_V, "voltage_V"))
+
+    def set_peak_current(self, current_A: float) -> None:
+        """Announce a load (negative) that the cell has to be able to carry. 0 withdraws it."""
+        self._c._require("estimator_set_peak_current")
+        self._call("set_peak_current", _micro(current_A, "current_A"))
+
+    def set_full(self) -> None:
+        """Say that the charger has finished."""
+        self._c._require("estimator_set_full")
+        self._call("set_full")
 
     def save(self) -> bytes:
         """The estimator's record, and after it the monitor's if there is one."""

@@ -8,8 +8,9 @@ from bmsgen.gauge.block import scatter_gain
 from bmsgen.gauge.settings import Options
 from bmsgen.gauge.state import Formats
 from bmsgen.gauge.tuning import GRID, Tuning
+from bmsgen.gauge.usable_tuning import UsableTuning, tune_usable
 from bmsgen.model.cell import CellModel, usual_temperature_C
-from bmsgen.quantise.integers import INT32_MAX, Float31, nearest
+from bmsgen.quantise.integers import INT32_MAX, Float31, Gain, nearest
 from bmsgen.quantise.model import MAX_LEVEL_V, FixedModel
 from bmsgen.simulation.coverage import accepted_ranges
 
@@ -29,10 +30,13 @@ class FixedTuning:
     grid: dict[str, tuple[int, ...]]
     members: dict[str, Member]
     """By designator, such as "noise.offset_sigma"."""
+    sag_uV: tuple[tuple[int, ...], ...] = ()
+    """This and `full_soc` are the usable SOC's tables, by row."""
+    full_soc: tuple[int, ...] = ()
 
     @property
     def grid_bytes(self) -> int:
-        return 4 * sum(map(len, self.grid.values()))
+        return 4 * sum(map(len, (*self.grid.values(), *self.sag_uV, self.full_soc)))
 
 
 def quantise_tuning(cell: CellModel, tuning: Tuning, model: FixedModel, options: Options) -> FixedTuning:
@@ -102,7 +106,34 @@ def quantise_tuning(cell: CellModel, tuning: Tuning, model: FixedModel, options:
         "resistance": tuple(nearest(2**30 * each) for each in tuning.resistance_shape),
         "error_uV": tuple(nearest(1e6 * each) for each in tuning.error_V),
     }
-    return FixedTuning(grid=grid, members=members)
+    if not options.empty_voltage_V:
+        return FixedTuning(grid=grid, members=members)
+    usable = tune_usable(cell, options, tuning)
+    return FixedTuning(
+        grid=grid,
+        members=members | {f"usable.{name}": each for name, each in _usable_members(usable, model, options).items()},
+        sag_uV=tuple(tuple(nearest(1e6 * each) for each in row) for row in usable.sag_V),
+        full_soc=tuple(nearest(2**30 * each) for each in usable.full_soc),
+    )
+
+
+def _usable_members(usable: UsableTuning, model: FixedModel, options: Options) -> dict[str, Member]:
+    last_A, taper = (
+        options.termination_current_A or 0,
+        Gain.of(2**30 * usable.taper_soc_per_A / 1e6 / model.current_scale),
+    )
+    return {
+        "first_ddegC": Member(usable.first_ddegC),
+        "last_row": Member(len(usable.sag_V) - 1),
+        "rest_blocks": Member(usable.rest_blocks),
+        "empty_uV": _micro(options.empty_voltage_V or 0),
+        "fading": Member(nearest(2**26 / usable.memory_soc)),
+        "glide": _q30(usable.glide),
+        "full_sigma": _q30(usable.full_sigma),
+        "taper_uV": _micro(usable.taper_V),
+        "last_current": Member(nearest(1e6 * last_A) * model.current_scale, f"{last_A:.3g} A"),
+        "taper": Member((taper.mantissa, taper.shift)),
+    }
 
 
 def state_formats(model: FixedModel) -> Formats:

@@ -13,6 +13,7 @@
 #define BMSGEN_ASINH_INPUTS 0
 #define BMSGEN_HYSTERESIS 0
 #define BMSGEN_OCV_SHIFT 0
+#define BMSGEN_USABLE 0
 #define BMSGEN_FRACTIONS 1
 #define BMSGEN_WEIGHTS16 1
 #define BMSGEN_POINTS16 1
@@ -262,7 +263,7 @@ static const BMSGEN_ROM bmsgen_field_t estimator_fields[33] = {
     {(uint16_t)offsetof(cell_estimator_t, beyond_K), 1u, 1u},
     {(uint16_t)offsetof(cell_estimator_t, repeats), 1u, 1u},
 };
-static const bmsgen_record_layout_t estimator_record = {0xb432ab24u, 0x90954851u, estimator_fields, 33u, 53u};
+static const bmsgen_record_layout_t estimator_record = {0xafd38c6eu, 0x90954851u, estimator_fields, 33u, 53u};
 
 /* ---- The estimator ---- */
 

@@ -71,8 +71,8 @@ class _Gauges:
             status = [np.bitwise_or.reduce(each), *each]
         elif function == "estimator_sleep":
             cell.sleep(*arguments)
-        elif function == "estimator_set_health":
-            cell.set_health(*arguments)
+        elif function.startswith("estimator_set_"):
+            getattr(cell, function.removeprefix("estimator_"))(*arguments)
         else:
             for cell in self._cells:
                 (cell.start if function == "estimator_init_from_soc" else cell.start_from_voltage)(*arguments)
@@ -134,6 +134,9 @@ def check_pack_steps(judge: Judge, specification: Specification, inputs: Inputs,
 def _in_python_units(call: int, a: int, b: int, c: int) -> tuple[str, tuple[float, ...]]:
     if function := _FUNCTIONS.get(call):  # type: ignore[call-overload]
         return function, (a / 1e6, b / 1e6, c / 10)
+    settings = {Call.SET_EMPTY_VOLTAGE: (b / 1e6,), Call.SET_PEAK_CURRENT: (a / 1e6,), Call.SET_FULL: ()}
+    if call in settings:
+        return f"estimator_{Call(call).name.lower()}", settings[Call(call)]
     if call == Call.SLEEP:
         return "estimator_sleep", (sleep_duration_s(b), a / 1e6, c / 10)
     return "estimator_init_from_soc" if call == Call.START_FROM_SOC else "estimator_set_health", (a / 1e6, b / 1e6)

@@ -77,6 +77,8 @@ class Judge:
         """What takes a difference in Python's units to the unit shown, the tolerance in that unit, and the unit."""
         return {
             Tolerance.SOC: (100, self.tolerance_pct, "points"),
+            # Where the voltage under load is flat, a small difference moves the SOC at the cut-off far.
+            Tolerance.USABLE: (100, 4 * self.tolerance_pct, "points"),
             Tolerance.RATIO: (100, self.tolerance_pct, "%"),
             Tolerance.CAPACITY: (100 / self._capacity_Ah, self.tolerance_pct, "%"),
             # The current that moves the SOC by its tolerance in an hour.

@@ -1,6 +1,6 @@
 """Built-in profiles that take the C where a user's logs seldom go."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
@@ -9,6 +9,7 @@ import numpy as np
 from bmsgen.arrays import Floats, Ints
 from bmsgen.gauge.settings import COUNT_RANGE, SIGMA_UNKNOWN
 from bmsgen.gauge.tuning import Gauge
+from bmsgen.gauge.usable_tuning import tune_usable
 from bmsgen.hil.script import Call, started, steps_of
 from bmsgen.hil.signals import Inputs
 from bmsgen.model.cell import temperature_range, usual_temperature_C
@@ -43,10 +44,14 @@ class Run:
     guess: float | None
     health: Health | None = None
     sigma: float = SIGMA_UNKNOWN
+    settings: tuple[tuple[int, Call, int, int], ...] = ()
+    """For the estimator: before which sample, the call, and its a and b."""
 
     def script(self, step: Call) -> Ints:
         """The start, the health if there is one, and the steps."""
         rows = started(steps_of(self.inputs, step), self.soc0 if step == Call.OPEN_LOOP else self.guess, self.sigma)
+        for sample, *call in sorted(self.settings, reverse=True) if step != Call.OPEN_LOOP else ():
+            rows = np.insert(rows, sample, (*call, 0), axis=0)
         return np.insert(rows, 1, (Call.SET_HEALTH, *self.health.integers, 0), axis=0) if self.health else rows
 
 
@@ -131,6 +136,9 @@ def stress_profiles(gauge: Gauge, pace: float = 1.0) -> Iterator[tuple[str, list
     yield "sensor faults", [_with_faults(drive(), min(gentle_A, full_A / 5) / 50), _with_faults(swinging, 0)]
     yield "sleeps", [_with_sleeps(drive(), cell.capacity_Ah)]
 
+    if options.empty_voltage_V:
+        yield "the device's cut-off, and the charger", _device_runs(gauge, run, min(gentle_A, full_A / 5), drive_steps)
+
     loads_A = [(a * min(gentle_A, full_A / 5) * random.uniform(0.5, 1, 41)) for a in (-3, -1, 1)]
     starts_under_load = [run(load_A, z, None) for load_A, z in zip(loads_A, (0.8, 0.5, 0.2), strict=True)]
     yield "starts under load", [replace(each, inputs=each.inputs[1:]) for each in starts_under_load]
@@ -140,6 +148,24 @@ def stress_profiles(gauge: Gauge, pace: float = 1.0) -> Iterator[tuple[str, list
     stale, reversed_ = replace(drive(), guess=0.3, sigma=0.01), replace(growing, sigma=0.01)
     reversed_ = replace(reversed_, inputs=replace(reversed_.inputs, current_A=-reversed_.inputs.current_A))
     yield "a wrong start, and a reversed current", [stale, reversed_]
+
+
+def _device_runs(gauge: Gauge, run: Callable[[Floats, float, float], Run], load_A: float, steps: int) -> list[Run]:
+    """Loads after each setting, and charges whose current tapers at the charger's voltage."""
+    options, middle_uV = gauge.options, round(1e6 * float(gauge.cell.ocv_V(0.3)))
+    swings = np.resize([-1.0, -2.0, -0.5, 0.5], steps) * np.linspace(0.5, 1, steps)
+    settings = [
+        [(9, Call.SET_EMPTY_VOLTAGE, 0, middle_uV)],
+        [(9, Call.SET_EMPTY_VOLTAGE, 0, middle_uV), (steps // 4, Call.SET_PEAK_CURRENT, -round(5e6 * load_A), 0)],
+        [(steps // 2, Call.SET_FULL, 0, 0)],
+    ]
+    runs = [replace(run(load_A * swings, 0.7, 0.7), sigma=0.01, settings=tuple(each)) for each in settings]
+    if options.charge_voltage_V and options.termination_current_A:
+        soc = tune_usable(gauge.cell, options, gauge.tuning).full_soc[-1] - 0.05
+        charge = run(options.termination_current_A * np.geomspace(2.5, 0.9, steps), max(soc, 0), max(soc, 0))
+        held_V = np.round(options.charge_voltage_V + 1e-4 * np.resize([1, -1, 0], len(charge.inputs)), 6)
+        runs.append(replace(charge, sigma=0.01, inputs=replace(charge.inputs, voltage_V=held_V)))
+    return runs
 
 
 def _with_faults(run: Run, offset_A: float) -> Run:

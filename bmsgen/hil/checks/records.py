@@ -9,6 +9,7 @@ from bmsgen.gauge import saved_estimator, saved_soh
 from bmsgen.gauge.interface import OUTPUTS, Loaded
 from bmsgen.gauge.model import State
 from bmsgen.gauge.record import Record, decode, encode
+from bmsgen.gauge.state import DISPENSABLE
 from bmsgen.hil.checks.findings import Judge
 from bmsgen.hil.checks.model import compare_states
 from bmsgen.hil.host import Host, Trace
@@ -46,12 +47,8 @@ def check_record(judge: Judge, specification: Specification | None, owner: str, 
     outcome, loaded = _load(host, load, data, host.new(owner))
     judge.require(load, "result", outcome == Loaded.EXACT)
     kept = host.copy(state)
-    if (
-        owner == "estimator"
-        and hasattr(kept[0].model, "fraction")
-        and size + 4 * len(kept[0].model.fraction) > _SLOT_BYTES
-    ):
-        kept[0].model.fraction = loaded[0].model.fraction  # A record this full may have had no room for them.
+    if owner == "estimator" and hasattr(kept[0], "samples"):
+        _forget_dispensable(host, kept[0], loaded[0], size)
     same = _future(host, owner, trace, row, loaded) == _future(host, owner, trace, row, kept)
     for function in (save, load):
         judge.require(function, "the same outputs after a load", same and _save(host, save, loaded, size)[1] == data)
@@ -69,6 +66,16 @@ def check_record(judge: Judge, specification: Specification | None, owner: str, 
                 _check_adapted_estimator(judge, specification, digests, same_model, version)
         else:
             _check_adapted_monitor(judge, digests, same_model)
+
+
+def _forget_dispensable(host: Host, kept: Any, loaded: Any, size: int) -> None:
+    """Take the fields for which a record this full may have had no room from the loaded state."""
+    for names in DISPENSABLE:
+        parts = [(kept, loaded), (kept.model, loaded.model)]
+        fields = [(ours, theirs, name) for ours, theirs in parts for name in names if hasattr(ours, name)]
+        size += sum(host.ffi.sizeof(dict(host.ffi.typeof(ours).fields)[name].type) for ours, _, name in fields)
+        for ours, theirs, name in fields if size > _SLOT_BYTES else ():
+            setattr(ours, name, getattr(theirs, name))
 
 
 def _check_public_words(judge: Judge, specification: Specification, state: Any, saved: saved_estimator.Saved) -> None:
