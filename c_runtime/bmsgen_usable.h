@@ -18,7 +18,7 @@
 #define BMSGEN_MAX_LOAD BMSGEN_ONE_Q29
 #define BMSGEN_MIN_SPAN INT32_C(0x1000000)         /* 2^-6, Q30. */
 #define BMSGEN_USABLE_DEAD_BAND INT32_C(0x1000000) /* Likewise. */
-#define BMSGEN_LARGE_CORRECTION 0x1000000u         /* Likewise. */
+#define BMSGEN_FORGETS_THE_PEAK 0x1000000u         /* Likewise. */
 #define BMSGEN_REST_MS UINT32_C(600000)
 #define BMSGEN_ALMOST_FULL (BMSGEN_ONE_Q30 - INT32_C(0x100000))
 
@@ -128,7 +128,7 @@ BMSGEN_COLD void bmsgen_usable_end_block(const bmsgen_tuning_t *tuning, bmsgen_e
                                                  bmsgen_interpolate(own->sag_uV[rows.warm], soc));
     const int32_t sag_uV = (bmsgen_interpolate(tuning->grid.ocv_uV, soc) + bmsgen_present_shift_uV(estimator)) -
                            bmsgen_within_unit(estimator->lowest_uV);
-    const int32_t kept = (bmsgen_abs_diff(soc, bmsgen_within_unit(before)) > BMSGEN_LARGE_CORRECTION)
+    const int32_t kept = (bmsgen_abs_diff(soc, bmsgen_within_unit(before)) > BMSGEN_FORGETS_THE_PEAK)
                              ? 0
                              : bmsgen_exp_minus((uint32_t)bmsgen_mul_q30(bmsgen_abs(soc_change), own->fading));
     const int32_t held = bmsgen_mul_q30(bmsgen_clamp32(estimator->load, 0, BMSGEN_MAX_LOAD), kept);
