@@ -62,6 +62,7 @@ typedef struct {
     bmsgen_term_t ocv_shift;              /**< An input of 1 to microvolts, under 2^27. */
     bmsgen_term_t hysteresis;             /**< M: the state h, Q29, to microvolts, under 2^27. */
     bmsgen_float31_t hysteresis_rate;     /**< Per unit of SOC. */
+    bmsgen_float31_t hysteresis_step;     /**< The same per period, for each count of a `current`. */
     bmsgen_term_t r0;                     /**< Current to microvolts. */
     int32_t r0_limit_uV;                  /**< At most 2^28. */
     bmsgen_branch_t branch[BMSGEN_POLES]; /**< The lags come first. */
@@ -185,8 +186,8 @@ BMSGEN_NOINLINE void bmsgen_look_up_pole(const bmsgen_model_t *model, const bmsg
 /** A term's value times its input, within +-limit. */
 BMSGEN_INLINE int32_t bmsgen_apply_term(const bmsgen_term_t *term, int32_t value, int32_t input, int32_t limit)
 {
-    return (BMSGEN_UNROLLED == 1) ? bmsgen_mul_clamped_inline(value, input, term->shift, limit)
-                                  : bmsgen_mul_clamped(value, input, term->shift, limit);
+    return (BMSGEN_FOR_SPEED == 1) ? bmsgen_mul_clamped_inline(value, input, term->shift, limit)
+                                   : bmsgen_mul_clamped(value, input, term->shift, limit);
 }
 
 /** R_0 i. */
@@ -209,6 +210,15 @@ static inline int32_t bmsgen_hysteresis_uV(const bmsgen_model_t *model, const bm
 #endif
 }
 
+/** asinh(alpha i) in Q26, for a `current` that is not 0. Any mantissa and exponent of alpha. */
+BMSGEN_NOINLINE int32_t bmsgen_asinh_of(int32_t mantissa, int8_t exponent, int32_t current)
+{
+    const uint32_t normalised = ((uint32_t)mantissa & 0x3fffffffu) | 0x40000000u;
+    const bmsgen_float31_t alpha = {(int32_t)normalised, exponent};
+    const int32_t magnitude = bmsgen_asinh(bmsgen_float31_times(alpha, bmsgen_abs(current)));
+    return (current < 0) ? -magnitude : magnitude;
+}
+
 /** u_k = R_k i + sum_n S_kn asinh(alpha_kn i), or a lag's lead_j i / (3600 Q), in the format of the pole's state;
  *  within +-2^29. */
 BMSGEN_INLINE int32_t bmsgen_branch_target(const bmsgen_branch_t *branch, const bmsgen_circuit_t *circuit, int k,
@@ -219,12 +229,10 @@ BMSGEN_INLINE int32_t bmsgen_branch_target(const bmsgen_branch_t *branch, const 
 #if BMSGEN_ASINH_INPUTS > 0
     for (int n = 0; (n < (int)branch->inputs) && (current != 0); n++) {
         const int index = (int)branch->first_input + n;
-        const int32_t magnitude = bmsgen_asinh(bmsgen_float31_from(
-            bmsgen_product(circuit->alpha[index], bmsgen_abs(current)), -(int)circuit->alpha_exponent[index]));
+        const int32_t input = bmsgen_asinh_of(circuit->alpha[index], circuit->alpha_exponent[index], current);
         /* Every part has the current's sign, so they may be clamped one by one. */
-        const int32_t part = bmsgen_apply_term(&branch->input[n].gain, circuit->asinh_gain[index],
-                                               (current < 0) ? -magnitude : magnitude, limit);
-        target = bmsgen_clamp_size(target + part, limit);
+        const int32_t part = bmsgen_apply_term(&branch->input[n].gain, circuit->asinh_gain[index], input, limit);
+        target = (target == 0) ? part : bmsgen_clamp_size(target + part, limit);
     }
 #endif
     return target;

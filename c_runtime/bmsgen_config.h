@@ -80,24 +80,17 @@
 #define BMSGEN_COMPILER_BARRIER() ((void)0)
 #endif
 
-/* INLINE: always inlined when building for speed, so that the model's constants fold into it. */
+/* INLINE: always inlined when building for speed, so that the model's constants fold into it. STEP_INLINE marks a
+ * larger part of the step, and STEP_NOINLINE the one function that holds the circuit's. They become straight-line code
+ * when building for speed, and are otherwise kept as one small copy each. */
 #if defined(__GNUC__) && defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__) && !defined(__AVR__)
 #define BMSGEN_FOR_SPEED 1
 #define BMSGEN_INLINE static inline __attribute__((always_inline))
-#else
-#define BMSGEN_FOR_SPEED 0
-#define BMSGEN_INLINE static inline
-#endif
-
-/* STEP_INLINE marks a part of the step, and STEP_NOINLINE the one function that holds them all. For a model without
- * temperature or asinh terms they are inlined into straight-line code (UNROLLED). A larger model would only grow by
- * that, so its parts are optimised for size instead. */
-#if (BMSGEN_FOR_SPEED == 1) && (BMSGEN_FACTORS == 0) && (BMSGEN_ASINH_INPUTS == 0)
-#define BMSGEN_UNROLLED 1
 #define BMSGEN_STEP_INLINE BMSGEN_INLINE
 #define BMSGEN_STEP_NOINLINE BMSGEN_NOINLINE
 #else
-#define BMSGEN_UNROLLED 0
+#define BMSGEN_FOR_SPEED 0
+#define BMSGEN_INLINE static inline
 #define BMSGEN_STEP_INLINE BMSGEN_COLD
 #define BMSGEN_STEP_NOINLINE BMSGEN_COLD
 #endif

@@ -39,7 +39,7 @@ BMSGEN_INLINE bool bmsgen_is_outside(int32_t x, const bmsgen_range_t *range)
 }
 
 /** x, clamped. Any x; low <= high. */
-BMSGEN_INLINE int32_t bmsgen_clamp32(int32_t x, int32_t low, int32_t high)
+BMSGEN_STEP_INLINE int32_t bmsgen_clamp32(int32_t x, int32_t low, int32_t high)
 {
     return (x < low) ? low : ((x > high) ? high : x);
 }
@@ -129,7 +129,7 @@ BMSGEN_COLD int32_t bmsgen_mul_high(int32_t a, int32_t b)
 }
 
 /** a b, exact. Any a and b. */
-BMSGEN_INLINE int64_t bmsgen_product(int32_t a, int32_t b)
+BMSGEN_STEP_INLINE int64_t bmsgen_product(int32_t a, int32_t b)
 {
     const uint32_t low = (uint32_t)a * (uint32_t)b;
     const int64_t high = (int64_t)bmsgen_mul_high(a, b) * BMSGEN_ONE_Q32;
@@ -305,7 +305,7 @@ BMSGEN_STEP_INLINE int32_t bmsgen_add_clamped(int32_t x, int32_t change, int32_t
 }
 
 /** bmsgen_clamp32, in one comparison when x is inside. */
-BMSGEN_INLINE int32_t bmsgen_clamp_unlikely(int32_t x, int32_t low, int32_t high)
+BMSGEN_STEP_INLINE int32_t bmsgen_clamp_unlikely(int32_t x, int32_t low, int32_t high)
 {
     return BMSGEN_UNLIKELY(!bmsgen_is_within(x, low, high)) ? ((x < low) ? low : high) : x;
 }

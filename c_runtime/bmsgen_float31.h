@@ -62,6 +62,18 @@ BMSGEN_NOINLINE int32_t bmsgen_float31_scale(int32_t x, const bmsgen_float31_t *
                         : bmsgen_mul_clamped(x, factor->mantissa, (shift < 2) ? 2u : (uint8_t)shift, BMSGEN_ONE_Q30);
 }
 
+/** x times an integer from 1 to INT32_MAX, to 2^-28: quicker than converting the integer first. */
+BMSGEN_INLINE bmsgen_float31_t bmsgen_float31_times(bmsgen_float31_t x, int32_t count)
+{
+    const unsigned spare = bmsgen_leading_zeros((uint32_t)count) - 1u;
+    const uint32_t full = (uint32_t)count << spare;
+    const int32_t high = bmsgen_mul_high(x.mantissa, (int32_t)full); /* From 2^28 to under 2^30. */
+    const bool is_short = high < BMSGEN_ONE_Q29;
+    const bmsgen_float31_t result = {is_short ? (4 * high) : (2 * high),
+                                     (x.exponent + (is_short ? 30 : 31)) - (int)spare};
+    return result;
+}
+
 BMSGEN_NOINLINE bmsgen_float31_t bmsgen_float31_multiply(bmsgen_float31_t a, bmsgen_float31_t b)
 {
     const uint32_t low = (uint32_t)a.mantissa * (uint32_t)b.mantissa;

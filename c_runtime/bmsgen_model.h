@@ -83,7 +83,7 @@ BMSGEN_COLD uint32_t bmsgen_capacity_uAh(const bmsgen_model_t *model, const bmsg
 
 /** x += gain (target - x), with x and the target within +-2^29, and a mantissa from 0 to 2^30. `fraction` is the low
  *  word of x, or NULL if it has none. Any shift. Returns the new x. */
-BMSGEN_INLINE int32_t bmsgen_step_pole(int32_t *state, uint32_t *fraction, int32_t target, bmsgen_gain_t gain)
+BMSGEN_STEP_INLINE int32_t bmsgen_step_pole(int32_t *state, uint32_t *fraction, int32_t target, bmsgen_gain_t gain)
 {
     const int32_t before = bmsgen_clamp_unlikely(*state, -BMSGEN_ONE_Q29, BMSGEN_ONE_Q29);
     const int32_t move = bmsgen_mul_q30(target - before, gain.mantissa);
@@ -121,12 +121,11 @@ BMSGEN_COLD void bmsgen_copy_cell(bmsgen_cell_t *to, const bmsgen_cell_t *from)
     to->resistance = from->resistance;
 }
 
-/** h += (1 - exp(-rate soc_change)) (side - h), where `side` is +-1 in Q29. */
-BMSGEN_NOINLINE void bmsgen_step_hysteresis(const bmsgen_model_t *model, bmsgen_cell_t *cell,
-                                            bmsgen_float31_t soc_change, int32_t side)
+/** h += (1 - exp(-x)) (side - h), where x is the rate times the SOC moved, and `side` is +-1 in Q29. */
+BMSGEN_NOINLINE void bmsgen_step_hysteresis(bmsgen_cell_t *cell, bmsgen_float31_t x, int32_t side)
 {
-    const bmsgen_gain_t gain = bmsgen_zoh_gain(bmsgen_float31_multiply(model->hysteresis_rate, soc_change));
-    (void)bmsgen_step_pole(&cell->state[BMSGEN_STATES - 1], &cell->fraction[BMSGEN_FRACTIONS - 1], side, gain);
+    (void)bmsgen_step_pole(&cell->state[BMSGEN_STATES - 1], &cell->fraction[BMSGEN_FRACTIONS - 1], side,
+                           bmsgen_zoh_gain(x));
 }
 
 /** A new cell, at rest after a full charge and a discharge to `soc` (Q30, 0 to 1). */
@@ -136,7 +135,7 @@ static inline void bmsgen_model_init(const bmsgen_model_t *model, bmsgen_cell_t 
     if (BMSGEN_HYSTERESIS == 1) {
         const bmsgen_float31_t soc_change = bmsgen_float31_from((int64_t)(BMSGEN_ONE_Q30 - soc) * BMSGEN_ONE_Q30, 60);
         cell->state[BMSGEN_STATES - 1] = BMSGEN_ONE_Q29;
-        bmsgen_step_hysteresis(model, cell, soc_change, -BMSGEN_ONE_Q29);
+        bmsgen_step_hysteresis(cell, bmsgen_float31_multiply(model->hysteresis_rate, soc_change), -BMSGEN_ONE_Q29);
     }
 }
 
@@ -225,16 +224,16 @@ BMSGEN_INLINE void bmsgen_add_branch(const bmsgen_model_t *model, const bmsgen_c
 }
 
 /** The first half of a step: z, w and h. `circuit` holds the lags. Returns the change of z. */
-BMSGEN_INLINE int32_t bmsgen_step_charge(const bmsgen_model_t *model, const bmsgen_circuit_t *circuit,
-                                         bmsgen_cell_t *cell, int32_t current, const bmsgen_float31_t *periods)
+BMSGEN_STEP_INLINE int32_t bmsgen_step_charge(const bmsgen_model_t *model, const bmsgen_circuit_t *circuit,
+                                              bmsgen_cell_t *cell, int32_t current, const bmsgen_float31_t *periods)
 {
     for (int k = 0; k < BMSGEN_LAGS; k++) {
         (void)bmsgen_step_branch(model, circuit, cell, k, current);
     }
-    if (BMSGEN_HYSTERESIS == 1) {
-        const bmsgen_float31_t soc_change =
-            bmsgen_soc_change(model->discharge.mantissa, 61 + (int)model->discharge.shift, current, periods);
-        bmsgen_step_hysteresis(model, cell, soc_change, (current < 0) ? -BMSGEN_ONE_Q29 : BMSGEN_ONE_Q29);
+    if ((BMSGEN_HYSTERESIS == 1) && (current != 0)) {
+        const bmsgen_float31_t each = bmsgen_float31_times(model->hysteresis_step, bmsgen_abs(current));
+        bmsgen_step_hysteresis(cell, (periods == NULL) ? each : bmsgen_float31_multiply(each, *periods),
+                               (current < 0) ? -BMSGEN_ONE_Q29 : BMSGEN_ONE_Q29);
     }
     return bmsgen_count_charge(model, cell, current, periods);
 }

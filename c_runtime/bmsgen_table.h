@@ -18,29 +18,28 @@ typedef struct {
     const BMSGEN_ROM uint8_t *bin_segment;   /**< For each equal bin above the first knot, the segment at its start. */
     const BMSGEN_ROM uint8_t *width_shift;   /**< For each segment, the left shift that makes its width 31 bits. */
     const BMSGEN_ROM int32_t *inverse_width; /**< 2^61 over that shifted width, rounded down. */
-    const BMSGEN_ROM int32_t *points;        /**< 3 segments + 1 per column, within +-1.25 times 2^30. */
-    const BMSGEN_ROM uint16_t *points16;     /**< In place of `points` with BMSGEN_POINTS16: each over 2^14. */
-    bmsgen_range_t span;                     /**< The first knot, and one below the last. */
+    const BMSGEN_ROM int32_t *points; /**< 3 segments + 1 per column, within +-1.25 times 2^30 and under 2^31 apart. */
+    const BMSGEN_ROM uint16_t *points16; /**< In place of `points` with BMSGEN_POINTS16: each over 2^14. */
+    bmsgen_range_t span;                 /**< The first knot, and one below the last. */
     uint8_t segments;
     uint8_t bin_shift; /**< A bin is 2^bin_shift wide. */
 } bmsgen_table_t;
 
 /** A position in a table. */
 typedef struct {
-    int32_t weight[4]; /**< Q29, or Q16 with BMSGEN_WEIGHTS16. */
-    uint32_t t;        /**< How far through the segment, Q16, rounded down. */
+    int32_t weight[4]; /**< Each point's in Q16 with BMSGEN_WEIGHTS16. Otherwise the sum from it to the last, Q29. */
     uint32_t segment;
 } bmsgen_lookup_t;
 
 /** The weights at t (Q29, under 1). They are differences of their running sums, so that they add up exactly. */
 BMSGEN_INLINE void bmsgen_bernstein_weights(int32_t t, bmsgen_lookup_t *at)
 {
-    at->t = (uint32_t)t >> 13;
 #if BMSGEN_WEIGHTS16 == 1
     /* The running sums are Q32, modulo 2^32, until they are cut to Q16. The + 1 offsets the truncation of t. */
-    const uint32_t square = at->t * at->t;
-    const uint32_t cube = bmsgen_mul_q16_u32(square, at->t);
-    const uint32_t past_first = ((3u * ((at->t << 16) - square)) + cube) >> 16;
+    const uint32_t t16 = (uint32_t)t >> 13;
+    const uint32_t square = t16 * t16;
+    const uint32_t cube = bmsgen_mul_q16_u32(square, t16);
+    const uint32_t past_first = ((3u * ((t16 << 16) - square)) + cube) >> 16;
     const uint32_t past_second = ((3u * square) - (2u * cube)) >> 16;
     const uint32_t past_third = cube >> 16;
     at->weight[0] = 0xffff - (int32_t)past_first;
@@ -50,10 +49,10 @@ BMSGEN_INLINE void bmsgen_bernstein_weights(int32_t t, bmsgen_lookup_t *at)
 #else
     const int32_t square = bmsgen_round32(bmsgen_mul_high(4 * t, 4 * t), 1u);
     const int32_t cube = bmsgen_round32(bmsgen_mul_high(4 * square, 4 * t), 1u);
+    at->weight[0] = BMSGEN_ONE_Q29;
+    at->weight[1] = (3 * (t - square)) + cube;
+    at->weight[2] = (3 * square) - (2 * cube);
     at->weight[3] = cube;
-    at->weight[2] = 3 * (square - cube);
-    at->weight[1] = (3 * (t - square)) - at->weight[2];
-    at->weight[0] = (BMSGEN_ONE_Q29 - cube) - (3 * (t - square));
 #endif
 }
 
@@ -89,10 +88,16 @@ BMSGEN_MUL64_INLINE int32_t bmsgen_bezier(const BMSGEN_ROM int32_t point[], cons
     high += bmsgen_floor32(point[3], 16u) * weight[3];
     low = (low + (bmsgen_low_half(point[3]) * (uint32_t)weight[3])) >> 16;
     return high + (int32_t)low;
-#else
+#elif BMSGEN_WEIGHTS16 == 1
     const int64_t sum = bmsgen_product(point[0], weight[0]) + bmsgen_product(point[1], weight[1]) +
                         bmsgen_product(point[2], weight[2]) + bmsgen_product(point[3], weight[3]);
-    return (int32_t)((BMSGEN_WEIGHTS16 == 1) ? bmsgen_floor64(sum, 16u) : bmsgen_round64(sum, 29u));
+    return (int32_t)bmsgen_floor64(sum, 16u);
+#else
+    /* Running sums of the weights multiply differences of the points, which saves a product. */
+    const int64_t rise = bmsgen_product(point[1] - point[0], weight[1]) +
+                         bmsgen_product(point[2] - point[1], weight[2]) +
+                         bmsgen_product(point[3] - point[2], weight[3]);
+    return (int32_t)(point[0] + bmsgen_round64(rise, 29u));
 #endif
 }
 

@@ -50,6 +50,7 @@ class FixedModel:
     ocv_shift: Term
     hysteresis: Term
     hysteresis_rate: Float31 | None
+    hysteresis_step: Float31 | None
     r0: Term
     r0_limit_uV: int
     lags: tuple[FixedBranch, ...]
@@ -106,7 +107,8 @@ def _quantise(cell: CellModel, options: Options, precision: Precision, fit_part:
     bound_V = floor_V + circuit.error_V
     _require_within_budget(bound_V, options)
 
-    discharge = Gain.of(math.ldexp(count_A * options.period_s / (3600 * cell.capacity_Ah), 61))
+    soc_per_count = count_A * options.period_s / (3600 * cell.capacity_Ah)
+    discharge = Gain.of(math.ldexp(soc_per_count, 61))
     return FixedModel(
         ocv=ocv,
         ocv_frac_bits=ocv_frac_bits,
@@ -121,6 +123,7 @@ def _quantise(cell: CellModel, options: Options, precision: Precision, fit_part:
         ocv_shift=ocv_shift,
         hysteresis=hysteresis,
         hysteresis_rate=Float31.of(cell.hysteresis.rate) if cell.hysteresis else None,
+        hysteresis_step=Float31.of(cell.hysteresis.rate * soc_per_count) if cell.hysteresis else None,
         r0=r0,
         r0_limit_uV=r0_limit_uV,
         fractions=bound.fractions,
