@@ -144,9 +144,11 @@ static inline void bmsgen_estimator_set_health(const bmsgen_model_t *model, cons
 BMSGEN_COLD void bmsgen_pass_time(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
                                   const bmsgen_float31_t *periods, int32_t soc_change, bool is_sensed)
 {
-    const int32_t kept = bmsgen_exp_minus((uint32_t)bmsgen_over_periods(&tuning->errors.settling, periods, 26));
     bmsgen_filter_predict(&tuning->noise, estimator, periods, bmsgen_clamp_size(soc_change, BMSGEN_ONE_Q30), is_sensed);
-    estimator->unsettled = (uint16_t)bmsgen_mul_high(4 * (int32_t)estimator->unsettled, kept);
+    if (estimator->unsettled != 0u) {
+        const int32_t kept = bmsgen_exp_minus((uint32_t)bmsgen_over_periods(&tuning->errors.settling, periods, 26));
+        estimator->unsettled = (uint16_t)bmsgen_mul_high(4 * (int32_t)estimator->unsettled, kept);
+    }
     estimator->periods = 0u;
     estimator->soc_change = 0;
 }

@@ -138,20 +138,24 @@ BMSGEN_INLINE uint32_t bmsgen_check_voltage(const bmsgen_plausible_t *plausible,
         }
     }
 
-    /* A correction takes the innovation toward zero, so that is no leap. */
-    const int32_t leap_uV = bmsgen_abs(
-        innovation_uV - bmsgen_clamp32(innovation_uV, (last_uV < 0) ? last_uV : 0, (last_uV > 0) ? last_uV : 0));
-    /* While the current is reversed, the leaps are its fault. */
-    const bool leaps = ((uint32_t)leap_uV > reading->gate_uV) && ((int32_t)estimator->reversal < BMSGEN_REVERSED);
     estimator->last_predicted_uV = predicted_uV;
     estimator->last_innovation_uV = innovation_uV;
-    if (BMSGEN_UNLIKELY(leaps || (estimator->repeats != 0u))) {
+    if (BMSGEN_UNLIKELY(((uint32_t)bmsgen_abs(innovation_uV - last_uV) > reading->gate_uV) ||
+                        (estimator->repeats != 0u))) {
+        /* A correction takes the innovation toward zero, so that is no leap. */
+        const int32_t leap_uV = bmsgen_abs(
+            innovation_uV - bmsgen_clamp32(innovation_uV, (last_uV < 0) ? last_uV : 0, (last_uV > 0) ? last_uV : 0));
+        /* While the current is reversed, the leaps are its fault. */
+        const bool leaps = ((uint32_t)leap_uV > reading->gate_uV) && ((int32_t)estimator->reversal < BMSGEN_REVERSED);
         if ((estimator->repeats == BMSGEN_MIN_REPEATS) && (leap_uV > motion_uV)) {
             estimator->repeats++;
         }
         faults |= leaps ? BMSGEN_VOLTAGE_IMPLAUSIBLE : 0u;
         faults |= (estimator->repeats > BMSGEN_MIN_REPEATS) ? BMSGEN_VOLTAGE_STUCK : 0u;
-        estimator->last_innovation_uV = bmsgen_next_reference_uV(plausible, estimator, reading, last_uV, faults != 0u);
+        if (leaps || (estimator->repeats != 0u)) {
+            estimator->last_innovation_uV =
+                bmsgen_next_reference_uV(plausible, estimator, reading, last_uV, faults != 0u);
+        }
     }
     return faults;
 }

@@ -57,7 +57,7 @@ BMSGEN_INLINE void bmsgen_bernstein_weights(int32_t t, bmsgen_lookup_t *at)
 }
 
 /** Look up any position (Q30). At most one iteration for each knot in a bin. */
-BMSGEN_MUL64_INLINE void bmsgen_table_find(const bmsgen_table_t *table, int32_t position, bmsgen_lookup_t *at)
+BMSGEN_STEP_INLINE void bmsgen_table_find(const bmsgen_table_t *table, int32_t position, bmsgen_lookup_t *at)
 {
     const int32_t inside = bmsgen_clamp_unlikely(position, table->span.low, table->span.high);
     uint32_t segment = table->bin_segment[((uint32_t)inside - (uint32_t)table->span.low) >> table->bin_shift];

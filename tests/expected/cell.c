@@ -263,7 +263,7 @@ static const BMSGEN_ROM bmsgen_field_t estimator_fields[33] = {
     {(uint16_t)offsetof(cell_estimator_t, beyond_K), 1u, 1u},
     {(uint16_t)offsetof(cell_estimator_t, repeats), 1u, 1u},
 };
-static const bmsgen_record_layout_t estimator_record = {0xafd38c6eu, 0x90954851u, estimator_fields, 33u, 53u};
+static const bmsgen_record_layout_t estimator_record = {0x406ba9e7u, 0x90954851u, estimator_fields, 33u, 53u};
 
 /* ---- The estimator ---- */
 
