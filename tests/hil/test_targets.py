@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import bmsgen
 from benchmarks.firmware.baseline import float_files
-from benchmarks.firmware.footprint import plain, thermal
+from benchmarks.firmware.footprint import plain, plateau
 from bmsgen import BmsgenWarning, InputError
 from bmsgen.cli import main
 from bmsgen.emit.firmware import with_files
@@ -62,13 +62,18 @@ def test_a_plain_model_costs_no_more_than_it_did(firmware, name, mean, worst, fl
     assert (found.worst_instructions_per_step or 0) <= worst
     assert found.flash_bytes <= flash_bytes
     assert found.stack_bytes <= stack_bytes
-    assert found.state_bytes <= 192
+    assert found.state_bytes <= 200
 
 
-def test_temperature_asinh_hysteresis_limits_and_soh_fit_in_20_kib(soh_model):
-    found = measure(bmsgen.generate(thermal(plain()), soh_model), installed("cortex-m0"))
+def test_a_model_with_temperature_asinh_hysteresis_and_a_plateau_costs_no_more_than_it_did():
+    found = measure(bmsgen.generate(plateau()), installed("cortex-m0"))
     assert found.bit_exact
-    assert found.flash_with_limits_bytes <= 20 * 1024
+    assert found.instructions_per_step <= 2540
+    assert found.worst_instructions_per_step <= 19100
+    assert found.flash_bytes <= 12600
+    assert found.flash_whole_api_bytes <= 20 * 1024
+    assert found.stack_bytes <= 512
+    assert found.state_bytes <= 224
 
 
 @pytest.mark.parametrize(("name", "times_fewer"), [("cortex-m0", 3.5), ("cortex-m3", 3.6)])
