@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import bmsgen
 from benchmarks.firmware.baseline import float_files
-from benchmarks.firmware.footprint import plain, plateau
+from benchmarks.firmware.footprint import plain, plateau, with_usable_soc
 from bmsgen import BmsgenWarning, InputError
 from bmsgen.cli import main
 from bmsgen.emit.firmware import with_files
@@ -48,11 +48,11 @@ def test_every_term_and_the_whole_api_give_the_hosts_bits(everything, name):
 @pytest.mark.parametrize(
     ("name", "mean", "worst", "flash_bytes", "stack_bytes"),
     [
-        ("cortex-m0", 1920, 25600, 12600, 536),
-        ("cortex-m3", 1010, 12900, 11900, 480),
-        ("cortex-m4f", 1000, 12700, 11900, 472),
-        ("rv32", 1240, 18400, 13700, 532),
-        ("avr", 0, 0, 28500, 421),
+        ("cortex-m0", 1400, 15400, 11450, 488),
+        ("cortex-m3", 790, 8800, 11250, 448),
+        ("cortex-m4f", 795, 8800, 11200, 440),
+        ("rv32", 935, 11100, 13350, 468),
+        ("avr", 0, 0, 26900, 392),
     ],
 )
 def test_a_plain_model_costs_no_more_than_it_did(firmware, name, mean, worst, flash_bytes, stack_bytes):
@@ -65,18 +65,18 @@ def test_a_plain_model_costs_no_more_than_it_did(firmware, name, mean, worst, fl
     assert found.state_bytes <= 200
 
 
-def test_a_model_with_temperature_asinh_hysteresis_and_a_plateau_costs_no_more_than_it_did():
-    found = measure(bmsgen.generate(plateau()), installed("cortex-m0"))
+def test_usable_soc_with_temperature_hysteresis_and_a_plateau_costs_no_more_than_it_did():
+    found = measure(with_usable_soc(plateau()), installed("cortex-m0"))
     assert found.bit_exact
-    assert found.instructions_per_step <= 2540
-    assert found.worst_instructions_per_step <= 19100
-    assert found.flash_bytes <= 12600
-    assert found.flash_whole_api_bytes <= 20 * 1024
+    assert found.instructions_per_step <= 3100
+    assert found.worst_instructions_per_step <= 22800
+    assert found.flash_bytes <= 15300
+    assert found.flash_whole_api_bytes <= 22300
     assert found.stack_bytes <= 512
-    assert found.state_bytes <= 224
+    assert found.state_bytes <= 248
 
 
-@pytest.mark.parametrize(("name", "times_fewer"), [("cortex-m0", 3.5), ("cortex-m3", 3.6)])
+@pytest.mark.parametrize(("name", "times_fewer"), [("cortex-m0", 4.9), ("cortex-m3", 4.8)])
 def test_fixed_point_beats_the_same_estimator_in_float(firmware, name, times_fewer):
     floats = measure(firmware, installed(name), stand_in=float_files(firmware))
     fixed = measure(firmware, installed(name), stand_in={})
