@@ -66,6 +66,9 @@ typedef struct {
     bmsgen_term_t r0;                     /**< Current to microvolts. */
     int32_t r0_limit_uV;                  /**< At most 2^28. */
     bmsgen_branch_t branch[BMSGEN_POLES]; /**< The lags come first. */
+#if BMSGEN_SERIES_RESISTANCE == 1
+    bmsgen_gain_t series_resistance; /**< Current to microvolts, under 2^28. */
+#endif
 } bmsgen_model_t;
 
 /** The operating point at which parameters are looked up. */
@@ -195,6 +198,18 @@ BMSGEN_INLINE int32_t bmsgen_ohmic_drop_uV(const bmsgen_model_t *model, const bm
                                            int32_t current)
 {
     return bmsgen_apply_term(&model->r0, circuit->r0, current, model->r0_limit_uV);
+}
+
+/** The drop across protection and wiring, which neither age nor follow the cell's temperature; within +-2^28. */
+static inline int32_t bmsgen_series_drop_uV(const bmsgen_model_t *model, int32_t current)
+{
+#if BMSGEN_SERIES_RESISTANCE == 1
+    return (int32_t)bmsgen_apply_gain(&model->series_resistance, current);
+#else
+    (void)model;
+    (void)current;
+    return 0;
+#endif
 }
 
 /** M h, for h in Q29; 0 without hysteresis. */

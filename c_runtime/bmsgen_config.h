@@ -26,6 +26,11 @@
 #define BMSGEN_POINTS16 0  /* 1 if the circuit table also stores its control points in 16 bits. */
 #endif
 
+/* 1 if a resistance lies between the cell and the voltage sensor. */
+#ifndef BMSGEN_SERIES_RESISTANCE
+#define BMSGEN_SERIES_RESISTANCE 0
+#endif
+
 /* 1 in a gauge that infers the current from the voltage. */
 #ifndef BMSGEN_SENSORLESS
 #define BMSGEN_SENSORLESS 0

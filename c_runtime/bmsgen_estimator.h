@@ -108,19 +108,20 @@ BMSGEN_COLD void bmsgen_estimator_init_from_voltage(const bmsgen_model_t *model,
     bmsgen_estimator_init(model, tuning, estimator, BMSGEN_ONE_Q29, BMSGEN_SIGMA_UNKNOWN, ddegC);
     if (!bmsgen_is_outside(voltage_uV, &tuning->plausible.voltage_uV)) {
         const bmsgen_errors_t *errors = &tuning->errors;
-        const int32_t drop_uV =
-            bmsgen_ohmic_drop_uV(model, &estimator->circuit, bmsgen_scale_current(model, current_uA));
+        const int32_t current = bmsgen_scale_current(model, current_uA);
+        const int32_t cell_uV = voltage_uV - bmsgen_series_drop_uV(model, current);
+        const int32_t drop_uV = bmsgen_ohmic_drop_uV(model, &estimator->circuit, current);
         const int32_t error_uV =
             bmsgen_root(bmsgen_square(errors->floor_uV) + bmsgen_square(bmsgen_scale(drop_uV, errors->first_drop)));
         bmsgen_conditions_t conditions;
         bmsgen_posterior_t posterior;
         bmsgen_set_temperature(model, estimator->temperature_ddegC, &conditions);
         bmsgen_find(model->circuit, BMSGEN_ONE_Q29, &conditions.soc);
-        bmsgen_scan(&tuning->grid, voltage_uV - bmsgen_ocv_shift_uV(model, &conditions),
+        bmsgen_scan(&tuning->grid, cell_uV - bmsgen_ocv_shift_uV(model, &conditions),
                     bmsgen_largest_drop_uV(&tuning->grid, drop_uV, BMSGEN_ONE_Q29),
                     bmsgen_scale(error_uV, errors->scan_width), &posterior);
         const bool is_quiet = bmsgen_is_within(current_uA, -tuning->plausible.quiet_uA, tuning->plausible.quiet_uA);
-        const int32_t soc = is_quiet ? bmsgen_soc_at_ocv(model, &conditions, voltage_uV - drop_uV) : posterior.soc;
+        const int32_t soc = is_quiet ? bmsgen_soc_at_ocv(model, &conditions, cell_uV - drop_uV) : posterior.soc;
         const int32_t variance = bmsgen_start_variance(errors, &posterior, soc);
         bmsgen_estimator_init(model, tuning, estimator, soc, bmsgen_root(bmsgen_product(variance, BMSGEN_ONE_Q30)),
                               ddegC);

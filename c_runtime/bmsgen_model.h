@@ -264,6 +264,10 @@ BMSGEN_STEP_NOINLINE void bmsgen_step_voltage(const bmsgen_model_t *model, const
     predicted->polarisation_uV = (int32_t)bmsgen_mul_q16_u32(4u * (uint32_t)predicted->polarisation_uV, resistance);
     predicted->voltage_uV = bmsgen_add_clamped(
         rested_uV, bmsgen_mul_q16_round(4 * predicted->drop_uV, (int32_t)resistance), 0, model->max_voltage_uV);
+    if (BMSGEN_SERIES_RESISTANCE == 1) {
+        predicted->voltage_uV =
+            bmsgen_clamp32(predicted->voltage_uV + bmsgen_series_drop_uV(model, current), 0, model->max_voltage_uV);
+    }
 }
 
 /** One step with every parameter looked up for it, after bmsgen_set_temperature. */

@@ -83,22 +83,23 @@ BMSGEN_COLD int32_t bmsgen_probe_drop_uV(const bmsgen_model_t *model, const bmsg
                                          const bmsgen_estimator_t *estimator, int32_t soc, int32_t *counted)
 {
     const uint32_t periods = bmsgen_min_u32(estimator->periods, (uint32_t)tuning->slices << tuning->slice_shift);
+    const int32_t current = -(bmsgen_scale_current(model, bmsgen_probe_uA(model)) / 2);
     bmsgen_conditions_t conditions;
     bmsgen_cell_t cell;
     bmsgen_prediction_t predicted;
     bmsgen_model_reset(&cell, soc);
     cell.inverse_capacity = estimator->model.inverse_capacity;
     bmsgen_set_temperature(model, estimator->temperature_ddegC, &conditions);
-    bmsgen_model_hold_for(model, &conditions, &cell, -(bmsgen_scale_current(model, bmsgen_probe_uA(model)) / 2),
-                          BMSGEN_PROBE_US, &predicted);
+    bmsgen_model_hold_for(model, &conditions, &cell, current, BMSGEN_PROBE_US, &predicted);
     *counted = bmsgen_float31_to32(
         bmsgen_float31_multiply(bmsgen_float31_from(-(int64_t)predicted.soc_change, 0),
                                 bmsgen_float31_ratio((int64_t)periods * (int64_t)model->period_us, BMSGEN_PROBE_US)),
         0);
     const int32_t lag = bmsgen_ocv_at(model, cell.state[0]) - bmsgen_ocv_at(model, bmsgen_surface_soc(model, &cell));
-    const int64_t aged_uV =
+    const int64_t drop_uV =
+        bmsgen_series_drop_uV(model, current) +
         bmsgen_multiply(predicted.drop_uV, bmsgen_clamp_resistance(estimator->model.resistance), 28u);
-    return bmsgen_clamp_to32(bmsgen_round32(lag, model->ocv_frac_bits) - aged_uV, 1, BMSGEN_ONE_Q29);
+    return bmsgen_clamp_to32(bmsgen_round32(lag, model->ocv_frac_bits) - drop_uV, 1, BMSGEN_ONE_Q29);
 }
 
 /** The OCV's secant across three sigmas, on the side where it is flatter: a knee says nothing of the plateau beside

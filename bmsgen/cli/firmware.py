@@ -49,6 +49,10 @@ from bmsgen.errors import InputError, naming
 @click.option(
     "--current-sensor/--no-current-sensor", default=True, help="Without one, infer the current from the voltage."
 )
+@click.option("--parallel-cells", default=1, metavar="N", help="How many of these cells the product has in parallel.")
+@number_option(
+    "--series-resistance", "series_resistance_ohm", "OHM", "Between the cells and the voltage sensor. [default: 0]"
+)
 @number_option("--empty-voltage", "empty_voltage_V", "V", "The voltage at which the device shuts down.")
 @number_option("--charge-voltage", "charge_voltage_V", "V", "The voltage that the charger holds.")
 @number_option("--termination-current", "termination_current_A", "A", "The current at which the charger stops.")
@@ -105,6 +109,7 @@ def verify(
 @number_option("--max-discharge", "max_discharge_A", "A", "The largest discharge allowed. [default: the C's clamp]")
 @number_option("--max-charge", "max_charge_A", "A", "The largest charge allowed. [default: the C's clamp]")
 @list_option("--horizons", "horizons_s", "S[,S...]", "How long each limit must hold. [default: 2,10,30]")
+@number_option("--margin", "margin_sigmas", "SIGMAS", "Keep this many of the gauge's sigmas in hand. [default: 0]")
 @number_option("--load", "load_A", "A", "The discharge that the remaining energy is for. [default: a very slow one]")
 @log_options
 @output_option("out.csv", "The CSV file to write, a row for each step.")

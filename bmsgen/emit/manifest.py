@@ -52,6 +52,8 @@ class _Options(Schema):
     current_gain_error_pct: float
     resistance_error_pct: float
     current_sensor: bool = True
+    parallel_cells: int = Field(default=1, ge=1)
+    series_resistance_ohm: float = Field(default=0.0, ge=0)
     empty_voltage_V: float | None = Field(default=None, gt=0)
     charge_voltage_V: float | None = Field(default=None, gt=0)
     termination_current_A: float | None = Field(default=None, gt=0)

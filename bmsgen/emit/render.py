@@ -12,10 +12,11 @@ from bmsgen.emit.resources import render, runtime_files
 from bmsgen.errors import InputError
 from bmsgen.gauge.interface import Loaded, Status, Verdict, outputs
 from bmsgen.gauge.record import record_bytes, word_count
-from bmsgen.gauge.settings import SIGMA_UNKNOWN, Options, require_timing_and_budget, resolve_options
+from bmsgen.gauge.settings import SIGMA_UNKNOWN, Options, require_timing_and_budget, require_wiring, resolve_options
 from bmsgen.gauge.state import Field, Structs, cell_structs, saved_fields, scales_of, soh_fields
 from bmsgen.gauge.tuning import Gauge, tune
 from bmsgen.model.cell import CellModel, parameters
+from bmsgen.model.product import cell_in_parallel, soh_in_product
 from bmsgen.model.soh import SohModel
 from bmsgen.model.store import model_text
 from bmsgen.quantise.estimator import quantise_tuning, state_formats
@@ -38,6 +39,8 @@ def generate(
     current_gain_error_pct: float = 0.5,
     resistance_error_pct: float | None = None,
     current_sensor: bool = True,
+    parallel_cells: int = 1,
+    series_resistance_ohm: float = 0.0,
     empty_voltage_V: float | None = None,
     charge_voltage_V: float | None = None,
     termination_current_A: float | None = None,
@@ -51,13 +54,19 @@ def generate(
     resistance about the model's, which defaults to what the fit's residuals show. Without a `current_sensor`, the gauge
     infers the current from the voltage.
 
+    The models are of one cell. The product has `parallel_cells` of them, behind `series_resistance_ohm` of protection
+    and wiring, and every other current and voltage is the product's, at its sensors.
+
     The device shuts down at `empty_voltage_V`. Its charger holds `charge_voltage_V` until the current has fallen to
     `termination_current_A`; these two come together, and need the first.
     """
     require_name(name)
     budgets_mV = _DEFAULT_BUDGETS_MV if error_budget_mV is None else (error_budget_mV,)
     require_timing_and_budget(period_s, budgets_mV[0])
+    require_wiring(parallel_cells, series_resistance_ohm)
     cell, soh = _sort(models)
+    cell = cell and cell_in_parallel(cell, parallel_cells)
+    soh = soh and soh_in_product(soh, parallel_cells, series_resistance_ohm)
     if not cell and (empty_voltage_V, charge_voltage_V, termination_current_A) != (None, None, None):
         raise InputError("a cut-off and a charger's settings are for the SOC estimator. Give a cell model too.")
     if soh and not current_sensor:
@@ -75,6 +84,8 @@ def generate(
             current_gain_error_pct=current_gain_error_pct,
             resistance_error_pct=resistance_error_pct,
             current_sensor=current_sensor,
+            parallel_cells=parallel_cells,
+            series_resistance_ohm=series_resistance_ohm,
             empty_voltage_V=empty_voltage_V,
             charge_voltage_V=charge_voltage_V,
             termination_current_A=termination_current_A,
@@ -146,7 +157,11 @@ def _render_files(name: str, period_s: float, structs: Structs, parts: dict[str,
     cell, soh, records, runtime_headers = parts["cell"], parts["soh"], {}, []
     if cell:
         records["estimator"] = _record_layout("estimator", structs, cell, parts["fixed"], parts["fixed_tuning"])
-        runtime_headers += ["bmsgen_ageing.h"] * bool(soh) + ["bmsgen_pack.h", "bmsgen_saved_estimator.h"]
+        runtime_headers += ["bmsgen_ageing.h"] * bool(soh) + [
+            "bmsgen_margin.h",
+            "bmsgen_pack.h",
+            "bmsgen_saved_estimator.h",
+        ]
     if soh:
         records["soh"] = _record_layout("soh", structs, cell, parts["fixed_soh"])
         runtime_headers += ["bmsgen_saved_soh.h"]

@@ -66,7 +66,8 @@ class Estimator:
 
     def __init__(self, gauge: Gauge) -> None:
         self.cell, self._gauge, self._options, self.tuning = gauge.cell, gauge, gauge.options, gauge.tuning
-        self._model, self.filter, self._scan = Stepper(gauge.cell), Filter(gauge), Scan(gauge)
+        self._model = Stepper(gauge.cell, gauge.options.series_resistance_ohm)
+        self.filter, self._scan = Filter(gauge), Scan(gauge)
         self._update = BlockUpdate(gauge, self.filter, self._scan)
         self._sensorless = (
             None if gauge.options.current_sensor else Sensorless(gauge, self._model, self.filter, self._update)
@@ -150,11 +151,12 @@ class Estimator:
             self.start(self._soc_at(voltage_V, self.temperature_C), SIGMA_UNKNOWN, temperature_C, voltage_V)
         elif within(voltage_V, tuning.plausible_V):
             at_C = self.temperature_C
+            cell_V = voltage_V - self._model.series_resistance_ohm * self._clamped(current_A)
             drop_V = self._model.ohmic_drop_V(0.5, at_C, self._clamped(current_A))
             width_V = constants.scan_width * math.hypot(tuning.floor_V, constants.first_drop_error * drop_V)
             shift_V = self._model.circuit.levels(0.5, at_C)[1]
-            posterior = self._scan.weigh(voltage_V - shift_V, self._scan.largest_drop_V(drop_V, 0.5), width_V)
-            soc = self._soc_at(voltage_V - drop_V, at_C) if abs(current_A) <= tuning.quiet_A else posterior.soc
+            posterior = self._scan.weigh(cell_V - shift_V, self._scan.largest_drop_V(drop_V, 0.5), width_V)
+            soc = self._soc_at(cell_V - drop_V, at_C) if abs(current_A) <= tuning.quiet_A else posterior.soc
             self.start(soc, math.sqrt(start_variance(self._gauge, posterior, soc)), temperature_C, voltage_V)
 
     def resume(self, display_soc: float, current_offset_A: float) -> None:

@@ -46,7 +46,9 @@ class Prediction:
 class Stepper:
     """The equations of docs/reference/model.md, for a step of any length on a state that the caller keeps."""
 
-    def __init__(self, cell: CellModel) -> None:
+    def __init__(self, cell: CellModel, series_resistance_ohm: float = 0.0) -> None:
+        """Its voltages are those beyond the series resistance, and its drops the cell's own."""
+        self.series_resistance_ohm = series_resistance_ohm
         self._cell, self._max_drop_V, self.max_voltage_V = cell, max_drop_V(cell), max_voltage_V(cell)
         self._ocv, self.circuit = scalar(cell.ocv_V), Circuit(cell)
 
@@ -102,6 +104,8 @@ class Stepper:
             polarisation_V += abs(state.branches_V[k])
         rested_V = self._ocv(state.surface_soc) + shift_V + hysteresis_V * state.hysteresis
         voltage_V = clamp(rested_V + state.resistance * drop_V, 0, self.max_voltage_V)
+        if self.series_resistance_ohm:
+            voltage_V = clamp(voltage_V + self.series_resistance_ohm * current_A, 0, self.max_voltage_V)
         return Prediction(soc_change, voltage_V, drop_V, state.resistance * polarisation_V)
 
 
@@ -109,7 +113,8 @@ class Model:
     """The open-loop model, as the `cell_model_*` functions give it."""
 
     def __init__(self, gauge: Gauge) -> None:
-        self.cell, self.stepper, self.period_s = gauge.cell, Stepper(gauge.cell), gauge.options.period_s
+        self.cell, self.period_s = gauge.cell, gauge.options.period_s
+        self.stepper = Stepper(gauge.cell, gauge.options.series_resistance_ohm)
         self._max_current_A = gauge.options.max_current_A
         self.start(0.5)
 

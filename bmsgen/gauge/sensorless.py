@@ -77,6 +77,7 @@ class Sensorless:
         state.capacity = aged.capacity
         predicted = self._model.advance(state, -self._probe_A / 2, _PROBE_S, at_C)
         drop_V = self._ocv(state.soc) - self._ocv(state.surface_soc) - aged.resistance * predicted.drop_V
+        drop_V += self._model.series_resistance_ohm * self._probe_A / 2
         return max(drop_V, _MIN_V), -predicted.soc_change / _PROBE_S
 
     def _flatter_slope_V(self, soc: float, sigma: float) -> float:

@@ -17,6 +17,10 @@ _MAX_CURRENT_A = 2147.0  # In microamperes, the most that 32 bits hold.
 _MAX_SOC_PER_STEP = 0.25
 _LOWEST_CUT_OFF = 0.5  # Of the empty cell's OCV.
 _HIGHEST_CHARGE = 1.25  # Of the full cell's OCV.
+_MAX_PARALLEL_CELLS = 1000
+_MAX_SERIES_DROP_V = 250.0
+_MAX_SERIES_OHM = 1000.0
+_SERIES_RESISTANCE = "the series resistance in ohms (--series-resistance)"
 _OFFSET_C_RATE = 0.005
 _UNKNOWN_RESISTANCE_PCT = 10.0  # For a model that was not fitted here.
 
@@ -31,6 +35,10 @@ class Options:
     current_gain_error_pct: float
     resistance_error_pct: float
     current_sensor: bool = True
+    parallel_cells: int = 1
+    """The gauge's cell model is of all of them together."""
+    series_resistance_ohm: float = 0.0
+    """Between the cells and the voltage sensor. It follows neither their age nor their temperature."""
     empty_voltage_V: float | None = None
     """Where the device shuts down."""
     charge_voltage_V: float | None = None
@@ -41,6 +49,15 @@ class Options:
 def require_timing_and_budget(period_s: float, error_budget_mV: float) -> None:
     _require_within(period_s, *_PERIOD_RANGE_S, "the period in seconds (--period)")
     require_positive(error_budget_mV, "the error budget in mV (--error-budget-mv)")
+
+
+def require_wiring(parallel_cells: int, series_resistance_ohm: float) -> None:
+    if parallel_cells not in range(1, _MAX_PARALLEL_CELLS + 1):
+        raise InputError(
+            f"there are {parallel_cells!r} cells in parallel (--parallel-cells); give a whole number from 1 to "
+            f"{_MAX_PARALLEL_CELLS}."
+        )
+    _require_within(series_resistance_ohm, 0, _MAX_SERIES_OHM, _SERIES_RESISTANCE)
 
 
 def resolve_options(
@@ -54,6 +71,8 @@ def resolve_options(
     current_gain_error_pct: float,
     resistance_error_pct: float | None,
     current_sensor: bool,
+    parallel_cells: int,
+    series_resistance_ohm: float,
     empty_voltage_V: float | None,
     charge_voltage_V: float | None,
     termination_current_A: float | None,
@@ -61,7 +80,7 @@ def resolve_options(
     _require_within(cell.capacity_Ah, *_CAPACITY_RANGE_AH, "the model's capacity_Ah")
     one_c_mA = 1e3 * cell.capacity_Ah
     if not current_sensor:
-        current_offset_mA = current_gain_error_pct = 0.0
+        current_gain_error_pct = 0.0
     if current_offset_mA is None:
         current_offset_mA = _two_digits(one_c_mA * _OFFSET_C_RATE)
     _require_within(voltage_error_mV, 0, 1000, "the voltage error in mV (--voltage-error-mv)")
@@ -73,6 +92,9 @@ def resolve_options(
         )
     _require_within(resistance_error_pct, 0, 100, "the resistance error in % (--resistance-error-pct)")
     max_current_A = _max_current_A(cell, period_s, max_current_A)
+    # More than this would take the whole voltage at 1C, or could overflow at the largest current.
+    most_ohm = _two_digits(min(float(cell.ocv_V(1)) / cell.capacity_Ah, _MAX_SERIES_DROP_V / max_current_A))
+    _require_within(series_resistance_ohm, 0, most_ohm, _SERIES_RESISTANCE)
     _require_empty_and_full(cell, max_current_A, empty_voltage_V, charge_voltage_V, termination_current_A)
     return Options(
         period_s=float(period_s),
@@ -83,6 +105,8 @@ def resolve_options(
         current_gain_error_pct=float(current_gain_error_pct),
         resistance_error_pct=float(resistance_error_pct),
         current_sensor=bool(current_sensor),
+        parallel_cells=int(parallel_cells),
+        series_resistance_ohm=float(series_resistance_ohm),
         empty_voltage_V=empty_voltage_V and float(empty_voltage_V),
         charge_voltage_V=charge_voltage_V and float(charge_voltage_V),
         termination_current_A=termination_current_A and float(termination_current_A),

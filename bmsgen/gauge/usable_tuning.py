@@ -54,6 +54,7 @@ def tune_usable(cell: CellModel, options: Options, tuning: Tuning) -> UsableTuni
         tuning.slices * math.ldexp(options.period_s, tuning.slice_shift),
     )
     sags_V = [_voltage_V(cell, GRID, at_C, 0, 0) - _voltage_V(cell, GRID, at_C, pulse_A, _PULSE_S) for at_C in rows_C]
+    sags_V = [row_V - options.series_resistance_ohm * pulse_A for row_V in sags_V]
     return UsableTuning(
         first_ddegC=first_ddegC,
         sag_V=tuple(tuple(np.clip(row_V, *_SAG_RANGE_V).round(6).tolist()) for row_V in sags_V),
@@ -71,6 +72,7 @@ def _full_soc(cell: CellModel, options: Options, at_C: float) -> float:
         return 1.0
     soc = np.linspace(0, 1, 1025)
     voltage_V = _voltage_V(cell, soc, at_C, options.termination_current_A, _TAPER_S)
+    voltage_V += options.series_resistance_ohm * options.termination_current_A
     voltage_V += cell.hysteresis.magnitude_V(soc, at_C) if cell.hysteresis else 0
     return round(float(np.interp(options.charge_voltage_V, np.maximum.accumulate(voltage_V), soc)), 6)
 

@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -48,6 +49,14 @@ class Host:
 
     def call(self, name: str, *arguments: Any) -> Any:
         return self.function(name)(*arguments)
+
+    def question(self, estimator: Any, bounds: Sequence[int], margin_sigmas: float) -> tuple[Any, Any]:
+        """The model and the bounds to ask an estimator's limits with."""
+        asked = self.ffi.new(f"{self.firmware.name}_bounds_t *", tuple(bounds))
+        if not margin_sigmas:
+            return self.call("estimator_model", estimator), asked
+        self.call("estimator_apply_margin", estimator, round(1e6 * margin_sigmas), worse := self.new("model"), asked)
+        return worse, asked
 
     def constant(self, name: str) -> int:
         return int(getattr(self.lib, f"{self.firmware.name.upper()}_{name}"))

@@ -21,8 +21,9 @@ class Sample(TypedDict):
 class Plant:
     """The cell, at rest at `soc0`. `soc` and `voltage_V` are the truth, and `sample` is the last reading.
 
-    Its own capacity and its resistance over the model's make it an aged cell. A sensor reads the truth times one plus
-    its gain error, plus its offset, plus white noise of the standard deviation given, which `seed` makes repeatable.
+    Its own capacity and its resistance over the model's make it an aged cell. Its voltage is that beyond
+    `series_resistance_ohm`. A sensor reads the truth times one plus its gain error, plus its offset, plus white noise
+    of the standard deviation given, which `seed` makes repeatable.
     """
 
     def __init__(
@@ -34,6 +35,7 @@ class Plant:
         temperature_C: float | None = None,
         capacity_Ah: float | None = None,
         resistance_ratio: float = 1.0,
+        series_resistance_ohm: float = 0.0,
         current_offset_A: float = 0.0,
         current_gain_error: float = 0.0,
         current_noise_A: float = 0.0,
@@ -45,7 +47,9 @@ class Plant:
         if not isinstance(cell, CellModel):
             raise TypeError("expected a CellModel; bmsgen.load_model(path) reads one from a file")
         require_soc(require_number(soc0, "soc0"), "soc0")
-        self._model, self._period_s = Stepper(cell), _positive(period_s, "period_s")
+        if require_number(series_resistance_ohm, "series_resistance_ohm") < 0:
+            raise InputError(f"series_resistance_ohm is {series_resistance_ohm:g}; give one that is not negative.")
+        self._model, self._period_s = Stepper(cell, series_resistance_ohm), _positive(period_s, "period_s")
         self._state = self._model.at_rest(float(soc0), start_hysteresis(cell, soc0))
         self._state.capacity = 1.0 if capacity_Ah is None else _positive(capacity_Ah, "capacity_Ah") / cell.capacity_Ah
         self._state.resistance = _positive(resistance_ratio, "resistance_ratio")

@@ -11,6 +11,7 @@ from bmsgen.emit.firmware import Firmware, as_firmware, manifest_of, origin_of
 from bmsgen.errors import InputError, require_positive, require_soc, warn
 from bmsgen.files import PathLike
 from bmsgen.gauge.interface import OUTPUTS, Status
+from bmsgen.gauge.margin import require_margin
 from bmsgen.gauge.settings import SIGMA_UNKNOWN
 from bmsgen.hil.host import Host
 from bmsgen.hil.signals import Inputs, to_integers
@@ -35,10 +36,13 @@ class Limits:
     horizons_s: Sequence[float] = (2.0, 10.0, 30.0)
     load_A: float = 0.0
     """The steady discharge that the remaining energy is for."""
+    margin_sigmas: float = 0.0
+    """How many of the gauge's own sigmas the limits and the energy keep in hand."""
 
     def __post_init__(self) -> None:
         if not 0 < self.min_voltage_V < self.max_voltage_V <= _MAX_VOLTAGE_V:
             raise InputError("--min-voltage and --max-voltage must be positive volts, with the first the lower.")
+        require_margin(self.margin_sigmas)
         currents_A = {
             "--max-discharge": self.max_discharge_A,
             "--max-charge": self.max_charge_A,
@@ -118,7 +122,7 @@ def replay(
         warn(f"{log.name}: the estimator rode through {', '.join(faults)} of its steps. The status column says when.")
     settled = outputs["soc_sigma"] <= max(_SETTLED_SIGMA, outputs["soc_sigma"].min())
     warn_outside_coverage(manifest.gauge.cell, log, outputs["soc"][settled])
-    answers = _answers(host, trace.rows, inputs, _queries(limits, limit_A)) if limits else {}
+    answers = _answers(host, trace.rows, inputs, _queries(limits, limit_A), limits.margin_sigmas) if limits else {}
     named = {each.name: outputs.pop(each.name) for each in fields(Replay) if each.name in outputs}
     return Replay(time_s=inputs.time_s, status=trace.results, limits=answers, _later_outputs=outputs, **named)
 
@@ -145,7 +149,7 @@ def _queries(limits: Limits, clamp_A: float) -> dict[str, _Query]:
     return queries | {"energy_Wh": ("model_energy_uWh", -limits.load_A, limits.min_voltage_V, ())}
 
 
-def _answers(host: Host, rows: Ints, inputs: Inputs, queries: Mapping[str, _Query]) -> dict[str, Floats]:
+def _answers(host: Host, rows: Ints, inputs: Inputs, queries: Mapping[str, _Query], sigmas: float) -> dict[str, Floats]:
     """After each row. A query takes as long as hundreds of steps, so that calling it from Python adds little."""
     calls = [
         (host.function(function), to_integers(np.array(bounds), 1e6).tolist(), horizon_ms)
@@ -154,6 +158,8 @@ def _answers(host: Host, rows: Ints, inputs: Inputs, queries: Mapping[str, _Quer
     bench, answers = host.new_bench(), np.zeros((len(rows), len(calls)))
     for k, at_ddegC in enumerate(inputs.integers()[2].tolist()):
         host.run(bench, rows[k : k + 1])
-        model = host.call("estimator_model", bench.cells)
-        answers[k] = [function(model, [(*bounds, at_ddegC)], *horizon_ms) for function, bounds, horizon_ms in calls]
+        answers[k] = [
+            function(*host.question(bench.cells, (*bounds, at_ddegC), sigmas), *horizon_ms)
+            for function, bounds, horizon_ms in calls
+        ]
     return dict(zip(queries, answers.T / 1e6, strict=True))

@@ -122,6 +122,7 @@ def context_of(firmware: Firmware, *, steps_only: bool = False) -> dict[str, Any
         # The first runtime had neither packs nor saved state.
         "has_packs": not steps_only and "bmsgen_record.h" in firmware.files,
         "has_usable": any(output.name == "usable_soc" for output in outputs),
+        "has_margin": "bmsgen_margin.h" in firmware.files,
         "horizon_ms": max(round(1e3 * _HORIZON_PERIODS * firmware.period_s), 1),
         "charging_ddegC": round(10 * float(np.mean(firmware.soh.conditions.temperature_C))) if firmware.soh else 0,
     }

@@ -12,6 +12,7 @@ from bmsgen.emit.firmware import Firmware, as_firmware, manifest_of, origin_of
 from bmsgen.errors import InputError, require_number, require_soc
 from bmsgen.files import PathLike
 from bmsgen.gauge.interface import Loaded, Verdict
+from bmsgen.gauge.margin import require_margin
 from bmsgen.gauge.settings import SIGMA_UNKNOWN
 from bmsgen.hil.host import Host
 from bmsgen.hil.signals import stand_in_temperature_C
@@ -156,33 +157,62 @@ class _Part:
 
 class _Cell(_Part):
     """What the estimator and the open-loop model share. In the limits, the sign of `current_A`, the most that is
-    allowed, asks about charging or discharging; `voltage_V` is then the highest or the lowest allowed."""
+    allowed, asks about charging or discharging; `voltage_V` is then the highest or the lowest allowed. An estimator's
+    can keep `margin_sigmas` of its own sigmas in hand."""
 
     def set_health(self, *, capacity_Ah: float, resistance_ratio: float = 1.0) -> None:
         """An aged cell's capacity, and its resistance over the model's."""
         self._call("set_health", *_health(capacity_Ah, resistance_ratio))
 
     def current_limit_A(
-        self, *, current_A: float, voltage_V: float, horizon_s: float, temperature_C: float | None = None
+        self,
+        *,
+        current_A: float,
+        voltage_V: float,
+        horizon_s: float,
+        temperature_C: float | None = None,
+        margin_sigmas: float = 0.0,
     ) -> float:
         """The largest constant current that keeps within the bounds for so long."""
-        return self._ask("current_limit_uA", current_A, voltage_V, temperature_C, _horizon_ms(horizon_s))
+        return self._ask("current_limit_uA", current_A, voltage_V, temperature_C, margin_sigmas, _horizon_ms(horizon_s))
 
     def power_limit_W(
-        self, *, current_A: float, voltage_V: float, horizon_s: float, temperature_C: float | None = None
+        self,
+        *,
+        current_A: float,
+        voltage_V: float,
+        horizon_s: float,
+        temperature_C: float | None = None,
+        margin_sigmas: float = 0.0,
     ) -> float:
         """The same for a constant power."""
-        return self._ask("power_limit_uW", current_A, voltage_V, temperature_C, _horizon_ms(horizon_s))
+        return self._ask("power_limit_uW", current_A, voltage_V, temperature_C, margin_sigmas, _horizon_ms(horizon_s))
 
-    def energy_Wh(self, *, voltage_V: float, current_A: float = 0.0, temperature_C: float | None = None) -> float:
+    def energy_Wh(
+        self,
+        *,
+        voltage_V: float,
+        current_A: float = 0.0,
+        temperature_C: float | None = None,
+        margin_sigmas: float = 0.0,
+    ) -> float:
         """What a steady current moves before the voltage reaches its bound. 0 A is a very slow discharge."""
-        return self._ask("energy_uWh", current_A, voltage_V, temperature_C)
+        return self._ask("energy_uWh", current_A, voltage_V, temperature_C, margin_sigmas)
 
-    def _ask(self, function: str, current_A: float, voltage_V: float, at_C: float | None, *horizon_ms: int) -> float:
+    def _ask(
+        self, function: str, current_A: float, voltage_V: float, at_C: float | None, sigmas: float, *horizon_ms: int
+    ) -> float:
         at_ddegC = self._at_ddegC if at_C is None else _ddegC(at_C)
-        bounds = [(_micro(current_A, "current_A"), _micro(voltage_V, "voltage_V"), at_ddegC)]
-        model = self.struct if self._kind == "model" else self._call("model")
-        return float(self._host.call(f"model_{function}", model, bounds, *horizon_ms) / 1e6)
+        bounds = _micro(current_A, "current_A"), _micro(voltage_V, "voltage_V"), at_ddegC
+        require_margin(require_number(sigmas, "margin_sigmas"))
+        if sigmas and self._kind == "model":
+            raise InputError(
+                "a margin comes from an estimator's sigmas, and the open-loop model has none. Ask an estimator."
+            )
+        question = (
+            (self.struct, [bounds]) if self._kind == "model" else self._host.question(self.struct, bounds, sigmas)
+        )
+        return float(self._host.call(f"model_{function}", *question, *horizon_ms) / 1e6)
 
 
 class Model(_Cell):

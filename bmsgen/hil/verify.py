@@ -204,6 +204,8 @@ def _judge_gauge(judge: Judge, specification: Specification, pace: float) -> Non
             estimator.check_run(judge, specification, run)
         judge.finish(name, sum(len(run.inputs) - 1 for run in runs))
     model.check_view(judge)
+    if "estimator_apply_margin" in functions:
+        limits.check_margin(judge, specification, Trace(judge.host, runs[0].script(Call.ESTIMATOR_STEP), outputs=False))
     tried = limits.check_limits(judge, specification, pace)
     judge.finish("power limits", tried + (packs.check_limits(judge, specification) if "pack_limit" in functions else 0))
     drive = runs[0]

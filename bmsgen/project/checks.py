@@ -3,6 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Literal
 
 from bmsgen.emit.firmware import Firmware, manifest_of
@@ -11,10 +12,11 @@ from bmsgen.hil.targets.measure import Footprint, measure
 from bmsgen.hil.targets.toolchains import find_target
 from bmsgen.hil.verify import WRONG_START, Verification, verify
 from bmsgen.logs.log import Log
+from bmsgen.logs.product import behind_resistance, in_parallel
 from bmsgen.project.file import ProjectFile
 from bmsgen.project.models import CellOrigin, SohOrigin
 from bmsgen.project.schema import CellTable, Project, SituationsTable
-from bmsgen.report.review import Convergence, Criterion, Duty, InputFile, Review, Scored, Situations
+from bmsgen.report.review import Convergence, Criterion, Duty, InputFile, Review, Scored, Situations, at_sensor
 from bmsgen.report.situations import SITUATIONS, Figures, Run, by_situation, run_situations
 
 _log = logging.getLogger(__name__)
@@ -31,20 +33,30 @@ def run_checks(
     project: ProjectFile, firmware: Firmware, cell: CellOrigin | None, soh: SohOrigin | None, check_logs: Sequence[Log]
 ) -> Review:
     settings, fit, check = project.settings, list[Scored](), list[Scored]()
+    cells, wiring_ohm = settings.firmware.parallel_cells, settings.firmware.series_resistance_ohm
     if cell and (model := firmware.cell):
-        fit = [Scored.of(model, log, soc0) for log, soc0 in zip(cell.logs, cell.start_socs(model), strict=True)]
+        fit = [
+            Scored.of(model, in_parallel(log, cells), soc0)
+            for log, soc0 in zip(cell.logs, cell.start_socs(model), strict=True)
+        ]
         check = [
-            Scored.of(model, log, entry.soc0, settings.checks.above_soc)
+            Scored.of(model, in_parallel(log, cells), entry.soc0, settings.checks.above_soc)
             for log, entry in zip(check_logs, settings.check_logs, strict=True)
         ]
-    tried, duty = check or fit, _duty(settings.cell)
+    tried, duty = check or fit, _duty(settings.cell, cells)
+    sensed = [at_sensor(firmware, run.log) for run in tried]
     _log.info("comparing the C with Python")
-    host = verify(firmware, [run.log for run in tried])
+    host = verify(firmware, sensed)
     names = dict.fromkeys(settings.firmware.targets)
-    streams = [(run.log.name, Inputs.from_log(run.log, manifest_of(firmware))) for run in tried[:1] if names]
+    streams = [(log.name, Inputs.from_log(log, manifest_of(firmware))) for log in sensed[:1] if names]
     targets = {name: measure(firmware, find_target(name), streams) for name in names}
     convergence = [Convergence.of(firmware, run, duty if run is tried[0] else None) for run in tried]
     situations, runs = _run_situations(settings, firmware, tried) if tried else (None, [])
+    charges = [
+        replace(each, log=behind_resistance(in_parallel(each.log, cells), wiring_ohm))
+        for each in (soh.charges if soh else [])
+    ]
+    capacities = soh and soh.capacities and {key: cells * each_Ah for key, each_Ah in soh.capacities.items()}
     return Review(
         title=settings.cell.title or firmware.name,
         firmware=firmware,
@@ -55,8 +67,8 @@ def run_checks(
         convergence=convergence,
         situations=situations,
         situation_runs=runs,
-        charges=soh.charges if soh else [],
-        capacities=soh.capacities if soh else None,
+        charges=charges,
+        capacities=capacities or None,
         host=host,
         targets=targets,
         criteria=[
@@ -77,7 +89,7 @@ def _run_situations(settings: Project, firmware: Firmware, tried: Sequence[Score
         soc0 = scored.validation.soc0
         if entry.soc0 is None:
             notes.append(f"{entry.file}: its first SOC, {soc0:.3f}, was inferred from the voltage. Give soc0 if known.")
-        own_runs, own_notes = run_situations(firmware, scored.log, soc0)
+        own_runs, own_notes = run_situations(firmware, at_sensor(firmware, scored.log), soc0)
         runs += own_runs
         notes += own_notes
     figures = {name: Figures.of(own, band_pct) for name, own in by_situation(runs).items()}
@@ -85,15 +97,15 @@ def _run_situations(settings: Project, firmware: Firmware, tried: Sequence[Score
     return Situations(logs=logs, recovery_band_pct=band_pct, figures=figures, notes=notes), runs
 
 
-def _duty(cell: CellTable) -> Duty:
+def _duty(cell: CellTable, parallel_cells: int) -> Duty:
     def pair(low: float | None, high: float | None) -> tuple[float, float] | None:
         return None if low is None or high is None else (low, high)
 
     return Duty(
         voltage_V=pair(cell.min_voltage_V, cell.max_voltage_V),
         temperature_C=pair(cell.min_temperature_C, cell.max_temperature_C),
-        max_discharge_A=cell.max_discharge_A,
-        max_charge_A=cell.max_charge_A,
+        max_discharge_A=cell.max_discharge_A and parallel_cells * cell.max_discharge_A,
+        max_charge_A=cell.max_charge_A and parallel_cells * cell.max_charge_A,
     )
 
 

@@ -171,6 +171,8 @@ class FirmwareTable(Table):
     error_budget_mV: Positive | None = None
     max_current_A: Positive | None = None
     resistance_error_pct: NotNegative | None = None
+    parallel_cells: Annotated[int, Field(ge=1)] = 1
+    series_resistance_ohm: NotNegative = 0.0
     empty_voltage_V: Positive | None = None
     charge_voltage_V: Positive | None = None
     termination_current_A: Positive | None = None
@@ -222,4 +224,5 @@ class Project(Table):
 
     @property
     def peak_A(self) -> float:
-        return max(self.cell.max_discharge_A or 0, self.cell.max_charge_A or 0)
+        """Of all the cells in parallel."""
+        return self.firmware.parallel_cells * max(self.cell.max_discharge_A or 0, self.cell.max_charge_A or 0)

@@ -19,6 +19,7 @@ _MAX_TAU_PERIODS = 1e8
 _MAX_ASINH_ARGUMENT = 1e12
 MAX_LEVEL_V = 100.0
 _MAX_DROPS_V = 2**28 * 1e-6
+_SERIES_ROUNDING_V = 1e-6
 _PLATEAU_SLOPE = 0.04  # Of the full voltage per unit of SOC, across any tenth: LFP has 0.01, and NMC 0.07.
 _ATTEMPTS_IN_16_BITS = {Precision.POINTS16: (0.9, 0.6), Precision.WEIGHTS16: (0.9, 0.5)}  # Each with its `fit_part`s.
 
@@ -53,6 +54,7 @@ class FixedModel:
     hysteresis_step: Float31 | None
     r0: Term
     r0_limit_uV: int
+    series_resistance: Gain | None
     lags: tuple[FixedBranch, ...]
     branches: tuple[FixedBranch, ...]
     fractions: int
@@ -88,7 +90,7 @@ def _quantise(cell: CellModel, options: Options, precision: Precision, fit_part:
     r0_limit_uV = _ohmic_limit_uV(cell, options, bound)
 
     ocv, ocv_frac_bits, floor_V = ocv_table(cell.ocv_V, precision.weights16)
-    floor_V += bound.rounding_V()
+    floor_V += bound.rounding_V() + _SERIES_ROUNDING_V * bool(options.series_resistance_ohm)
     _require_within_budget(floor_V / 0.9, options)
     allowance_V = fit_part * (1e-3 * options.error_budget_mV - floor_V)
     circuit = Circuit(list(bound.parameters()), options, allowance_V, precision)
@@ -109,6 +111,7 @@ def _quantise(cell: CellModel, options: Options, precision: Precision, fit_part:
 
     soc_per_count = count_A * options.period_s / (3600 * cell.capacity_Ah)
     discharge = Gain.of(math.ldexp(soc_per_count, 61))
+    series_ohm = options.series_resistance_ohm
     return FixedModel(
         ocv=ocv,
         ocv_frac_bits=ocv_frac_bits,
@@ -126,6 +129,7 @@ def _quantise(cell: CellModel, options: Options, precision: Precision, fit_part:
         hysteresis_step=Float31.of(cell.hysteresis.rate * soc_per_count) if cell.hysteresis else None,
         r0=r0,
         r0_limit_uV=r0_limit_uV,
+        series_resistance=Gain.of(1e6 * series_ohm * count_A) if series_ohm else None,
         fractions=bound.fractions,
         precision=precision,
         lags=lags,

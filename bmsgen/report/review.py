@@ -7,13 +7,14 @@ from typing import Literal
 import numpy as np
 
 from bmsgen.arrays import Floats, rms
-from bmsgen.emit.firmware import Firmware
+from bmsgen.emit.firmware import Firmware, manifest_of
 from bmsgen.export.formats import Export
 from bmsgen.hil.replay import Limits, Replay, replay
 from bmsgen.hil.targets.measure import Footprint
 from bmsgen.hil.verify import Verification, wrong_start
 from bmsgen.logs.charges import Capacities, Charge
 from bmsgen.logs.log import Log
+from bmsgen.logs.product import behind_resistance
 from bmsgen.model.cell import CellModel
 from bmsgen.report.situations import Figures, Run
 from bmsgen.simulation.open_loop import Simulation, run_open_loop
@@ -23,6 +24,12 @@ from bmsgen.stored import Schema
 HORIZON_S = 10.0
 _SETTLING_S = 600.0
 _MAX_STEPS_WITH_LIMITS = 100_000  # Each limit runs the model ahead, at every step.
+
+
+def at_sensor(firmware: Firmware, log: Log) -> Log:
+    """A log at the cells' terminals, with the voltage that the firmware would have read."""
+    gauge = manifest_of(firmware).gauge
+    return behind_resistance(log, gauge.options.series_resistance_ohm) if gauge else log
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +77,7 @@ class Convergence:
                 horizons_s=[HORIZON_S],
             )
         guess = round(wrong_start(soc0), 6)
-        run = replay(firmware, scored.log, soc0=guess, limits=limits)
+        run = replay(firmware, at_sensor(firmware, scored.log), soc0=guess, limits=limits)
         return cls(scored, run, np.interp(run.time_s, scored.log.time_s, scored.simulation.soc))
 
     @property

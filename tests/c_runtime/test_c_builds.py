@@ -10,7 +10,7 @@ from tests.support import C_SOURCES, ROOT, STRICT, full_cell, line, run, simple_
 SOH = bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json")
 FIRMWARE = {
     "every term": lambda: bmsgen.generate(full_cell()),
-    "no current sensor": lambda: bmsgen.generate(full_cell(), current_sensor=False),
+    "no current sensor": lambda: bmsgen.generate(full_cell(), current_sensor=False, series_resistance_ohm=0.05),
     "16-bit tables": lambda: bmsgen.generate(plain()),
     "with SOH": lambda: bmsgen.generate(full_cell(), SOH, period_s=20),
     "wearable": lambda: bmsgen.generate(

@@ -46,6 +46,7 @@ typedef cell_soh_t bmsgen_soh_t;
 /* ---- The runtime ---- */
 
 #include "bmsgen_ageing.h"
+#include "bmsgen_margin.h"
 #include "bmsgen_pack.h"
 #include "bmsgen_saved_estimator.h"
 #include "bmsgen_saved_soh.h"
@@ -263,7 +264,7 @@ static const BMSGEN_ROM bmsgen_field_t estimator_fields[33] = {
     {(uint16_t)offsetof(cell_estimator_t, beyond_K), 1u, 1u},
     {(uint16_t)offsetof(cell_estimator_t, repeats), 1u, 1u},
 };
-static const bmsgen_record_layout_t estimator_record = {0x406ba9e7u, 0x90954851u, estimator_fields, 33u, 53u};
+static const bmsgen_record_layout_t estimator_record = {0x6cce859fu, 0x90954851u, estimator_fields, 33u, 53u};
 
 /* ---- The estimator ---- */
 
@@ -410,6 +411,13 @@ int64_t cell_model_power_limit_uW(const cell_model_t *model, const cell_bounds_t
     bmsgen_query_t query;
     ask(&query, model, bounds, horizon_ms);
     return bmsgen_power_limit_uW(&parameters, &query);
+}
+
+void cell_estimator_apply_margin(const cell_estimator_t *estimator, int32_t sigmas_ppm, cell_model_t *model,
+    cell_bounds_t *bounds)
+{
+    bounds->voltage_uV =
+        bmsgen_apply_margin(&tuning, estimator, sigmas_ppm, bounds->current_uA > 0, bounds->voltage_uV, model);
 }
 
 int64_t cell_model_energy_uWh(const cell_model_t *model, const cell_bounds_t *bounds)

@@ -200,7 +200,7 @@ int32_t cell_ocv_uV(int32_t soc_ppm, int16_t temperature_ddegC);
  *     const cell_bounds_t discharge = {.current_uA = -10000000, .voltage_uV = 2800000, .temperature_ddegC = 250};
  *     ten_seconds_uW = cell_model_power_limit_uW(cell_estimator_model(&estimator), &discharge, 10000u);
  *
- * These run the model ahead, for as long as hundreds of steps take. They leave no margin for the model's own error.
+ * These run the model ahead, for as long as hundreds of steps take. They add no margin of their own.
  */
 
 typedef struct {
@@ -215,6 +215,11 @@ int32_t cell_model_current_limit_uA(const cell_model_t *model, const cell_bounds
 
 /** The same for a constant power, in microwatts. */
 int64_t cell_model_power_limit_uW(const cell_model_t *model, const cell_bounds_t *bounds, uint32_t horizon_ms);
+
+/** For a margin: fill `model` with the estimator's cell, its SOC and resistance each so many of their sigmas worse, and
+ *  tighten bounds->voltage_uV likewise. Then ask with these two. One sigma is 1000000; it is clamped to 0 to 8. */
+void cell_estimator_apply_margin(const cell_estimator_t *estimator, int32_t sigmas_ppm, cell_model_t *model,
+    cell_bounds_t *bounds);
 
 /** The energy that a steady bounds->current_uA moves before the voltage reaches its bound, or the SOC 0 or 1; never
  *  negative. For the remaining energy give the usual load, or 0 for all that a very slow discharge would yield. */

@@ -70,6 +70,26 @@ def test_on_a_plateau_the_sigma_says_that_it_cannot_know(c):
     assert sigmas[0] < 0.04 < 0.08 < sigmas[1]
 
 
+def test_the_usable_soc_runs_from_the_cut_off_to_the_chargers_end_on_the_inferred_current():
+    device = {"empty_voltage_V": 3.3, "charge_voltage_V": 4.1, "termination_current_A": 0.125}
+    c = bmsgen.load_c(bmsgen.generate(CELL, current_sensor=False, series_resistance_ohm=0.03, **device))
+    gauge = c.estimator(soc0=0.7, soc0_sigma=0.01)
+    plant, shown = Plant(CELL, soc0=0.7, series_resistance_ohm=0.03, voltage_noise_V=1e-3, **WORN), []
+    for current_A in BURSTS_A:
+        gauge.step(0, plant.step(current_A)["voltage_V"])
+        shown.append(gauge.usable_soc)
+        if plant.voltage_V < 3.3:
+            break
+    assert plant.voltage_V < 3.3
+    assert shown[-30] < 0.03 < shown[-600]
+    assert np.diff(shown[120:]).max() < 1e-3
+    current_A = 1.25
+    while current_A > 0.125:
+        gauge.step(0, plant.step(current_A)["voltage_V"])
+        current_A = min(current_A + 5 * (4.1 - plant.voltage_V), 1.25)
+    assert gauge.usable_soc > 0.98
+
+
 def test_an_open_wire_counts_nothing_and_widens_the_sigma(c):
     gauge = c.estimator(soc0=0.6, soc0_sigma=0.01)
     assert all(gauge.step(-1, 0) & c.Status.VOLTAGE_IMPLAUSIBLE for _ in range(360))

@@ -6,9 +6,12 @@ from functools import partial
 import numpy as np
 
 from bmsgen.gauge.limits import Bounds, energy_Wh, overshoot_V
+from bmsgen.gauge.margin import apply_margin
 from bmsgen.gauge.tuning import Gauge
 from bmsgen.hil.checks.findings import Judge
+from bmsgen.hil.checks.model import compare_states
 from bmsgen.hil.checks.profiles import Health
+from bmsgen.hil.host import Trace
 from bmsgen.hil.specification import Specification
 from bmsgen.model.cell import temperature_range, usual_temperature_C
 
@@ -19,6 +22,7 @@ _HORIZONS_S = (2, 10, 30)
 _MAX_PERIODS = 300
 _HISTORY_STEPS = 30
 _SOCS = (0.08, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9, 0.97, 1.0)
+_MARGINS = (0.5, 2, -1, 1, 9)  # In sigmas.
 _MORE = (0.004, 0.014, 0.02, 0.03, 0.1)  # How far above the C's limit the true one is looked for.
 
 
@@ -52,6 +56,22 @@ def check_limits(judge: Judge, specification: Specification, pace: float) -> int
                     judge_limit(judge, specification, function, limit, current_A, under)
                     count += 1
     return count
+
+
+def check_margin(judge: Judge, specification: Specification, trace: Trace) -> None:
+    """From the C's own states along a run: wide at its start, and narrow later."""
+    host, estimator, function = judge.host, specification.estimator(), "estimator_apply_margin"
+    for row, sigmas in zip(np.linspace(1, len(trace.rows) - 1, len(_MARGINS), dtype=int), _MARGINS, strict=True):
+        struct = trace.state_after(row, "estimator")
+        estimator.state = specification.state(estimator, "estimator", struct)
+        for bounds in (Bounds(*each, estimator.temperature_C) for each in usual_bounds(specification.gauge)):
+            worse, tighter = host.new("model"), host.new("bounds")
+            (tighter[0],) = _integers(bounds)
+            host.call(function, struct, round(1e6 * sigmas), worse, tighter)
+            true_state, true_bounds = apply_margin(estimator, sigmas, bounds)
+            compare_states(judge, specification, function, specification.model_state(worse), true_state)
+            judge.voltage(function, tighter[0].voltage_uV / 1e6 - true_bounds.voltage_V, "the bound's voltage")
+            judge.require(function, "the other bounds", host.fields(tighter[0])[::2] == _integers(bounds)[0][::2])
 
 
 def judge_limit(

@@ -12,7 +12,7 @@ from bmsgen.gauge.tuning import Gauge
 from bmsgen.gauge.usable_tuning import tune_usable
 from bmsgen.hil.script import Call, started, steps_of
 from bmsgen.hil.signals import Inputs
-from bmsgen.model.cell import temperature_range, usual_temperature_C
+from bmsgen.model.cell import max_voltage_V, temperature_range, usual_temperature_C
 from bmsgen.model.soh import SohModel
 from bmsgen.simulation.open_loop import Load, Simulation, soc_steps, terminal_voltage
 
@@ -69,6 +69,7 @@ def respond(gauge: Gauge, current_A: Floats, temperature_C: Floats, soc0: float,
             list(accumulate(moves[1:].tolist(), lambda z, move: min(max(z + move, low), high), initial=soc0))
         )
     voltage_V = terminal_voltage(cell, soc, Load(step_s, held_A, temperature_C), soc0, health.resistance_ratio)
+    voltage_V = np.clip(voltage_V + gauge.options.series_resistance_ohm * held_A, 0, max_voltage_V(cell))
     return Simulation(np.cumsum(step_s), np.clip(soc, 0, 1), voltage_V)
 
 

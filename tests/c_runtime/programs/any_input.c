@@ -98,6 +98,16 @@ static cell_sample_t sample(uint32_t style)
     return result;
 }
 
+static void exercise_margin(const cell_estimator_t *estimator, uint32_t style)
+{
+    const cell_sample_t now = sample(style);
+    cell_bounds_t bounds = {now.current_uA, now.voltage_uV, now.temperature_ddegC};
+    cell_model_t worse;
+    cell_estimator_apply_margin(estimator, value(style, 2000000, 2000000), &worse, &bounds);
+    note(cell_model_soc_ppm(&worse), 0, 1000000);
+    note(bounds.voltage_uV, INT32_MIN, INT32_MAX);
+}
+
 static void exercise_limits(const cell_model_t *model, uint32_t style)
 {
     const cell_sample_t now = sample(style);
@@ -171,6 +181,7 @@ int main(void)
             scramble(&model, sizeof model);
         }
         exercise_limits(cell_estimator_model(&estimator), style);
+        exercise_margin(&estimator, style);
         for (uint32_t step = 0u; step < STEPS; step++) {
             if (style == 2u && step % 4u == 3u) {
                 scramble_estimator(&estimator);
