@@ -48,7 +48,7 @@ static inline void bmsgen_apply_health(const bmsgen_tuning_t *tuning, bmsgen_est
         if (bmsgen_abs_diff((int32_t)inverse_q15, (int32_t)estimator->monitor_capacity) > BMSGEN_MIN_CAPACITY_CHANGE) {
             estimator->model.inverse_capacity = inverse;
             estimator->monitor_capacity = (uint16_t)inverse_q15;
-            bmsgen_reset_variance(estimator, BMSGEN_CAPACITY, tuning->noise.known_capacity_variance);
+            bmsgen_know_capacity(&tuning->noise, estimator);
         }
     }
 }
@@ -87,6 +87,7 @@ static inline uint16_t bmsgen_measure_capacity(const bmsgen_tuning_t *tuning, bm
     if (is_accepted && (soh->results != 0u) && (soh->last_soh > 0)) {
         const int32_t measured = bmsgen_inverse_capacity(nominal_to_model, bmsgen_soh_invert(soh->last_soh));
         const int32_t inverse = bmsgen_clamp_inverse_capacity(estimator->model.inverse_capacity);
+        bmsgen_allow_for_unseen_loss(&tuning->noise, estimator, 0, 0); /* The result is of the whole capacity. */
         bmsgen_filter_measure(&tuning->noise, estimator, BMSGEN_CAPACITY,
                               bmsgen_quotient(measured - inverse, (uint32_t)inverse, 30), BMSGEN_RESULT_SIGMA);
         estimator->monitor_capacity =

@@ -137,7 +137,7 @@ static inline void bmsgen_estimator_set_health(const bmsgen_model_t *model, cons
                                                int32_t resistance_ppm)
 {
     bmsgen_set_health(model, &estimator->model, capacity_uAh, resistance_ppm);
-    bmsgen_reset_variance(estimator, BMSGEN_CAPACITY, tuning->noise.known_capacity_variance);
+    bmsgen_know_capacity(&tuning->noise, estimator);
     bmsgen_reset_variance(estimator, BMSGEN_RESISTANCE, tuning->noise.known_resistance_variance);
 }
 
@@ -180,6 +180,7 @@ BMSGEN_COLD uint32_t bmsgen_end_block(const bmsgen_model_t *model, const bmsgen_
     }
     bmsgen_pass_steps(tuning, estimator);
     bmsgen_allow_for_temperature(&tuning->noise, estimator, beyond_K);
+    bmsgen_allow_for_unseen_loss(&tuning->noise, estimator, soc_change, estimator->model.state[0]);
     bmsgen_add_reversal(estimator, -BMSGEN_REVERSAL_LEAK);
     if ((BMSGEN_SENSORLESS == 0) && (estimator->samples != 0u)) {
         status = bmsgen_use_block(model, tuning, estimator, soc_change, beyond_K);
@@ -404,7 +405,9 @@ static inline uint32_t bmsgen_estimator_capacity_uAh(const bmsgen_model_t *model
 /** Any size, times the capacity's relative sigma. */
 BMSGEN_COLD uint32_t bmsgen_capacity_sigma_of(const bmsgen_estimator_t *estimator, uint32_t size)
 {
-    return (uint32_t)(((uint64_t)size * (uint32_t)bmsgen_state_sigma(estimator, BMSGEN_CAPACITY)) >> 30);
+    const int32_t variance = estimator->covariance[bmsgen_triangle(BMSGEN_CAPACITY, BMSGEN_CAPACITY)];
+    const int32_t sigma = bmsgen_root(bmsgen_product(variance, BMSGEN_ONE_Q30) + bmsgen_square(estimator->unseen_loss));
+    return (uint32_t)(((uint64_t)size * (uint32_t)sigma) >> 30);
 }
 
 static inline uint32_t bmsgen_estimator_capacity_sigma_uAh(const bmsgen_model_t *model,
@@ -420,7 +423,8 @@ static inline int32_t bmsgen_estimator_resistance_ppm(const bmsgen_estimator_t *
 
 static inline int32_t bmsgen_estimator_resistance_sigma_ppm(const bmsgen_estimator_t *estimator)
 {
-    return bmsgen_to_ppm(bmsgen_state_sigma(estimator, BMSGEN_RESISTANCE));
+    const int32_t variance = estimator->covariance[bmsgen_triangle(BMSGEN_RESISTANCE, BMSGEN_RESISTANCE)];
+    return bmsgen_to_ppm(bmsgen_root(bmsgen_product(variance, BMSGEN_ONE_Q30)));
 }
 
 static inline int32_t bmsgen_estimator_soh_ppm(const bmsgen_estimator_t *estimator)

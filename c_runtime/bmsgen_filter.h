@@ -96,12 +96,6 @@ BMSGEN_COLD int32_t bmsgen_filter_sigma(const bmsgen_estimator_t *estimator)
     return bmsgen_root(bmsgen_product(bmsgen_filter_variance(estimator), BMSGEN_ONE_Q30));
 }
 
-/** The standard deviation of any state, Q30. */
-BMSGEN_COLD int32_t bmsgen_state_sigma(const bmsgen_estimator_t *estimator, int i)
-{
-    return bmsgen_root(bmsgen_product(estimator->covariance[bmsgen_triangle(i, i)], BMSGEN_ONE_Q30));
-}
-
 static inline int32_t bmsgen_filter_bias(const bmsgen_estimator_t *estimator)
 {
     return bmsgen_clamp_size(estimator->bias, BMSGEN_MAX_SIGMA);
@@ -130,6 +124,7 @@ static inline void bmsgen_filter_init(const bmsgen_noise_t *noise, bmsgen_estima
     bmsgen_reset_variance(estimator, BMSGEN_RESISTANCE, noise->resistance_variance);
     *bmsgen_covariance(estimator, BMSGEN_CAPACITY, BMSGEN_RESISTANCE) = noise->wear_covariance;
     estimator->offset = 0;
+    estimator->unseen_loss = 0;
     estimator->beyond_K = 0u;
 }
 
@@ -145,6 +140,27 @@ static inline void bmsgen_allow_for_temperature(const bmsgen_noise_t *noise, bms
                              BMSGEN_ONE_Q30);
         estimator->beyond_K = (uint8_t)beyond_K;
     }
+}
+
+/** The capacity was given: a measurement that replaces all earlier evidence. */
+static inline void bmsgen_know_capacity(const bmsgen_noise_t *noise, bmsgen_estimator_t *estimator)
+{
+    bmsgen_reset_variance(estimator, BMSGEN_CAPACITY, noise->known_capacity_variance);
+    estimator->unseen_loss = 0;
+}
+
+/** Capacity that is lost below the SOCs in use does not show in the voltage. Its sigma grows by 2^-12 of the charge
+ *  moved, up to a quarter of the SOC. As the SOC comes down it passes to the capacity's variance, for the voltage to
+ *  remove. Both are Q30: `soc_change` within +-1, and any `soc`. */
+BMSGEN_COLD void bmsgen_allow_for_unseen_loss(const bmsgen_noise_t *noise, bmsgen_estimator_t *estimator,
+                                              int32_t soc_change, int32_t soc)
+{
+    const int32_t before =
+        bmsgen_clamp32(estimator->unseen_loss, 0, BMSGEN_ONE_Q28) + bmsgen_round32(bmsgen_abs(soc_change), 12u);
+    const int32_t after = bmsgen_clamp32(bmsgen_floor32(soc, 2u), 0, before);
+    estimator->unseen_loss = after;
+    bmsgen_grow_variance(bmsgen_covariance(estimator, BMSGEN_CAPACITY, BMSGEN_CAPACITY),
+                         bmsgen_mul_q30(before - after, before + after), noise->capacity_variance);
 }
 
 /** A rate times a number of periods, in Q(frac_bits), at most 2^30. */

@@ -49,6 +49,7 @@ class TrackingMonitor(Monitor):
     def _measure_capacity(self, estimator: Estimator) -> None:
         if self.state.results and self.state.last_soh > 0:
             state = estimator.state
+            estimator.filter.allow_for_unseen_loss(state.filter, 0, 0)  # The result is of the whole capacity.
             residual = _inverse(estimator, self.last_capacity_Ah) * state.model.capacity - 1
             estimator.filter.measure(state.filter, state.model, CAPACITY, residual, _RESULT_SIGMA)
             state.monitor_capacity = _inverse(estimator, self.capacity_Ah)

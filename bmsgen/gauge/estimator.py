@@ -105,7 +105,7 @@ class Estimator:
 
     @property
     def soh_sigma(self) -> float:
-        return self.soh * self.state.filter.sigma_of(CAPACITY)
+        return self.soh * min(math.hypot(self.state.filter.sigma_of(CAPACITY), self.state.filter.unseen_loss), 1)
 
     @property
     def capacity_Ah(self) -> float:
@@ -275,7 +275,9 @@ class Estimator:
         same = "display temperature_ddegC slices_left lookup_soc lookup_ddegC periods soc_change".split()
         return EstimatorState(
             model=state_from(values["model"], self.cell),
-            filter=FilterState(P.tolist(), *(values[name] for name in ("offset", "model_error", "bias", "beyond_K"))),
+            filter=FilterState(
+                P.tolist(), *(values[name] for name in ("offset", "model_error", "bias", "beyond_K", "unseen_loss"))
+            ),
             trust=trust,
             history=history,
             sums=Sums(
@@ -347,6 +349,7 @@ class Estimator:
             status = self._sensorless.raise_guess(block, state.display, self.temperature_C, self._soc_at)
         self._pass_time(elapsed_s, soc_change, is_sensed=True)
         self.filter.allow_for_temperature(state.filter, min(beyond_K, 255))
+        self.filter.allow_for_unseen_loss(state.filter, soc_change, self.soc)
         state.history.reversal = max(state.history.reversal - REVERSAL_LEAK, 0.0)
         if state.sums.samples and not self._sensorless:
             status = self._update(block)

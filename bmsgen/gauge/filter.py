@@ -15,6 +15,8 @@ their own standard deviation, so that no variance is over 1."""
 MAX_SIGMA = 0.5
 _USUAL_ERROR, _MAX_MODEL_ERROR = 1.5, 8.0
 _MIN_MEASURED_SIGMA = 2**-10
+_UNSEEN_LOSS_RATE = 2**-12  # For each capacity of charge moved: 5 % in a hundred full cycles.
+_MAX_UNSEEN_LOSS = 0.25  # Of the charge that is left.
 _MIN_CHANGE_K = 2  # More than a thermistor's noise.
 
 
@@ -29,6 +31,8 @@ class FilterState:
     """The error of the SOC that a voltage error which never averages out has caused."""
     beyond_K: int = 0
     """How far outside the fitted temperatures the resistance's variance last allowed for."""
+    unseen_loss: float = 0.0
+    """The sigma of any capacity that was lost below the SOCs in use, where it does not show in the voltage."""
 
     @property
     def sigma(self) -> float:
@@ -61,6 +65,7 @@ class Filter:
     def know_capacity(self, state: FilterState) -> None:
         """It was given: a measurement that replaces all earlier evidence."""
         _reset(state, CAPACITY, self._constants.known_capacity_error**2 + self._tuning.gain_error**2)
+        state.unseen_loss = 0.0
 
     def know_resistance(self, state: FilterState) -> None:
         _reset(state, RESISTANCE, self._constants.known_resistance_error**2)
@@ -80,6 +85,12 @@ class Filter:
         if abs(beyond_K - state.beyond_K) >= _MIN_CHANGE_K:
             _grow(state, RESISTANCE, self._constants.error_per_K**2 * abs(beyond_K**2 - state.beyond_K**2), 1)
             state.beyond_K = beyond_K
+
+    def allow_for_unseen_loss(self, state: FilterState, soc_change: float, soc: float) -> None:
+        """It grows with use. As the SOC comes down it passes to the capacity's variance, for the voltage to remove."""
+        before = clamp(state.unseen_loss, 0, _MAX_UNSEEN_LOSS) + _UNSEEN_LOSS_RATE * abs(soc_change)
+        state.unseen_loss = min(before, _MAX_UNSEEN_LOSS * clamp(soc, 0, 1))
+        _grow(state, CAPACITY, before**2 - state.unseen_loss**2, self.unknown_capacity_variance)
 
     def predict(self, state: FilterState, elapsed_s: float, soc_change: float, *, is_sensed: bool) -> None:
         """The time update. The model has already counted `soc_change`, with the sensor or from an assumed current."""

@@ -114,6 +114,7 @@ def estimator_fields(formats: Formats) -> list[Field]:
         Field("offset", "int32_t", "Of the current sensor.", formats.current_A),
         Field("model_error", "int32_t", "In standard deviations, Q27.", Q27),
         Field("bias", "int32_t", "The SOC error that a lasting voltage error has caused, Q30.", Q30),
+        Field("unseen_loss", "int32_t", "The sigma of capacity lost below the SOCs in use, Q30.", Q30),
         Field("display", "int32_t", "The SOC to show, Q30.", Q30),
         Field("innovation_sum_uV", "int32_t", "Over this block's plausible slices.", MICRO),
         Field("drop_sum_uV", "int32_t", "Likewise.", MICRO),

@@ -229,7 +229,7 @@ static const bmsgen_tuning_t tuning = {
 };
 
 /* A saved record's private fields: {offset, bytes, bytes in each element}. */
-static const BMSGEN_ROM bmsgen_field_t estimator_fields[33] = {
+static const BMSGEN_ROM bmsgen_field_t estimator_fields[34] = {
     {(uint16_t)offsetof(cell_estimator_t, model.state), 16u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, model.fraction), 4u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, model.inverse_capacity), 4u, 4u},
@@ -238,6 +238,7 @@ static const BMSGEN_ROM bmsgen_field_t estimator_fields[33] = {
     {(uint16_t)offsetof(cell_estimator_t, offset), 4u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, model_error), 4u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, bias), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, unseen_loss), 4u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, display), 4u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, innovation_sum_uV), 4u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, drop_sum_uV), 4u, 4u},
@@ -264,7 +265,7 @@ static const BMSGEN_ROM bmsgen_field_t estimator_fields[33] = {
     {(uint16_t)offsetof(cell_estimator_t, beyond_K), 1u, 1u},
     {(uint16_t)offsetof(cell_estimator_t, repeats), 1u, 1u},
 };
-static const bmsgen_record_layout_t estimator_record = {0x6cce859fu, 0x90954851u, estimator_fields, 33u, 53u};
+static const bmsgen_record_layout_t estimator_record = {0x646d3921u, 0x90954851u, estimator_fields, 34u, 54u};
 
 /* ---- The estimator ---- */
 

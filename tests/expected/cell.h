@@ -84,6 +84,7 @@ typedef struct {
     int32_t offset;              /**< Of the current sensor. */
     int32_t model_error;         /**< In standard deviations, Q27. */
     int32_t bias;                /**< The SOC error that a lasting voltage error has caused, Q30. */
+    int32_t unseen_loss;         /**< The sigma of capacity lost below the SOCs in use, Q30. */
     int32_t display;             /**< The SOC to show, Q30. */
     int32_t innovation_sum_uV;   /**< Over this block's plausible slices. */
     int32_t drop_sum_uV;         /**< Likewise. */
@@ -169,7 +170,7 @@ void cell_estimator_set_health(cell_estimator_t *estimator, uint32_t capacity_uA
 const cell_model_t *cell_estimator_model(const cell_estimator_t *estimator);
 
 /** What cell_estimator_save writes. Another model may need more, so give a slot in flash 256 bytes. */
-#define CELL_ESTIMATOR_SAVED_BYTES 222u
+#define CELL_ESTIMATOR_SAVED_BYTES 226u
 
 /** Write the estimator as bytes that are the same on every processor. Returns how many, or 0 if `size` is too small. */
 size_t cell_estimator_save(const cell_estimator_t *estimator, uint8_t bytes[], size_t size);

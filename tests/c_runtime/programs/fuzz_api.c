@@ -79,6 +79,11 @@ static void check_estimator(const cell_estimator_t *estimator)
     WITHIN(cell_estimator_display_soc_ppm(estimator), 0, MILLION);
     WITHIN(cell_estimator_sigma_ppm(estimator), 0, MILLION / 2);
     WITHIN(cell_estimator_offset_uA(estimator), -8 * OFFSET_SIGMA_UA, 8 * OFFSET_SIGMA_UA);
+    WITHIN(cell_estimator_soh_ppm(estimator), MILLION / 2, 2 * MILLION);
+    WITHIN(cell_estimator_soh_sigma_ppm(estimator), 0, cell_estimator_soh_ppm(estimator));
+    WITHIN(cell_estimator_capacity_sigma_uAh(estimator), 0, cell_estimator_capacity_uAh(estimator));
+    WITHIN(cell_estimator_resistance_ppm(estimator), MILLION / 4, 4 * MILLION);
+    WITHIN(cell_estimator_resistance_sigma_ppm(estimator), 0, MILLION);
 }
 
 /* `current_uA` is the reading less the offset. A step counts at most the largest current, on half the capacity. */
