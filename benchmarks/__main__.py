@@ -2,7 +2,21 @@ import argparse
 import warnings
 
 import bmsgen
-from benchmarks import accuracy, batch, continuous, field, ladder, neural, peers, reading, soc, soh, speed, uncertainty
+from benchmarks import (
+    accuracy,
+    batch,
+    continuous,
+    field,
+    ladder,
+    learning,
+    neural,
+    peers,
+    reading,
+    soc,
+    soh,
+    speed,
+    uncertainty,
+)
 from benchmarks.firmware import decade, footprint
 
 GROUPS = {
@@ -14,6 +28,7 @@ GROUPS = {
     "neural": neural.run,
     "speed": speed.run,
     "soh": soh.run,
+    "learning": learning.run,
     "uncertainty": uncertainty.run,
     "peers": peers.run,
     "batch": batch.run,
