@@ -68,9 +68,11 @@ BMSGEN_INLINE bmsgen_float31_t bmsgen_float31_times(bmsgen_float31_t x, int32_t 
     const unsigned spare = bmsgen_leading_zeros((uint32_t)count) - 1u;
     const uint32_t full = (uint32_t)count << spare;
     const int32_t high = bmsgen_mul_high(x.mantissa, (int32_t)full); /* From 2^28 to under 2^30. */
-    const bool is_short = high < BMSGEN_ONE_Q29;
-    const bmsgen_float31_t result = {is_short ? (4 * high) : (2 * high),
-                                     (x.exponent + (is_short ? 30 : 31)) - (int)spare};
+    bmsgen_float31_t result = {2 * high, (x.exponent + 31) - (int)spare};
+    if (high < BMSGEN_ONE_Q29) {
+        result.mantissa *= 2;
+        result.exponent--;
+    }
     return result;
 }
 
