@@ -119,3 +119,7 @@ def charge_of(cell, *, soc0=0.05, current_A=1.25, temperature_C=25.0):
     voltage_V, rows = model.voltage_V, slice(np.argmax((model.voltage_V > 4.2) | (model.soc > 1)))
     temperature_C = np.full(rows.stop, temperature_C)
     return bmsgen.Charge("cell", 1, Log(log.time_s[rows], log.current_A[rows], voltage_V[rows], temperature_C))
+
+
+def drive_A(seconds, mean_A=-1.5):
+    return mean_A * np.repeat(np.random.default_rng(1).uniform(-0.8, 2.8, seconds // 10), 10)

@@ -171,7 +171,7 @@ class Usable:
         if not (last_A := self._options.termination_current_A):
             return room
         least = clamp((current_A - last_A) * self._own.taper_soc_per_A, 0, 1)
-        return clamp(room, least, _TAPER_RANGE * least if voltage_V >= self._own.taper_V else 1)
+        return clamp(room, least, _TAPER_RANGE * least if current_A > last_A and voltage_V >= self._own.taper_V else 1)
 
     def _share(self, state: UsableState, charge: float) -> float:
         return clamp(charge / max(state.full_soc - state.empty_soc, _MIN_SPAN), 0, 1)

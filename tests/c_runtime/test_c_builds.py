@@ -8,11 +8,12 @@ from bmsgen import Branch, SurfaceLag
 from tests.support import C_SOURCES, ROOT, STRICT, full_cell, line, run, simple_cell, tool
 
 SOH = bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json")
+DEVICE = {"empty_voltage_V": 3.2, "charge_voltage_V": 4.1, "termination_current_A": 0.1}
 FIRMWARE = {
     "every term": lambda: bmsgen.generate(full_cell()),
     "no current sensor": lambda: bmsgen.generate(full_cell(), current_sensor=False, series_resistance_ohm=0.05),
     "16-bit tables": lambda: bmsgen.generate(plain()),
-    "with SOH": lambda: bmsgen.generate(full_cell(), SOH, period_s=20),
+    "with SOH": lambda: bmsgen.generate(full_cell(), SOH, period_s=20, **DEVICE),
     "wearable": lambda: bmsgen.generate(
         simple_cell(capacity_Ah=0.04, r0_ohm=3, branches=[Branch(2, line(1, 5000))]),
         period_s=0.01,
@@ -32,6 +33,9 @@ FIRMWARE = {
         voltage_error_mV=1000,
         current_gain_error_pct=9,
         resistance_error_pct=100,
+        empty_voltage_V=100,
+        charge_voltage_V=290,
+        termination_current_A=300,
     ),
 }
 

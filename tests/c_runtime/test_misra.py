@@ -4,6 +4,7 @@ import re
 from fnmatch import fnmatch
 
 import bmsgen
+from tests.c_runtime.test_c_builds import DEVICE
 from tests.support import ROOT, full_cell, run, tool
 
 
@@ -15,7 +16,8 @@ def findings(firmware, folder, *defines):
 
 
 def test_every_finding_is_a_listed_deviation_and_none_is_stale(tmp_path, firmware, soh_model):
-    found = findings(bmsgen.generate(full_cell(), soh_model), tmp_path / "full", "-DBMSGEN_SPLIT_MULTIPLY=0")
+    full = bmsgen.generate(full_cell(), soh_model, **DEVICE)
+    found = findings(full, tmp_path / "full", "-DBMSGEN_SPLIT_MULTIPLY=0")
     found |= findings(firmware, tmp_path / "plain", "-D__GNUC__", "-D__OPTIMIZE__", "-D__thumb__")
     rows = re.findall(
         r"^\| (\d+\.\d+), \w+ \|(.+?)\|", (ROOT / "docs" / "evidence" / "guarantees.md").read_text(), re.MULTILINE

@@ -188,6 +188,15 @@ int main(void)
             }
             note(cell_estimator_display_soc_ppm(&estimator), 0, INT32_C(1000000));
             note(cell_estimator_offset_uA(&estimator), -INT32_MAX, INT32_MAX);
+#ifdef CELL_EMPTY_VOLTAGE_UV
+            note(cell_estimator_usable_soc_ppm(&estimator), 0, INT32_C(1000000));
+            if (step % 8u == 5u) {
+                cell_estimator_set_empty_voltage(&estimator, value(style, INT32_C(3300000), INT32_C(500000)));
+                cell_estimator_set_peak_current(&estimator, now.current_uA);
+            } else if (step % 16u == 10u) {
+                cell_estimator_set_full(&estimator);
+            }
+#endif
             if (step % 16u == 15u) {
                 const uint64_t high = (uint32_t)value(style, 0, 1);
                 const uint64_t duration_ms = (high << 32) | (uint32_t)value(style, 5000, 5000);

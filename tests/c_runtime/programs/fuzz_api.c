@@ -322,6 +322,14 @@ static void call_any(void)
     case 3:
         first = value((int32_t)CELL_CAPACITY_UAH, (int32_t)CELL_CAPACITY_UAH);
         cell_estimator_set_health(estimator, (uint32_t)first, value(MILLION, MILLION));
+#ifdef CELL_EMPTY_VOLTAGE_UV
+        sample = any_sample();
+        cell_estimator_set_empty_voltage(estimator, sample.voltage_uV);
+        cell_estimator_set_peak_current(estimator, sample.current_uA);
+        if (count == 1u) {
+            cell_estimator_set_full(estimator);
+        }
+#endif
         break;
     case 4:
         sample = any_sample();
