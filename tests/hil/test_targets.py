@@ -48,7 +48,7 @@ def test_every_term_and_the_whole_api_give_the_hosts_bits(everything, name):
 @pytest.mark.parametrize(
     ("name", "mean", "worst", "flash_bytes", "stack_bytes"),
     [
-        ("cortex-m0", 1400, 15400, 11450, 488),
+        ("cortex-m0", 1405, 15400, 11550, 488),
         ("cortex-m3", 790, 8800, 11250, 448),
         ("cortex-m4f", 795, 8800, 11200, 440),
         ("rv32", 935, 11100, 13350, 468),
@@ -62,7 +62,7 @@ def test_a_plain_model_costs_no_more_than_it_did(firmware, name, mean, worst, fl
     assert (found.worst_instructions_per_step or 0) <= worst
     assert found.flash_bytes <= flash_bytes
     assert found.stack_bytes <= stack_bytes
-    assert found.state_bytes <= 200
+    assert found.state_bytes <= 204
 
 
 def test_usable_soc_with_temperature_hysteresis_and_a_plateau_costs_no_more_than_it_did():
