@@ -46,14 +46,14 @@ def run() -> None:
 
 
 def of_cell(name: str, case: dict[str, Any], drifts: dict[str, float]) -> dict[str, Figures]:
-    firmware, runs = bmsgen.generate(_model(name, case)), []
+    firmware, runs = bmsgen.generate(default_fit(name, case)), []
     for log in case["check"]:
         own, _ = run_situations(firmware, data.log(f"{log}.csv"), data.soc0(f"{log}.csv"), drifts.get(log, 0))
         runs += own
     return {situation: Figures.of(own) for situation, own in by_situation(runs).items()}
 
 
-def _model(name: str, case: dict[str, Any]) -> bmsgen.CellModel:
+def default_fit(name: str, case: dict[str, Any]) -> bmsgen.CellModel:
     """The default fit. It is kept in the folder BMSGEN_FITS, if that is set."""
     kept = Path(folder, f"{name}.json") if (folder := os.environ.get("BMSGEN_FITS")) else None
     if kept and kept.is_file():

@@ -1,7 +1,7 @@
 """The compiled gauge in five situations that products meet, against the charge that a log counted."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -113,7 +113,9 @@ def by_situation(runs: Sequence[Run]) -> dict[str, list[Run]]:
     return {name: own for name in SITUATIONS if (own := [run for run in runs if run.situation == name])}
 
 
-def run_situations(firmware: Firmware, log: Log, soc0: float, drift: float = 0.0) -> tuple[list[Run], list[str]]:
+def run_situations(
+    firmware: Firmware, log: Log, soc0: float, drift: float = 0.0, wanted: Collection[str] = SITUATIONS
+) -> tuple[list[Run], list[str]]:
     """Every run that the log allows, and a note on each thing that was left out or is in doubt.
 
     The true SOC is the log's count from `soc0`, less `drift`: what that count is known to gain over the log.
@@ -133,6 +135,8 @@ def run_situations(firmware: Firmware, log: Log, soc0: float, drift: float = 0.0
         notes.append(f"boot and stale were not run, as they need {_MIN_RESTART_S / 60:g} min after a restart.")
     sensed = _with_noise(even, capacity_Ah)
     for situation, rows, current_A, guess in _starts(sensed.current_A, true_soc, capacity_Ah, restarts):
+        if situation not in wanted:
+            continue
         part, start_s = _part(replace(sensed, current_A=current_A), rows), rows.start * period_s
         if response_sign(part.current_A, measured_voltage(part)) < 0:  # replay would refuse it.
             notes.append(f"nothing was run from {start_s:,.0f} s with a current that seems to oppose the voltage.")
