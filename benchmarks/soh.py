@@ -116,9 +116,7 @@ def _life() -> None:
     results = life_test(firmware, 200)
     report.figure("worst SOC error, updates on", results[True][0], "points", 2)
     report.figure("worst SOC error, updates off", results[False][0], "points")
-    report.figure(
-        "SOH state with the resistance tracker", bmsgen.verify(firmware).soh_state_bytes or 0, "bytes", 96, 48
-    )
+    report.figure("SOH state beside a cell model", bmsgen.verify(firmware).soh_state_bytes or 0, "bytes", 96, 48)
 
 
 def _linear_program() -> None:

@@ -185,6 +185,14 @@ def test_the_stored_records_of_version_1_load(request, model):
     assert device.learnt()[1] == (words_of(bytes.fromhex(stored["soh"]))[4] if model == "api" else 1_000_000)
 
 
+def test_the_stored_record_of_version_2_loads_with_its_sigmas(api):
+    stored, device = json.loads((ROOT / "tests" / "stored" / "saved-state-v2.json").read_text()), Device(api)
+    assert device.load("estimator", bytes.fromhex(stored["estimator"])) != api.LOAD_REFUSED
+    getters = "soc_ppm", "capacity_uAh", "capacity_sigma_uAh", "resistance_ppm", "resistance_sigma_ppm"
+    found = [getattr(api, f"estimator_{name}")(device.estimator) / 1e6 for name in getters]
+    assert found == pytest.approx(list(stored["outputs"].values()), abs=1e-5)
+
+
 def test_records_of_version_1_with_only_their_public_words_load(api):
     device = Device(api)
     estimator = record("estimator", [0, 0, 612_345, 30_000, 600_000, -4000, 2_000_000, 1_500_000], version=1)
