@@ -14,7 +14,7 @@
 #define BMSGEN_HORIZON_STEPS 64 /* A horizon of more periods than this is crossed in longer steps. */
 #define BMSGEN_BISECTIONS 30
 #define BMSGEN_SECANTS 12
-#define BMSGEN_ENERGY_STEPS 128 /* From full to empty. */
+#define BMSGEN_ENERGY_STEPS 512 /* From full to empty. */
 
 /** One question about a cell: the bounds that a load must keep within, and for how long. */
 typedef struct {

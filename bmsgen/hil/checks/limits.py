@@ -17,7 +17,7 @@ from bmsgen.model.cell import temperature_range, usual_temperature_C
 
 _MAX_CROSSING_MV = 1.0
 _MAX_SHORTFALL_PCT = 2.0
-_MAX_ENERGY_ERROR_PCT = 0.5  # Of a full cell's. The C integrates in 128 steps.
+_MAX_ENERGY_ERROR_PCT = 0.5  # Of a full cell's. The C integrates in 512 steps.
 _HORIZONS_S = (2, 10, 30)
 _MAX_PERIODS = 300
 _HISTORY_STEPS = 30
