@@ -24,7 +24,7 @@ from bmsgen.files import write_files
 
 @click.command("fit-soh")
 @click.argument("paths", metavar="CHARGES.csv...", nargs=-1, required=True, type=PATH)
-@click.option("--capacities", type=PATH, metavar="CSV", help="Columns cell, cycle and capacity_Ah.")
+@click.option("--capacities", type=PATH, metavar="CSV", help="Columns cell, cycle and capacity_Ah. [default: counted]")
 @click.option("--nominal", type=float, required=True, metavar="AH", help="The capacity at which the SOH is 1.")
 @number_option("--min-soh", "min_soh", "X", "Calibrate ages down to this SOH. [default: 0.7]")
 @number_option("--max-window", "max_window", "X", "The widest window, as a share of nominal. [default: 0.4]")
@@ -44,8 +44,8 @@ def fit_soh(
 ) -> None:
     """Design an SOH monitor from charges at several ages.
 
-    A file's stem is its cell's name. Without --capacities, the first charge stands for a new cell, and the model
-    gives the dQ/dV peak relative to it.
+    A file's stem is its cell's name. Without --capacities, they are counted from the logs' full discharges. If there
+    are none, the first charge stands for a new cell, and the model gives the dQ/dV peak relative to it.
     """
     from bmsgen.model.store import model_text
 

@@ -157,7 +157,14 @@ def print_soh_model(model: SohModel) -> None:
     click.echo(f"RMS capacity error in % of nominal, {fit.left_out}:")
     for features, error_pct in fit.held_out_rmse_pct.items():
         click.echo(f"  {features:<16}{error_pct:6.2f}{'  (chosen)' if features == model.calibration.features else ''}")
-    click.echo(f"{fit.usable_pct:.0f} % of the charges left out gave a result")
+    click.echo(f"{fit.usable_pct:.0f} % of the charges left out gave a result from this window")
+    click.echo("Each window's sigma in % of nominal, by how far a charge goes past its trigger:")
+    for each in model.windows:
+        sigmas = (
+            f"{100 * model.sigma(calibration):.2f} at {each.window.width_Ah * points / window.points:.3g} Ah"
+            for points, calibration in each.calibrations.items()
+        )
+        click.echo(f"  {each.window.trigger_V:.4f} V  {', '.join(sigmas)}")
 
 
 def print_invariance(result: Invariance) -> None:

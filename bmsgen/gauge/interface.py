@@ -55,11 +55,11 @@ class Verdict(_Code):
 
     NONE = 0
     ACCEPTED = 1
-    INTERRUPTED = 2, "The current stopped or fell before the window was complete."
-    STARTED_TOO_HIGH = 3, "Too little steady charge came before the trigger voltage."
+    INTERRUPTED = 2, "The current stopped or fell before enough of the window was in."
+    STARTED_TOO_HIGH = 3, "Too little steady charge came before the last trigger voltage."
     WRONG_CURRENT = 4
     WRONG_TEMPERATURE = 5
-    IMPLAUSIBLE = 6, "The capacity would be far outside the calibration."
+    IMPLAUSIBLE = 6, "The curve or its capacity is far outside the calibration."
 
 
 class Loaded(_Code):
@@ -241,12 +241,32 @@ OUTPUTS = (
         replayed=False,
     ),
     Output(
+        "last_sigma_Ah",
+        "soh_last_sigma_uAh",
+        "uint32_t",
+        1e-6,
+        Tolerance.CAPACITY,
+        "One standard deviation of that, from its window and its current; 0 before the first.",
+        tables=("soh_parameters",),
+        replayed=False,
+    ),
+    Output(
+        "soh_age_s",
+        "soh_age_s",
+        "uint32_t",
+        1,
+        Tolerance.EXACT,
+        "The time stepped since the last accepted charge, without sleeps. UINT32_MAX if that is unknown: before the "
+        "first, after a restore or an adapted load, or after 2^32 periods.",
+        tables=("soh_parameters",),
+    ),
+    Output(
         "peak_ratio",
         "soh_peak_ppm",
         "int32_t",
         1e-6,
         Tolerance.RATIO,
-        "The highest dQ/dV in the last complete window, over the reference charge's "
+        "The highest dQ/dV in the first window, when it was last complete, over the reference charge's "
         "{soh.reference_peak_Ah_per_V:.5g} Ah/V; 0 before the first.",
         replayed=False,
     ),

@@ -1,37 +1,42 @@
 """Capacity from part of a constant-current charge: docs/methods/soh.md.
 
-`Monitor` takes a sample at a time, as the C does. `watch` reaches the same verdicts on a whole log at once, at any
-spacing, from `Stretch`es that the design of a model also tries its candidate windows on.
+`Monitor` takes a sample at a time, as the C does. `watch` runs it over a log of any spacing.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bmsgen.arrays import Floats, Ints
+from bmsgen.arrays import Floats
 from bmsgen.gauge.circuit import clamp
 from bmsgen.gauge.interface import Verdict
-from bmsgen.logs.charges import runs_of
 from bmsgen.logs.log import Log, measured_voltage
-from bmsgen.model.soh import Conditions, SohModel
+from bmsgen.model.soh import SohModel, WindowModel
 
 FILTER_CHARGES = 4
 """The filtered capacity is the mean of this many results at first, then a moving average of that weight."""
 CHARGING_SHARE = 0.2
 """A current above this share of the calibration's counts as a charge."""
+RISING_SHARE = 0.02
+"""A current that gains more than this share of the calibration's in a period is still starting."""
 MAX_RISE_V = 2.0
-"""Voltages are clamped to this far from the trigger."""
+"""Voltages are clamped to this far from the first trigger."""
+MAX_DROP_V = 1.0
 SOH_RANGE = (1 / 24, 2.0)
+UNKNOWN_AGE = 2**32 - 1
+_SIGMA_PER_EXCESS = 0.02  # Beside twice the sigma: the step misses the slow polarisation, which goes with the current.
+_MAX_DISCOUNT = 4  # The least certain result still has a quarter of the usual weight.
 
 
 class Phase(IntEnum):
-    WAITING = 0
-    MEASURING = 1
-    DONE = 2
+    STARTING = 0
+    WAITING = 1
+    MEASURING = 2
+    DONE = 3
 
 
 @dataclass(slots=True)
@@ -42,29 +47,60 @@ class MonitorState:
     soh: float = 1.0
     results: int = 0
     last_soh: float = 0.0
+    last_sigma: float = 0.0
     peak_ratio: float = 0.0
+    age: int = UNKNOWN_AGE
     verdict: int = Verdict.NONE
     phase: int = Phase.WAITING
+    window: int = 0
     point: int = 0
     position: float = 0.0
     area_V: float = 0.0
     excess: float = 0.0
+    pending_soh: float = 0.0
+    calibration: int = 0
     last_rise_V: float = 0.0
+    rest_A: float = 0.0
+    held_A: float = (2**31 - 1) / 1e6
+    drop_V: float = 0.0
     resistance: float = 1.0
 
 
-def orthonormal_basis(model: SohModel) -> tuple[Floats, Floats]:
+def orthonormal_basis(model: WindowModel) -> tuple[Floats, Floats]:
     """Q and R of Phi = Q R. Then theta = Q' V holds the same fit as h' V, with no large terms that cancel."""
     orthonormal, triangle = np.linalg.qr(model.basis.values(model.window.grid_Ah))
     signs = np.sign(np.diag(triangle))
     return orthonormal * signs, triangle * signs[:, None]
 
 
+def orthonormal_bases(model: SohModel) -> list[Floats]:
+    """Each window's Q, with columns of zeros so that all have as many terms."""
+    bases = [orthonormal_basis(each)[0] for each in model.windows]
+    terms = max(basis.shape[1] for basis in bases)
+    return [np.pad(basis, ((0, 0), (0, terms - basis.shape[1]))) for basis in bases]
+
+
+def step_drop_V(calibration_A: float, step_A: float, step_V: float) -> float:
+    """The resistive drop at the calibration's current, from the step that starts a charge. 0 if that is too small."""
+    return clamp(step_V * calibration_A / step_A, 0, MAX_DROP_V) if step_A > CHARGING_SHARE * calibration_A else 0.0
+
+
+def _in_q16(sigma: float) -> float:
+    """As the C holds it: a small sigma has few bits, and the filter's weight is a ratio of two."""
+    return round(sigma * 2**16) / 2**16
+
+
 class Monitor:
     """The `cell_soh_*` functions."""
 
     def __init__(self, model: SohModel, period_s: float) -> None:
-        self._model, self._period_h, self._basis = model, period_s / 3600, orthonormal_basis(model)[0]
+        self._model, self._period_s, self._bases = model, period_s, orthonormal_bases(model)
+        self._triggers_V = [each.window.trigger_V - model.window.trigger_V for each in model.windows]
+        self._run_up_Ah = max(model.leads_Ah)
+        self._leads = [lead_Ah / self._run_up_Ah for lead_Ah in model.leads_Ah]
+        self._steps_per_Ah = [each.window.points / each.window.width_Ah for each in model.windows]
+        self._ends = [(k, points) for k, each in enumerate(model.windows) for points in each.calibrations]
+        self._calibrations = [calibration for each in model.windows for calibration in each.calibrations.values()]
         self.restore(0.0)
 
     @property
@@ -80,6 +116,15 @@ class Monitor:
         return self.state.last_soh * self._model.nominal_Ah
 
     @property
+    def last_sigma_Ah(self) -> float:
+        return self.state.last_sigma * self._model.nominal_Ah
+
+    @property
+    def soh_age_s(self) -> int:
+        age_s = (self.state.age * round(1e6 * self._period_s) + 500_000) // 1_000_000
+        return UNKNOWN_AGE if self.state.age == UNKNOWN_AGE else min(age_s, UNKNOWN_AGE)
+
+    @property
     def peak_ratio(self) -> float:
         return self.state.peak_ratio
 
@@ -89,61 +134,101 @@ class Monitor:
 
     def curve_V(self, point: int) -> float:
         """The last window's fitted voltage."""
-        return float(self._model.window.trigger_V + self._basis[min(point, len(self._basis) - 1)] @ self.state.theta_V)
+        basis, window = self._bases[self.state.window], self._model.windows[self.state.window].window
+        return float(window.trigger_V + basis[min(point, len(basis) - 1)] @ self.state.theta_V)
 
     def restore(self, capacity_Ah: float, resistance_ratio: float = 0.0) -> None:
         """A stored capacity counts as a full set of results, and 0 as none. The resistance is a `TrackingMonitor`'s."""
-        self.state = MonitorState([0.0] * self._basis.shape[1])
+        self.state = MonitorState([0.0] * self._bases[0].shape[1])
         if capacity_Ah:
             self.state.soh, self.state.results = clamp(capacity_Ah / self._model.nominal_Ah, *SOH_RANGE), FILTER_CHARGES
 
-    def step(self, current_A: float, voltage_V: float, temperature_C: float) -> Verdict:
-        state, verdict = self.state, Verdict.NONE
+    def step(self, current_A: float, voltage_V: float, temperature_C: float, step_s: float | None = None) -> Verdict:
+        """`step_s` takes the place of the period, for a log that is not evenly spaced."""
+        state, conditions, verdict = self.state, self._model.conditions, Verdict.NONE
         rise_V = clamp(voltage_V - self._model.window.trigger_V, -MAX_RISE_V, MAX_RISE_V)
-        if current_A <= CHARGING_SHARE * self._model.conditions.current_A:
-            if state.phase == Phase.MEASURING or (state.phase == Phase.WAITING and state.position >= 1):
-                verdict = Verdict.INTERRUPTED
-            state.phase, state.position = Phase.WAITING, 0.0
-        elif state.phase != Phase.DONE and (verdict := self._charge(current_A, rise_V, temperature_C)):
-            state.phase = Phase.DONE
-        state.last_rise_V, state.verdict = rise_V, verdict or state.verdict
+        is_rising = current_A > state.held_A + RISING_SHARE * conditions.current_A
+        state.age = min(state.age + 1, UNKNOWN_AGE)
+        if current_A <= CHARGING_SHARE * conditions.current_A:
+            verdict = self._rest(current_A, rise_V, is_rising)
+        elif state.phase != Phase.DONE:
+            charge_Ah = current_A * (self._period_s if step_s is None else step_s) / 3600
+            if state.phase == Phase.STARTING and is_rising:
+                state.drop_V = step_drop_V(conditions.current_A, current_A - state.rest_A, rise_V - state.last_rise_V)
+                state.held_A, state.position = current_A, min(charge_Ah / self._run_up_Ah, 1.0)
+            elif verdict := self._charge(current_A, charge_Ah, rise_V, temperature_C):
+                state.phase = Phase.DONE
+        state.verdict = verdict or state.verdict
         return verdict
 
     def state_from(self, values: Mapping[str, Any]) -> MonitorState:
         """From `read_state` of the C's monitor."""
-        same = "results last_soh peak_ratio verdict phase point position excess resistance".split()
-        volts = {f"{name[:-2]}V": value for name, value in values.items() if name.endswith("_uV")}
-        soh = clamp(1 / (values["inverse_soh"] or 1), *SOH_RANGE)
-        rest = {name: values[name] for name in same if name in values} | volts
-        return MonitorState(values["theta"], soh, area_V=values["area"], **rest)
+        renamed = {"theta": "theta_V", "area": "area_V"}
+        fields = {renamed.get(name, name.replace("_uV", "_V").replace("_uA", "_A")): x for name, x in values.items()}
+        return MonitorState(soh=clamp(1 / (fields.pop("inverse_soh") or 1), *SOH_RANGE), **fields)
 
-    def _charge(self, current_A: float, rise_V: float, temperature_C: float) -> Verdict:
-        state, conditions, window = self.state, self._model.conditions, self._model.window
-        excess, charge_Ah, from_V = current_A / conditions.current_A - 1, current_A * self._period_h, state.last_rise_V
-        is_steady = abs(excess) <= conditions.sample_tolerance
-        if state.phase == Phase.WAITING:
-            if rise_V < 0:
-                state.position = min(state.position + charge_Ah / conditions.lead_Ah, 1.0) if is_steady else 0.0
-                return Verdict.NONE
-            if not is_steady:
-                return Verdict.WRONG_CURRENT
-            if state.position < 1 or from_V >= 0:
-                return Verdict.STARTED_TOO_HIGH
+    def _rest(self, current_A: float, rise_V: float, is_rising: bool) -> Verdict:
+        state, verdict = self.state, Verdict.NONE
+        if state.phase == Phase.MEASURING:
+            verdict = self._conclude(Verdict.INTERRUPTED)
+        elif state.phase == Phase.WAITING and state.position >= self._leads[0]:
+            verdict = Verdict.INTERRUPTED
+        # A charger that came on late in the period has moved the voltage fully, but the mean current only a little.
+        if not is_rising:
+            state.rest_A, state.last_rise_V = current_A, rise_V
+        state.held_A, state.position, state.drop_V = current_A, 0.0, 0.0
+        state.phase = Phase.STARTING if self._model.conditions.current_range else Phase.WAITING
+        return verdict
+
+    def _charge(self, current_A: float, charge_Ah: float, rise_V: float, temperature_C: float) -> Verdict:
+        state, conditions = self.state, self._model.conditions
+        low, high = conditions.current_range if conditions.current_range and state.drop_V else (1, 1)
+        steady_A = clamp(state.held_A, low * conditions.current_A, high * conditions.current_A)
+        margin_A = conditions.sample_tolerance * steady_A
+        is_steady = abs(current_A - steady_A) <= margin_A
+        excess = clamp(current_A, steady_A - margin_A, steady_A + margin_A) / conditions.current_A - 1
+        from_V, to_V = state.last_rise_V, clamp(rise_V - excess * state.drop_V, -MAX_RISE_V, MAX_RISE_V)
+        state.last_rise_V = to_V
+        if state.phase != Phase.MEASURING:
+            window = self._crossed(from_V, to_V) if is_steady and state.phase == Phase.WAITING else None
+            if window is None:
+                state.phase, state.held_A = Phase.WAITING, state.held_A if is_steady else current_A
+                state.position = min(state.position + charge_Ah / self._run_up_Ah, 1.0) if is_steady else 0.0
+                if to_V < self._triggers_V[-1]:
+                    return Verdict.NONE
+                return Verdict.STARTED_TOO_HIGH if is_steady else Verdict.WRONG_CURRENT
             # The window opens between the two samples.
-            charge_Ah, from_V = charge_Ah * rise_V / (rise_V - from_V), 0.0
-            state.phase, state.point, state.theta_V = Phase.MEASURING, 0, [0.0] * len(state.theta_V)
-            state.position = state.area_V = state.excess = 0.0
+            charge_Ah, from_V = (
+                charge_Ah * (to_V - self._triggers_V[window]) / (to_V - from_V),
+                self._triggers_V[window],
+            )
+            state.phase, state.window, state.point, state.theta_V = (
+                Phase.MEASURING,
+                window,
+                0,
+                [0.0] * len(state.theta_V),
+            )
+            state.position = state.area_V = state.excess = state.pending_soh = 0.0
         if not is_steady:
-            return Verdict.INTERRUPTED if excess < 0 else Verdict.WRONG_CURRENT
+            return self._conclude(Verdict.INTERRUPTED if current_A < steady_A else Verdict.WRONG_CURRENT)
         if not conditions.temperature_C[0] <= temperature_C <= conditions.temperature_C[1]:
-            return Verdict.WRONG_TEMPERATURE
-        self._integrate(charge_Ah * window.points / window.width_Ah, from_V, rise_V, excess)
-        return self._conclude() if state.point >= window.points else Verdict.NONE
+            return self._conclude(Verdict.WRONG_TEMPERATURE)
+        trigger_V = self._triggers_V[state.window]
+        return self._integrate(
+            charge_Ah * self._steps_per_Ah[state.window], from_V - trigger_V, to_V - trigger_V, excess
+        )
 
-    def _integrate(self, steps: float, from_V: float, to_V: float, excess: float) -> None:
+    def _crossed(self, from_V: float, to_V: float) -> int | None:
+        """The lowest window that has had its run-up, and whose trigger lies between two samples."""
+        for window, trigger_V in enumerate(self._triggers_V):
+            if from_V < trigger_V <= to_V and self.state.position >= self._leads[window]:
+                return window
+        return None
+
+    def _integrate(self, steps: float, from_V: float, to_V: float, excess: float) -> Verdict:
         """A straight line in voltage across so many steps of the grid. Each whole step's mean goes into theta."""
-        state = self.state
-        while steps > 0 and state.point < len(self._basis):
+        state, basis = self.state, self._bases[self.state.window]
+        while steps > 0 and state.point < len(basis):
             ends_step = steps >= 1 - state.position
             part = 1 - state.position if ends_step else steps
             next_V = from_V + (to_V - from_V) * part / steps
@@ -151,128 +236,89 @@ class Monitor:
             state.excess += part * excess
             state.position, steps, from_V = state.position + part, steps - part, next_V
             if ends_step:
-                state.theta_V = (state.theta_V + self._basis[state.point] * state.area_V).tolist()
+                state.theta_V = (state.theta_V + basis[state.point] * state.area_V).tolist()
                 state.point, state.position, state.area_V = state.point + 1, 0.0, 0.0
-
-    def _conclude(self) -> Verdict:
-        state, model = self.state, self._model
-        if abs(state.excess) > model.conditions.mean_tolerance * model.window.points:
+                self._read()
+        if state.point < len(basis):
+            return Verdict.NONE
+        if self._is_off_current():
             return Verdict.WRONG_CURRENT
-        verdict, _, state.peak_ratio, soh = _judge_window(model, self._basis @ state.theta_V)
-        if soh is not None:
-            state.last_soh, state.results = soh, min(state.results + 1, FILTER_CHARGES)
-            state.soh += (soh - state.soh) / state.results
-        return verdict
+        if not self._calibrations:
+            state.age = 0
+            return Verdict.ACCEPTED
+        return self._conclude(Verdict.IMPLAUSIBLE)
+
+    def _is_off_current(self) -> bool:
+        state = self.state
+        return not state.drop_V and abs(state.excess) > self._model.conditions.mean_tolerance * state.point
+
+    def _read(self) -> None:
+        """After each step of the grid: the peak if the first window is complete, and the SOH if it is calibrated."""
+        state, model = self.state, self._model
+        curve_V = self._bases[state.window] @ state.theta_V
+        if (state.window, state.point) == (0, model.window.points) and not self._is_off_current():
+            state.peak_ratio = float(model.peak_ratio(curve_V))
+        if (state.window, state.point) in self._ends:
+            state.calibration = self._ends.index((state.window, state.point))
+            soh = float(self._calibrations[state.calibration].soh(curve_V, state.peak_ratio))
+            state.pending_soh = 0.0 if math.isnan(soh) or self._is_off_current() else soh
+
+    def _conclude(self, refusal: Verdict) -> Verdict:
+        """The window has ended: take its result, if it has come far enough to have one."""
+        state, model = self.state, self._model
+        if not (state.pending_soh and model.calibration):
+            return refusal
+        sigma = _in_q16(model.sigma(self._calibrations[state.calibration]))
+        if state.drop_V:
+            sigma += _in_q16(min(abs(state.excess) / state.point, 1) * (2 * sigma + _SIGMA_PER_EXCESS))
+        state.last_soh, state.last_sigma, state.age = state.pending_soh, sigma, 0
+        discount = clamp(sigma / _in_q16(model.sigma(model.calibration)), 1, _MAX_DISCOUNT) if state.results else 1
+        state.results = min(state.results + 1, FILTER_CHARGES)
+        state.soh += (state.last_soh - state.soh) / (state.results * discount)
+        return Verdict.ACCEPTED
 
 
-def _judge_window(model: SohModel, grid_V: Floats) -> tuple[Verdict, Floats, float, float | None]:
-    """A complete window's verdict, fitted curve and peak ratio, and its SOH if it gives one."""
-    curve_V, peak_ratio = model.fitted_V(grid_V), model.peak_ratio(grid_V)
-    if (calibration := model.calibration) is None:
-        return Verdict.ACCEPTED, curve_V, float(peak_ratio), None
-    soh = float(calibration.soh(curve_V, peak_ratio))
-    if calibration.plausible_soh[0] <= soh <= calibration.plausible_soh[1]:
-        return Verdict.ACCEPTED, curve_V, float(peak_ratio), soh
-    return Verdict.IMPLAUSIBLE, curve_V, float(peak_ratio), None
-
-
-class Stretch:
-    """An unbroken run of charging samples, which gets at most one verdict."""
-
-    def __init__(self, log: Log, rows: slice, conditions: Conditions, step_s: Floats) -> None:
-        self.rows, self._conditions = rows, conditions
-        self._voltage_V, current_A = measured_voltage(log)[rows], log.current_A[rows]
-        step_Ah = current_A * step_s[rows] / 3600
-        self.charge_Ah = np.cumsum(step_Ah)
-        self._highest_V = np.maximum.accumulate(self._voltage_V)
-
-        excess = current_A / conditions.current_A - 1
-        self._excess_Ah = np.cumsum(excess * step_Ah)
-        self._unsteady = np.abs(excess) > conditions.sample_tolerance
-        # The steady charge up to each sample: since the last sample at another current.
-        self.steady_Ah = self.charge_Ah - np.maximum.accumulate(np.where(self._unsteady, self.charge_Ah, 0))
-        fault = np.zeros(len(current_A), dtype=np.int64)
-        if log.temperature_C is not None:
-            low_C, high_C = conditions.temperature_C
-            fault[(log.temperature_C[rows] < low_C) | (log.temperature_C[rows] > high_C)] = Verdict.WRONG_TEMPERATURE
-        fault[self._unsteady] = np.where(excess > 0, Verdict.WRONG_CURRENT, Verdict.INTERRUPTED)[self._unsteady]
-        self._fault = np.append(fault, Verdict.INTERRUPTED)
-
-    def locate(self, trigger_V: Floats, width_Ah: Floats) -> tuple[Ints, Floats, Ints]:
-        """For each window: the verdict, the charge at which it opens, and the sample at which that is known."""
-        count, charge_Ah, voltage_V = len(self.charge_Ah), self.charge_Ah, self._voltage_V
-        crossed = np.searchsorted(self._highest_V, trigger_V)
-        at, before = np.minimum(crossed, count - 1), np.clip(crossed - 1, 0, count - 1)
-        share = np.clip((trigger_V - voltage_V[before]) / np.maximum(voltage_V[at] - voltage_V[before], 1e-12), 0, 1)
-        start_Ah = charge_Ah[before] + share * (charge_Ah[at] - charge_Ah[before])
-
-        complete = np.searchsorted(charge_Ah, start_Ah + width_Ah)
-        faults = np.flatnonzero(self._fault)
-        first_fault = faults[np.searchsorted(faults, crossed)]
-        opening_Ah, closing_Ah = np.interp([start_Ah, start_Ah + width_Ah], charge_Ah, self._excess_Ah)
-        mean_excess = (closing_Ah - opening_Ah) / width_Ah
-        is_led = (crossed > 0) & (self.steady_Ah[before] >= self._conditions.lead_Ah)
-        cases: list[tuple[NDArray[np.bool_], Ints | int, Ints]] = [
-            (crossed == count, np.where(is_led, Verdict.INTERRUPTED, Verdict.NONE), crossed),
-            (self._unsteady[at], Verdict.WRONG_CURRENT, crossed),
-            (~is_led, Verdict.STARTED_TOO_HIGH, crossed),
-            (first_fault <= complete, self._fault[first_fault], first_fault),
-            (np.abs(mean_excess) > self._conditions.mean_tolerance, Verdict.WRONG_CURRENT, complete),
-        ]
-        applies, verdicts, samples = zip(*cases, strict=True)
-        return np.select(applies, verdicts, Verdict.ACCEPTED), start_Ah, np.select(applies, samples, complete)
-
-    def grid_V(self, trigger_V: Floats, width_Ah: Floats, start_Ah: Floats, points: int) -> Floats:
-        """For each window, the mean voltage above the trigger in each step of charge.
-
-        A mean, unlike a sample, averages the noise away and does not depend on the sample rate.
-        """
-        centre_V = trigger_V.mean()
-        charge_Ah, voltage_V = self.charge_Ah, np.clip(self._voltage_V - centre_V, -MAX_RISE_V, MAX_RISE_V)
-        step_Ah = np.diff(charge_Ah)
-        area = np.append(0, np.cumsum(step_Ah * (voltage_V[1:] + voltage_V[:-1]) / 2))
-        edges_Ah = start_Ah[:, None] + width_Ah[:, None] * np.linspace(0, 1, points + 1)
-        k = np.clip(np.searchsorted(charge_Ah, edges_Ah) - 1, 0, len(step_Ah) - 1)
-        past_Ah = edges_Ah - charge_Ah[k]
-        slope = np.diff(voltage_V)[k] / np.maximum(step_Ah[k], 1e-300)
-        at_edges = area[k] + past_Ah * (voltage_V[k] + slope * past_Ah / 2)
-        return np.asarray(np.diff(at_edges) * points / width_Ah[:, None] + (centre_V - trigger_V)[:, None])
-
-
-def stretches(log: Log, conditions: Conditions) -> list[Stretch]:
-    step_s = log.step_s
-    charging = log.current_A > CHARGING_SHARE * conditions.current_A
-    return [Stretch(log, rows, conditions, step_s) for rows in runs_of(charging)]
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Event:
-    """A verdict on one charge. A completed window has a curve and a peak; an accepted one may have an SOH."""
+    """A verdict on one charge. A complete window has a curve, and the first a peak. An accepted one may have an SOH."""
 
     sample: int
     verdict: Verdict
+    window_Ah: float | None = None
+    """How much of its window an accepted charge covered."""
     curve_V: Floats | None = None
-    """The fitted terminal voltage on the grid."""
+    """The fitted voltage on the grid, as at the calibration's current."""
     peak_ratio: float | None = None
     soh: float | None = None
+    sigma: float | None = None
     filtered_soh: float | None = None
 
 
+def event_of(model: SohModel, sample: int, verdict: Verdict, monitor: Any, window: int, point: int) -> Event:
+    """From anything with a `Monitor`'s outputs, just after a verdict, and where in which window it then stood."""
+    if verdict not in (Verdict.ACCEPTED, Verdict.IMPLAUSIBLE):
+        return Event(sample=sample, verdict=verdict)
+    points, has_soh = model.window.points, verdict == Verdict.ACCEPTED and model.calibration
+    return Event(
+        sample=sample,
+        verdict=verdict,
+        window_Ah=model.windows[window].window.width_Ah * (point / points),
+        curve_V=np.array([monitor.curve_V(k) for k in range(points)]) if point == points else None,
+        peak_ratio=monitor.peak_ratio if (window, point) == (0, points) else None,
+        soh=monitor.last_capacity_Ah / model.nominal_Ah if has_soh else None,
+        sigma=monitor.last_sigma_Ah / model.nominal_Ah if has_soh and monitor.last_sigma_Ah else None,
+        filtered_soh=monitor.capacity_Ah / model.nominal_Ah if has_soh else None,
+    )
+
+
 def watch(model: SohModel, log: Log) -> list[Event]:
-    trigger_V, width_Ah = np.array([model.window.trigger_V]), np.array([model.window.width_Ah])
-    events, results, filtered = [], 0, 0.0
-    for stretch in stretches(log, model.conditions):
-        verdicts, start_Ah, samples = stretch.locate(trigger_V, width_Ah)
-        verdict, sample = Verdict(verdicts[0]), stretch.rows.start + int(samples[0])
-        if verdict != Verdict.ACCEPTED:
-            events += [Event(sample, verdict)] * (verdict != Verdict.NONE)
-            continue
-        grid_V = stretch.grid_V(trigger_V, width_Ah, start_Ah, model.window.points)[0]
-        verdict, curve_V, peak_ratio, soh = _judge_window(model, grid_V)
-        if soh is not None:
-            results = min(results + 1, FILTER_CHARGES)
-            filtered += (soh - filtered) / results
-        events.append(Event(sample, verdict, curve_V + trigger_V, peak_ratio, soh, None if soh is None else filtered))
+    """The verdicts on a log. A sample at rest after its last ends any charge."""
+    monitor, events, usual_C = Monitor(model, 1.0), [], np.mean(model.conditions.temperature_C)
+    temperature_C = np.full(len(log), usual_C) if log.temperature_C is None else log.temperature_C
+    columns = (log.current_A, measured_voltage(log), temperature_C, log.step_s)
+    for row, sample in enumerate(zip(*(np.append(column, 0).tolist() for column in columns), strict=True)):
+        if verdict := monitor.step(*sample):
+            events.append(event_of(model, row, verdict, monitor, monitor.state.window, monitor.state.point))
     return events
 
 
@@ -282,4 +328,4 @@ def outcome(events: Iterable[Event], log: Log, model: SohModel) -> Event:
     if events:
         return next((event for event in events if event.verdict == Verdict.ACCEPTED), events[0])
     was_steady = np.abs(log.current_A / model.conditions.current_A - 1).min() <= model.conditions.sample_tolerance
-    return Event(len(log), Verdict.INTERRUPTED if was_steady else Verdict.WRONG_CURRENT)
+    return Event(sample=len(log), verdict=Verdict.INTERRUPTED if was_steady else Verdict.WRONG_CURRENT)

@@ -165,19 +165,29 @@ def _narrowness(field: Field) -> int:
 
 
 def soh_fields(terms: int, has_cell: bool) -> list[Field]:
-    """Voltages are measured from the trigger. A charge that is under way is not saved: it cannot span a gap."""
+    """A charge that is under way is not saved: it cannot span a gap."""
     return [
         Field("area", "int64_t", "Twice the integral of uV over this step, Q30.", MICRO * Q30 / 2, saved=False),
         Field("position", "int32_t", "How much of the run-up or of this grid step is done, Q30.", Q30, saved=False),
-        Field("last_rise_uV", "int32_t", "The last sample's voltage over the trigger.", MICRO, saved=False),
+        Field(
+            "last_rise_uV", "int32_t", "The last voltage, or that at rest, over the first trigger.", MICRO, saved=False
+        ),
+        Field("rest_uA", "int32_t", "The current before this charge.", MICRO, saved=False),
+        Field("held_uA", "int32_t", "The current that this charge holds, or before it the last.", MICRO, saved=False),
+        Field("drop_uV", "int32_t", "The resistive drop at the calibration's current, or 0.", MICRO, saved=False),
         Field("excess", "int32_t", "The current's relative error, integrated over grid steps, Q22.", Q22, saved=False),
+        Field("pending_soh", "int32_t", "The result if this charge ends now, Q26, or 0.", Q26, saved=False),
         Field("inverse_soh", "int32_t", "1 / the filtered SOH, Q26: the estimator then needs no division.", Q26),
         Field("last_soh", "int32_t", "Of the last accepted charge, Q26.", Q26),
-        Field("peak_ratio", "int32_t", "Of the last complete window, Q26.", Q26),
+        Field("peak_ratio", "int32_t", "Of the first window, when it was last complete, Q26.", Q26),
+        Field("age", "uint32_t", "Periods since the last accepted charge, or UINT32_MAX."),
         Field("theta", "int32_t", "The fitted curve's coefficients, uV, Q5.", MICRO / 32, terms, saved=False),
         Field("resistance", "int32_t", "The estimator's, Q28.", Q28, present=has_cell, saved=False),
-        Field("phase", "uint8_t", "Waiting for the trigger, measuring, or done with this charge.", saved=False),
+        Field("last_sigma", "uint16_t", "One standard deviation of last_soh, Q16.", Q16),
+        Field("phase", "uint8_t", "Starting, waiting for a trigger, measuring, or done with this charge.", saved=False),
+        Field("window", "uint8_t", "The one that opened last.", saved=False),
         Field("point", "uint8_t", "The grid step that is being measured.", saved=False),
+        Field("calibration", "uint8_t", "The one that gave pending_soh.", saved=False),
         Field("results", "uint8_t", "How many are in the filtered SOH, at most 4.", saved=False),
         Field("verdict", "uint8_t", "The most recent."),
     ]

@@ -27,7 +27,9 @@ class SohEstimate:
     soh: float | None
     peak_Ah_per_V: float | None
     peak_ratio: float | None
-    """The peak over that of the model's reference charge."""
+    """The peak over that of the model's reference charge. Only the whole first window gives the two."""
+    sigma_Ah: float | None = None
+    """One standard deviation of the capacity."""
 
 
 def estimate_soh(model: SohModel | Firmware | PathLike, charges: Sequence[Charge]) -> list[SohEstimate]:
@@ -41,18 +43,34 @@ def estimate_soh(model: SohModel | Firmware | PathLike, charges: Sequence[Charge
     ]
     verdicts = Counter(estimate.verdict for estimate in estimates)
     if estimates and not verdicts["accepted"]:
-        conditions, window = soh.conditions, soh.window
-        warn(
-            f"{charges[0].log.name}: no charge crosses the window ({describe_verdicts(estimates)}). One has to hold "
-            f"{conditions.current_A:g} A at {conditions.temperature_C[0]:g} to {conditions.temperature_C[1]:g} C, "
-            f"from {conditions.lead_Ah:g} Ah before {window.trigger_V:g} V until {window.width_Ah:g} Ah after."
-        )
+        remedy = _remedy(soh, verdicts)
+        warn(f"{charges[0].log.name}: no charge crosses the window ({describe_verdicts(estimates)}). {remedy}")
     return estimates
 
 
 def describe_verdicts(estimates: Sequence[SohEstimate]) -> str:
     counts = Counter(estimate.verdict.replace("_", " ") for estimate in estimates)
     return ", ".join(f"{count} {verdict}" for verdict, count in counts.most_common())
+
+
+def _remedy(model: SohModel, verdicts: Counter[str]) -> str:
+    """For the commonest refusal."""
+    conditions, last = model.conditions, model.windows[-1].window
+    low_C, high_C = conditions.temperature_C
+    currents = f"{conditions.current_A:g} A"
+    if conditions.current_range:
+        low_A, high_A = (share * conditions.current_A for share in conditions.current_range)
+        currents += f", or after a sample at rest {low_A:g} to {high_A:g} A"
+    return {
+        "started_too_high": f"One has to start {model.leads_Ah[-1]:g} Ah before {last.trigger_V:g} V, or lower. "
+        "Give fit-soh the SOC that these charges start from, with --start-soc.",
+        "interrupted": f"One has to go on for up to {model.window.width_Ah:g} Ah after {model.window.trigger_V:g} V or "
+        "a later trigger. Give fit-soh a smaller --max-window.",
+        "wrong_current": f"One has to hold {currents}. Give fit-soh charges at the product's current.",
+        "wrong_temperature": f"One has to stay at {low_C:g} to {high_C:g} C. "
+        "Give fit-soh charges at the product's temperature, or its --temperature if they have no such column.",
+        "implausible": "These curves are unlike those calibrated. For older cells, give fit-soh a lower --min-soh.",
+    }[verdicts.most_common(1)[0][0]]
 
 
 def _run_c(firmware: Firmware, charges: Sequence[Charge]) -> tuple[SohModel, list[list[Event]]]:
@@ -71,9 +89,10 @@ def _estimate(model: SohModel, charge: Charge, event: Event) -> SohEstimate:
     return SohEstimate(
         cycle=charge.cycle,
         capacity_Ah=None if event.soh is None else event.soh * model.nominal_Ah,
-        window_Ah=model.window.width_Ah,
+        window_Ah=event.window_Ah or model.window.width_Ah,
         verdict=event.verdict.name.lower(),
         soh=event.soh,
         peak_Ah_per_V=None if peak_ratio is None else peak_ratio * model.reference_peak_Ah_per_V,
         peak_ratio=peak_ratio,
+        sigma_Ah=None if event.sigma is None else event.sigma * model.nominal_Ah,
     )

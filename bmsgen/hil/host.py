@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import cffi
@@ -14,7 +15,7 @@ from bmsgen.arrays import Floats, Ints
 from bmsgen.emit.firmware import Firmware, origin_of
 from bmsgen.errors import InputError, naming
 from bmsgen.gauge.interface import Output, Verdict
-from bmsgen.gauge.soh import Event
+from bmsgen.gauge.soh import Event, event_of
 from bmsgen.hil.compiler import LIBRARY_NAME, build_library
 from bmsgen.hil.script import Call, context_of, render_program, started, steps_of
 from bmsgen.hil.signals import Inputs
@@ -120,13 +121,12 @@ class Host:
     def _event(self, row: int, code: int, monitor: Any) -> Event:
         model, verdict = self.firmware.soh, Verdict(code)
         assert model
-        if verdict not in (Verdict.ACCEPTED, Verdict.IMPLAUSIBLE):
-            return Event(row, verdict)
-        getters = ("soh_last_capacity_uAh", "soh_capacity_uAh") * bool(
-            verdict == Verdict.ACCEPTED and model.calibration
-        )
-        soh = (self.call(getter, monitor) / 1e6 / model.nominal_Ah for getter in getters)
-        return Event(row, verdict, self.curve_V(monitor), self.call("soh_peak_ppm", monitor) / 1e6, *soh)
+        read = {output.name: self.read(output, monitor) for output in self.outputs if output.owner == "soh"}
+        curve_V = self.curve_V(monitor).item
+        outputs = SimpleNamespace(**{"last_sigma_Ah": None} | read, curve_V=curve_V)
+        # A folder of version 1 or 2 has no sigma, and one window, which gives a result only when it is complete.
+        place = (monitor.window, monitor.point) if hasattr(monitor, "window") else (0, model.window.points)
+        return event_of(model, row, verdict, outputs, *place)
 
     def _filled(self, c_type: str) -> Any:
         state = self.ffi.new(c_type)

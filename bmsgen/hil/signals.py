@@ -7,6 +7,7 @@ import numpy as np
 from bmsgen.arrays import Floats, Ints
 from bmsgen.constants import ROOM_C
 from bmsgen.emit.manifest import Manifest
+from bmsgen.gauge.soh import CHARGING_SHARE
 from bmsgen.logs.log import Log, measured_voltage, temperature_or
 from bmsgen.logs.resample import resample
 from bmsgen.model.cell import temperature_range, usual_temperature_C
@@ -45,19 +46,25 @@ class Inputs:
 
     @classmethod
     def from_charge(cls, log: Log, manifest: Manifest) -> "Inputs":
-        """A charge's voltage is smooth, so it is interpolated and not held. A step of rest ends the charge."""
-        even = cls.from_log(log, manifest)
-        time_s = np.append(even.time_s, even.time_s[-1] + manifest.period_s)
-        voltage_V = np.interp(time_s, log.time_s, measured_voltage(log))
-        return cls.rounded(time_s, np.append(even.current_A, 0), voltage_V, np.pad(even.temperature_C, (0, 1), "edge"))
+        """A charge's voltage is smooth, so it is interpolated and not held, unless the current steps.
+
+        A step of rest ends the charge. A first sample at rest comes twice, as the C takes no step for row 0.
+        """
+        even, voltage_V = cls.from_log(log, manifest), measured_voltage(log)
+        row = np.clip(np.searchsorted(log.time_s, even.time_s), 1, len(log) - 1)
+        stepped = np.abs(np.diff(log.current_A))[row - 1] > CHARGING_SHARE * log.current_A.max()
+        stepped[0] = False
+        voltage_V = np.where(stepped, voltage_V[row], np.interp(even.time_s, log.time_s, voltage_V))
+        rested = int(log.current_A[0] <= CHARGING_SHARE * log.current_A.max())
+        current_A = np.concatenate([log.current_A[:1].repeat(1 + rested), even.current_A[1:], [0]])
+        time_s = even.time_s[0] + manifest.period_s * (np.arange(len(current_A)) - rested)
+        return cls.rounded(
+            time_s, current_A, *(np.pad(x, (rested, 1), "edge") for x in (voltage_V, even.temperature_C))
+        )
 
     def integers(self) -> tuple[Ints, Ints, Ints]:
         """The fields of the C's sample."""
         return to_integers(self.current_A, 1e6), to_integers(self.voltage_V, 1e6), to_integers(self.temperature_C, 10)
-
-    def as_log(self) -> Log:
-        """Nothing flows at the start."""
-        return Log(self.time_s, np.append(0, self.current_A[1:]), self.voltage_V, self.temperature_C)
 
     def __getitem__(self, rows: slice) -> "Inputs":
         return replace(self, **{name: column[rows] for name, column in vars(self).items() if column is not None})

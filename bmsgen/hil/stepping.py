@@ -226,7 +226,7 @@ class Model(_Cell):
 
 
 class Monitor(_Part):
-    """The SOH monitor: `capacity_Ah`, `soh`, `last_capacity_Ah` and `peak_ratio`."""
+    """The SOH monitor: `capacity_Ah`, `soh`, `last_capacity_Ah`, `last_sigma_Ah`, `soh_age_s` and `peak_ratio`."""
 
     _kind = "soh"
 

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, Unpack
@@ -31,15 +31,20 @@ _CAPACITY_TABLE = Query(
 _IDLE_FRACTION = 0.02  # Of the peak current.
 _STEADY_FRACTION = 0.05
 _MIN_STEADY_S = 120.0
+_MAX_STEP_S = 60.0  # From the sample before a charge to its first, for the two to give a resistance.
+# A charge is full, and a discharge empty, this close to the ends of the log's voltage range, as a share of it.
+_FULL_MARGIN, _EMPTY_MARGIN = 0.03, 0.15
 
 
 @dataclass(frozen=True)
 class Charge:
-    """One charge of one cell, with any pauses in it and any constant-voltage tail."""
+    """One charge of one cell, with the sample before it, any pauses in it and any constant-voltage tail."""
 
     cell: str
     cycle: int
     log: Log
+    capacity_Ah: float | None = None
+    """What the discharge after it gave, if that went from full to empty."""
 
     def __post_init__(self) -> None:
         measured_voltage(self.log)
@@ -51,13 +56,7 @@ def read_charges(path: PathLike, **options: Unpack[ReadOptions]) -> list[Charge]
     The file's stem names the cell. Without a cycle column, the charges are numbered from 1. The options are
     those of `read_log`.
     """
-    cell, charges = unicodedata.normalize("NFC", Path(path).stem), list[Charge]()
-    for cycle, log in read_pieces(path, **options):
-        found = _charging_stretches(log)
-        if not found and cycle is not None and log.current_A.min() >= 0 < log.current_A.max():
-            found = [log]  # Prepared as a charge, so it gets a verdict even if it is too short to be one.
-        first = len(charges) + 1
-        charges += [Charge(cell, first + k if cycle is None else cycle, part) for k, part in enumerate(found)]
+    charges = _charges(unicodedata.normalize("NFC", Path(path).stem), read_pieces(path, **options))
     if not charges:
         raise InputError(
             f"{path}: there is no constant-current charge of {_MIN_STEADY_S:g} s or more. "
@@ -68,7 +67,11 @@ def read_charges(path: PathLike, **options: Unpack[ReadOptions]) -> list[Charge]
 
 def find_charges(log: Log, *, cell: str = "cell") -> list[Charge]:
     """The constant-current charges in a cycling log, numbered from 1."""
-    return [Charge(cell, number, part) for number, part in enumerate(_charging_stretches(log), 1)]
+    return _charges(cell, [(None, log)])
+
+
+def counted_capacities(charges: Sequence[Charge]) -> Capacities:
+    return {(charge.cell, charge.cycle): charge.capacity_Ah for charge in charges if charge.capacity_Ah}
 
 
 def read_pieces(path: PathLike, **options: Unpack[ReadOptions]) -> list[tuple[int | None, Log]]:
@@ -134,15 +137,49 @@ def cut(log: Log, rows: slice) -> Log:
     return Log(**columns, name=log.name)
 
 
-def _charging_stretches(log: Log) -> list[Log]:
-    """Between discharges, from the first charging sample to the last, where the current is steady for long."""
-    idle_A = _IDLE_FRACTION * np.abs(log.current_A).max()
-    stretches = []
+def _charges(cell: str, pieces: Sequence[tuple[int | None, Log]]) -> list[Charge]:
+    charges, spans, first_row = list[Charge](), list[slice](), 0
+    for cycle, log in pieces:
+        found = _charging_rows(log)
+        if not found and cycle is not None and log.current_A.min() >= 0 < log.current_A.max():
+            found = [
+                slice(0, len(log))
+            ]  # Prepared as a charge, so it gets a verdict even if it is too short to be one.
+        for rows in found:
+            charges.append(Charge(cell, len(charges) + 1 if cycle is None else cycle, cut(log, rows)))
+            spans.append(slice(first_row + rows.start, first_row + rows.stop))
+        first_row += len(log)
+    if not charges:
+        return []
+    capacities_Ah = _discharged_Ah([log for _, log in pieces], spans)
+    return [replace(charge, capacity_Ah=each_Ah) for charge, each_Ah in zip(charges, capacities_Ah, strict=True)]
+
+
+def _discharged_Ah(logs: Sequence[Log], charges: Sequence[slice]) -> Iterator[float | None]:
+    """For each charge, as rows of the logs end to end: the most taken out before the next, if from full to empty."""
+    step_Ah = np.concatenate([log.current_A * log.step_s / 3600 for log in logs])
+    voltage_V = np.concatenate([measured_voltage(log) for log in logs])
+    top_V, bottom_V = max(voltage_V[rows].max() for rows in charges), voltage_V.min()
+    for rows, stop in zip(charges, [*(rows.start + 1 for rows in charges[1:]), len(step_Ah)], strict=True):
+        after = slice(rows.stop, stop)
+        is_full = voltage_V[rows].max() >= top_V - _FULL_MARGIN * (top_V - bottom_V)
+        is_empty = voltage_V[after][step_Ah[after] < 0].min(initial=np.inf) <= bottom_V + _EMPTY_MARGIN * (
+            top_V - bottom_V
+        )
+        yield (round(-float(np.cumsum(step_Ah[after]).min(initial=0)), 6) or None) if is_full and is_empty else None
+
+
+def _charging_rows(log: Log) -> list[slice]:
+    """Between discharges, up to the last charging sample, where the current is steady for long."""
+    idle_A, step_s = _IDLE_FRACTION * np.abs(log.current_A).max(), log.step_s
+    found = []
     for between in runs_of(log.current_A > -idle_A):
         charging = between.start + np.flatnonzero(log.current_A[between] > idle_A)
         if charging.size and log.time_s[charging[-1]] - log.time_s[charging[0]] >= _MIN_STEADY_S:
-            stretches.append(cut(log, slice(charging[0], charging[-1] + 1)))
-    return [stretch for stretch in stretches if _steady_s(stretch) >= _MIN_STEADY_S]
+            first, stop = int(charging[0]), int(charging[-1]) + 1
+            if _steady_s(cut(log, slice(first, stop))) >= _MIN_STEADY_S:
+                found.append(slice(first - int(0 < step_s[first] <= _MAX_STEP_S), stop))
+    return found
 
 
 def _steady_s(log: Log) -> float:

@@ -1,10 +1,13 @@
 """From one cell on the test rig to what a product's sensors see: cells in parallel, behind a series resistance."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 from bmsgen.model.cell import AsinhInput, Branch, CellModel
-from bmsgen.model.soh import SohModel
+from bmsgen.model.soh import SohModel, WindowModel
 from bmsgen.model.spline import Spline
+
+W = TypeVar("W", bound=WindowModel)
 
 
 def cell_in_parallel(cell: CellModel, count: int) -> CellModel:
@@ -31,21 +34,32 @@ def cell_in_parallel(cell: CellModel, count: int) -> CellModel:
 
 
 def soh_in_product(soh: SohModel, count: int, series_resistance_ohm: float) -> SohModel:
-    """The monitor takes only charges at one current, so the series resistance just raises its trigger."""
+    """The monitor reads voltages as at the calibration's current, so the series resistance just raises its triggers."""
     if count == 1 and not series_resistance_ohm:
         return soh
-    conditions, window, basis = soh.conditions, soh.window, soh.basis
+    conditions = soh.conditions
     current_A = count * conditions.current_A
+
+    def scaled(model: W) -> W:
+        window, basis = model.window, model.basis
+        return replace(
+            model,
+            window=replace(
+                window,
+                trigger_V=window.trigger_V + series_resistance_ohm * current_A,
+                width_Ah=count * window.width_Ah,
+                lead_Ah=window.lead_Ah and count * window.lead_Ah,
+            ),
+            basis=replace(
+                basis,
+                support_Ah=tuple(count * each for each in basis.support_Ah),
+                kernel_width_Ah=count * basis.kernel_width_Ah,
+            ),
+        )
+
     return replace(
-        soh,
+        scaled(replace(soh, later_windows=())),
         nominal_Ah=count * soh.nominal_Ah,
         conditions=replace(conditions, current_A=current_A, lead_Ah=count * conditions.lead_Ah),
-        window=replace(
-            window, trigger_V=window.trigger_V + series_resistance_ohm * current_A, width_Ah=count * window.width_Ah
-        ),
-        basis=replace(
-            basis,
-            support_Ah=tuple(count * each for each in basis.support_Ah),
-            kernel_width_Ah=count * basis.kernel_width_Ah,
-        ),
+        later_windows=tuple(map(scaled, soh.later_windows)),
     )

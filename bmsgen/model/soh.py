@@ -1,4 +1,4 @@
-"""The state-of-health model: a window of a constant-current charge, a basis for its curve, and a calibration.
+"""The state-of-health model: windows of a constant-current charge, each with a basis for its curve and calibrations.
 
     v(q)  = sum_i beta_i exp(-(q - sv_i)^2 / (2 sigma^2)) + mu        the fitted V-Q curve
     theta = [beta, mu] = h' V,   h = Phi (Phi' Phi)^-1                least squares on a fixed grid of charge
@@ -20,9 +20,14 @@ from bmsgen.model.cell import Source
 MAX_SUPPORT_VECTORS = 12
 MAX_GRID_POINTS = 255
 MAX_PEAK_RATIO = 8.0
+MAX_WINDOWS = 8
+AXES = 3
+"""The principal components of the curve whose squares a calibration may use."""
 EDGE_POINTS = 2
 """A fitted curve's slope is least certain at its ends, so the peak is not sought there."""
 _MAX_CONDITION = 1e10
+_MAX_TRIGGER_SPAN_V = 1.5
+_UNKNOWN_SIGMA = 0.025
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,12 +36,14 @@ class Conditions:
 
     current_A: float
     sample_tolerance: float
-    """How far any one sample's current may be off, as a fraction of it."""
+    """How far any one sample's current may be off the charge's own, as a fraction of it."""
     mean_tolerance: float
-    """The same for the mean over the window."""
+    """How far the mean over the window may be off `current_A`, unless the resistive drop is taken out."""
     temperature_C: tuple[float, float]
     lead_Ah: float
     """The steady charge needed before the trigger, for the polarisation to build up."""
+    current_range: tuple[float, float] | None = None
+    """The multiples of `current_A` that serve once the resistive drop is taken out. Without it, the drop stays in."""
 
     def __post_init__(self) -> None:
         require_positive(self.current_A, "current_A")
@@ -45,6 +52,8 @@ class Conditions:
             raise InputError("the current tolerances must be from 0 to 0.5, the mean's no wider than a sample's.")
         if not -100 <= self.temperature_C[0] <= self.temperature_C[1] <= 200:
             raise InputError("temperature_C must be [lowest, highest], in degrees Celsius.")
+        if self.current_range and not 0.4 <= self.current_range[0] <= 1 <= self.current_range[1] <= 1.6:
+            raise InputError("current_range must be [lowest, highest] around 1, from 0.4 to 1.6.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,8 +63,12 @@ class Window:
     trigger_V: float
     width_Ah: float
     points: int
+    lead_Ah: float | None = None
+    """In place of that of the conditions."""
 
     def __post_init__(self) -> None:
+        if self.lead_Ah is not None:
+            require_positive(self.lead_Ah, "lead_Ah")
         require_positive(self.width_Ah, "width_Ah")
         if not (0 < self.trigger_V < 250 and 16 <= self.points <= MAX_GRID_POINTS):
             raise InputError(f"a window needs a trigger voltage in volts, and 16 to {MAX_GRID_POINTS} points.")
@@ -90,8 +103,20 @@ class Basis:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Axis:
+    """z = offset + weights . fitted curve, in standard deviations of the calibration's charges."""
+
+    offset: float
+    weights_per_V: tuple[float, ...]
+    square_weight: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class Calibration:
-    """score = offset + peak_weight * peak ratio + curve_weights . fitted curve; the SOH is it, or its reciprocal."""
+    """score = offset + peak_weight * peak ratio + curve_weights . fitted curve + the sum of square_weight * z^2.
+
+    The SOH is the score, or its reciprocal.
+    """
 
     features: str
     reciprocal: bool
@@ -99,19 +124,35 @@ class Calibration:
     peak_weight: float
     curve_weights_per_V: tuple[float, ...]
     plausible_soh: tuple[float, float]
+    axes: tuple[Axis, ...] = ()
+    max_distance: float | None = None
+    """Of the sum of z^2. A curve beyond it is unlike any that was calibrated."""
+    sigma: float | None = None
+    """The RMS error of the SOH on what the fit left out."""
+    points: int | None = None
+    """For a window that is cut short after so many points. The curve is fitted with zeros for the rest."""
 
     def __post_init__(self) -> None:
         if not 0.05 <= self.plausible_soh[0] < self.plausible_soh[1] <= 1.9:
             raise InputError("plausible_soh must be [lowest, highest], from 0.05 to 1.9.")
+        if len(self.axes) > AXES or bool(self.axes) != (0 < (self.max_distance or 0) <= 900):
+            raise InputError(f"a calibration has up to {AXES} axes, and with them a max_distance from 0 to 900.")
+        if self.sigma is not None and not 1e-4 <= self.sigma <= 0.3:
+            raise InputError("a calibration's sigma must be from 0.0001 to 0.3.")
 
-    def soh(self, curve_V: Floats, peak_ratio: Floats) -> Floats:
+    def soh(self, curve_V: Floats, peak_ratio: Floats | float) -> Floats:
+        """NaN where the curve or the result is implausible."""
         score = self.offset + self.peak_weight * peak_ratio + curve_V @ self.curve_weights_per_V
-        return 1 / np.maximum(score, 1e-9) if self.reciprocal else score
+        squares = [(axis.offset + curve_V @ axis.weights_per_V) ** 2 for axis in self.axes]
+        score = score + sum(axis.square_weight * square for axis, square in zip(self.axes, squares, strict=True))
+        soh = 1 / np.maximum(score, 1e-9) if self.reciprocal else score
+        low, high = self.plausible_soh
+        return np.where((soh >= low) & (soh <= high) & (sum(squares) <= (self.max_distance or 0)), soh, np.nan)
 
 
 @dataclass(frozen=True, kw_only=True)
 class SohProvenance:
-    """How an SOH model was made, and how it did on what each fit left out."""
+    """How an SOH model was made, and how its first window did on what each fit left out."""
 
     bmsgen_version: str
     sources: tuple[Source, ...]
@@ -128,29 +169,38 @@ class SohProvenance:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SohModel:
-    """Everything that is needed to turn part of a charge into a capacity. Get one from `fit_soh`."""
+class WindowModel:
+    """One window, with its own support vectors and h."""
 
-    nominal_Ah: float
-    conditions: Conditions
     window: Window
     basis: Basis
     reference_V: tuple[float, ...]
     """The reference charge on the grid, above the trigger voltage."""
     calibration: Calibration | None = None
-    provenance: SohProvenance | None = None
+    """Of the whole window."""
+    short_calibrations: tuple[Calibration, ...] = ()
+    """For a charge that ends inside it, shortest first."""
 
     def __post_init__(self) -> None:
-        require_positive(self.nominal_Ah, "nominal_Ah")
-        weights = self.calibration.curve_weights_per_V if self.calibration else self.reference_V
-        if {len(self.reference_V), len(weights)} != {self.window.points}:
+        curves = [self.reference_V, *(each.curve_weights_per_V for each in self.calibrations.values())]
+        curves += [axis.weights_per_V for each in self.calibrations.values() for axis in each.axes]
+        if {len(curve) for curve in curves} != {self.window.points}:
             raise InputError("reference_V and curve_weights_per_V need one value for each point of the window.")
         if not 1 <= len(self.basis.support_Ah) <= MAX_SUPPORT_VECTORS:
             raise InputError(f"there must be 1 to {MAX_SUPPORT_VECTORS} support vectors.")
         if not np.linalg.cond(self.basis.values(self.window.grid_Ah)) < _MAX_CONDITION:
             raise InputError("the support vectors are too close together for their kernel width.")
-        if self.least_slope_V_per_Ah(np.array(self.reference_V)) <= 0:
-            raise InputError("the reference charge's fitted voltage does not rise throughout the window.")
+        ends = [0, *(each.points or 0 for each in self.short_calibrations), self.window.points]
+        if np.diff(ends).min() <= 0 or any(each.peak_weight for each in self.short_calibrations):
+            raise InputError("short_calibrations need rising points, under the window's, and no peak_weight.")
+        if self.short_calibrations and not self.calibration:
+            raise InputError("short_calibrations need a calibration of the whole window too.")
+
+    @cached_property
+    def calibrations(self) -> dict[int, Calibration]:
+        """By the number of points that each needs."""
+        whole = {self.window.points: self.calibration} if self.calibration else {}
+        return {each.points or 0: each for each in self.short_calibrations} | whole
 
     @cached_property
     def h(self) -> Floats:
@@ -186,3 +236,50 @@ class SohModel:
         voltage_V, height = self.incremental_capacity(grid_V)
         tops = 1 + np.flatnonzero((height[1:-1] > height[:-2]) & (height[1:-1] >= height[2:]))
         return sorted(zip(voltage_V[tops].tolist(), height[tops].tolist(), strict=True), key=lambda peak: -peak[1])
+
+
+@dataclass(frozen=True, kw_only=True)
+class SohModel(WindowModel):
+    """Everything that is needed to turn part of a charge into a capacity. Get one from `fit_soh`.
+
+    `window`, `basis` and `h` are those of the first window, which alone gives the dQ/dV peak.
+    """
+
+    nominal_Ah: float
+    conditions: Conditions
+    later_windows: tuple[WindowModel, ...] = ()
+    """For charges that start too high for the first, by rising trigger."""
+    provenance: SohProvenance | None = None
+
+    def __post_init__(self) -> None:
+        require_positive(self.nominal_Ah, "nominal_Ah")
+        super().__post_init__()
+        if self.least_slope_V_per_Ah(np.array(self.reference_V)) <= 0:
+            raise InputError("the reference charge's fitted voltage does not rise throughout the window.")
+        triggers_V = [each.window.trigger_V for each in self.windows]
+        if (
+            len(triggers_V) > MAX_WINDOWS
+            or np.any(np.diff(triggers_V) <= 0)
+            or np.ptp(triggers_V) > _MAX_TRIGGER_SPAN_V
+        ):
+            raise InputError(
+                f"there may be {MAX_WINDOWS} windows, with rising triggers within {_MAX_TRIGGER_SPAN_V} V."
+            )
+        for later in self.later_windows:
+            calibrated = self.calibration and later.calibration and not later.calibration.peak_weight
+            if not calibrated or later.window.points != self.window.points:
+                raise InputError("all windows need the same points and a calibration, and later ones no peak_weight.")
+
+    @property
+    def windows(self) -> tuple[WindowModel, ...]:
+        return (self, *self.later_windows)
+
+    @property
+    def leads_Ah(self) -> list[float]:
+        """The steady charge that each window needs before its trigger."""
+        return [each.window.lead_Ah or self.conditions.lead_Ah for each in self.windows]
+
+    def sigma(self, calibration: Calibration) -> float:
+        """Of its SOH, at the calibration's current. A file of version 1 has it in the provenance, if at all."""
+        error_pct = self.provenance.held_out_rmse_pct.get(calibration.features) if self.provenance else None
+        return calibration.sigma or (min(max(error_pct / 100, 1e-4), 0.3) if error_pct else _UNKNOWN_SIGMA)

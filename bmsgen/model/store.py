@@ -22,8 +22,8 @@ from bmsgen.model.spline import Spline
 from bmsgen.stored import Schema, dump_json, open_document, parse_json
 
 CELL_FORMAT, CELL_VERSION = "bmsgen-cell", 2
-SOH_FORMAT, SOH_VERSION = "bmsgen-soh", 1
-_OPTIONAL_LISTS = ("asinh_inputs", "ladder", "quantities")
+SOH_FORMAT, SOH_VERSION = "bmsgen-soh", 2
+_OPTIONAL_LISTS = ("asinh_inputs", "ladder", "quantities", "axes", "short_calibrations", "later_windows")
 _CELL_REMEDY = "Give a model file as `bmsgen fit` writes it."
 _SOH_REMEDY = "Give an SOH model as `bmsgen fit-soh` writes it."
 
@@ -64,9 +64,16 @@ def to_document(model: CellModel | SohModel) -> dict[str, Any]:
         return fields["control_points"][0] if is_number else fields
 
     fields = asdict(model, dict_factory=compact)
-    if isinstance(model, SohModel):
-        return {"format": SOH_FORMAT, "version": SOH_VERSION, **fields}
     # The lowest version that holds this model, so that earlier releases open all that they can.
+    if isinstance(model, SohModel):
+        added: list[object] = [
+            model.conditions.current_range,
+            model.window.lead_Ah,
+            model.short_calibrations,
+            model.later_windows,
+        ]
+        added += [each.axes or each.sigma or each.points for each in model.calibrations.values()]
+        return {"format": SOH_FORMAT, "version": SOH_VERSION if any(added) else 1, **fields}
     version = CELL_VERSION if model.provenance and model.provenance.quantities else 1
     return {"format": CELL_FORMAT, "version": version, **fields}
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from bmsgen.logs.charges import Charge
+from bmsgen.logs.charges import Charge, counted_capacities
 from bmsgen.model.soh import SohModel
 from bmsgen.plots import AMBER, INK, TEAL, house_style, png
 from bmsgen.soh.invariance import Invariance, grid_voltages
@@ -26,6 +26,7 @@ def draw_soh(
     figure: Figure, model: SohModel, charges: Sequence[Charge], capacities: Mapping[tuple[str, int], float] | None
 ) -> None:
     left, right = figure.subplots(1, 2, width_ratios=[3, 2])
+    capacities = capacities or (counted_capacities(charges) if model.calibration else None)
     known = [charge for charge in charges if not capacities or (charge.cell, charge.cycle) in capacities]
     usable = [(charge, grid_V) for charge in known if (grid_V := grid_voltages(model, charge)) is not None]
     curves = LineCollection(

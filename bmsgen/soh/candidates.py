@@ -7,21 +7,23 @@ import numpy as np
 
 from bmsgen.arrays import Floats, Mask
 from bmsgen.logs.log import Log, measured_voltage
-from bmsgen.model.soh import EDGE_POINTS, Basis, Conditions, SohModel, Window
-from bmsgen.soh.svr import fit_curve_model
+from bmsgen.model.soh import EDGE_POINTS, Basis, Conditions, Window, WindowModel
+from bmsgen.soh.svr import MAX_SUPPORT, fit_curve_model
 from bmsgen.soh.windowing import measure_windows
 
-GRID_POINTS = 40
+GRID_POINTS = 24
+OFFSETS_V = np.array([0.0, -0.01, 0.01, -0.02, 0.02, 0.03])
+"""A calibration sees each charge shifted by each of these, so that it reads the curve's shape more than its level.
+A worn connector shifts it up, and the polarisation at another current either way."""
+OFFSET_WEIGHTS = np.array([3.0, 0.3, 0.3, 0.15, 0.15, 0.2])
 _WIDTHS = np.array([1, 0.875, 0.75, 0.625, 0.5, 0.375])  # Of the widest allowed.
 _TRIGGERS = 30
-# A calibration that has seen the trigger a little early and late holds up under a sensor's offset and noise.
-_OFFSETS_V = np.array([0.0, -1e-3, 1e-3])
-_EVEN_KERNELS = 10
+_EVEN_KERNELS = 7
 
 
 class Candidates:
     def __init__(self, logs: Sequence[Log], nominal_Ah: float, conditions: Conditions, max_window: float) -> None:
-        self._nominal_Ah, self._conditions, max_width_Ah = nominal_Ah, conditions, max_window * nominal_Ah
+        max_width_Ah = max_window * nominal_Ah
         widths_Ah = [min(float(f"{width_Ah:.4g}"), max_width_Ah) for width_Ah in max_width_Ah * _WIDTHS]
         triggers_V = _triggers_V(logs, conditions, min(widths_Ah))
         self.windows = [
@@ -29,21 +31,24 @@ class Candidates:
             for trigger_V in triggers_V
             for width_Ah in widths_Ah
         ]
-        trigger_V = np.add.outer([window.trigger_V for window in self.windows], _OFFSETS_V).ravel()
-        width_Ah = np.repeat([window.width_Ah for window in self.windows], len(_OFFSETS_V))
-        measured = np.stack(
-            [measure_windows(log, conditions, trigger_V, width_Ah, GRID_POINTS) for log in logs], axis=1
-        )
-        self.grid_V = measured.reshape(len(self.windows), len(_OFFSETS_V), len(logs), GRID_POINTS)
-        """By window, sensor offset, charge and point."""
-        self.usable = np.asarray(np.isfinite(self.grid_V[..., 0]).all(axis=1))
+        trigger_V = np.subtract.outer([window.trigger_V for window in self.windows], OFFSETS_V).ravel()
+        width_Ah = np.repeat([window.width_Ah for window in self.windows], len(OFFSETS_V))
+        measured = [measure_windows(log, conditions, trigger_V, width_Ah, GRID_POINTS) for log in logs]
+        shape = len(self.windows), len(OFFSETS_V), len(logs)
+        self.grid_V = np.stack([grid_V for grid_V, _ in measured], axis=1).reshape(*shape, GRID_POINTS)
+        """By window, offset, charge and point. NaN past the end of a charge."""
+        self.opens_Ah = np.stack([opens_Ah for _, opens_Ah in measured], axis=1).reshape(shape)[:, 0]
         """By window and charge."""
+        self.usable = np.asarray(np.isfinite(self.grid_V[:, 0, :, -1]))
+        """By window and charge: whether it is complete."""
 
-    def curve_model(self, window: int, reference: int, charges: Mask) -> SohModel | None:
+    def curve_model(
+        self, window: int, reference: int, charges: Mask, *, with_peak: bool = True, max_support: int = MAX_SUPPORT
+    ) -> WindowModel | None:
         """On one window, with the support vectors of the reference charge, in a basis that suits these charges."""
         grid_V = self.grid_V[window, 0]
         return fit_curve_model(
-            self._nominal_Ah, self._conditions, self.windows[window], grid_V[reference], grid_V[charges]
+            self.windows[window], grid_V[reference], grid_V[charges], with_peak=with_peak, max_support=max_support
         )
 
 

@@ -91,8 +91,8 @@ def check_invariance(model: SohModel, charges: Sequence[Charge] = (), *, samples
 def grid_voltages(model: SohModel, charge: Charge) -> Floats | None:
     window = model.window
     trigger_V, width_Ah = np.array([window.trigger_V]), np.array([window.width_Ah])
-    grid_V: Floats = measure_windows(charge.log, model.conditions, trigger_V, width_Ah, window.points)[0]
-    return grid_V if np.isfinite(grid_V[0]) else None
+    grid_V: Floats = measure_windows(charge.log, model.conditions, trigger_V, width_Ah, window.points)[0][0]
+    return grid_V if np.isfinite(grid_V[-1]) else None
 
 
 def _support(model: SohModel, grid_V: Floats) -> list[int]:

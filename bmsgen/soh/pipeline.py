@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -11,15 +11,15 @@ from bmsgen._version import __version__
 from bmsgen.arrays import Floats, Ints, rms
 from bmsgen.constants import ROOM_C
 from bmsgen.errors import InputError, require_positive, require_soc, warn
-from bmsgen.gauge.interface import Verdict
-from bmsgen.gauge.soh import stretches
-from bmsgen.logs.charges import Charge, steady_current_A
+from bmsgen.logs.charges import Capacities, Charge, counted_capacities, steady_current_A
 from bmsgen.logs.log import fingerprint
 from bmsgen.model.cell import Source
-from bmsgen.model.soh import Conditions, SohModel, SohProvenance
+from bmsgen.model.soh import Conditions, SohModel, SohProvenance, WindowModel
 from bmsgen.soh.candidates import Candidates
+from bmsgen.soh.coverage import SHORTEST, Coverage
 from bmsgen.soh.regression import FEATURE_SETS
-from bmsgen.soh.selection import Selection, design_from_reference
+from bmsgen.soh.selection import Design, Selection, design_from_reference
+from bmsgen.soh.windowing import measure_windows
 
 _log = logging.getLogger(__name__)
 
@@ -27,6 +27,8 @@ MAX_WINDOW = 0.4  # Of the nominal capacity: a BMS seldom sees a whole charge.
 _LEAD_RANGE = (0.01, 0.04)
 _SAMPLE_TOLERANCE = 0.15
 _MEAN_TOLERANCE = 0.05
+_CURRENT_RANGE = (0.5, 1.5)
+_FULL_DISCHARGE = 0.8  # Of the nominal capacity. If no discharge gives as much, none of them was full.
 _TEMPERATURE_MARGIN_C = 5.0
 _SOH_MARGIN = 0.03  # Ages just past the lowest SOH steady the calibration at its edge.
 _MIN_AGES = 8
@@ -48,10 +50,11 @@ def fit_soh(
 ) -> SohModel:
     """Design an on-board SOH monitor from constant-current charges at several ages.
 
-    `capacities` maps (cell, cycle) to Ah, and ages down to `min_soh` are calibrated. Without it the first charge
-    stands for a new cell, and the model gives the dQ/dV peak relative to that, but no capacity. `max_window` is a
-    fraction of the nominal capacity. If the product seldom charges from below some SOC, `start_soc` keeps the window
-    above it; the charges then have to start from empty.
+    `capacities` maps (cell, cycle) to Ah, and ages down to `min_soh` are calibrated. Without it they are counted
+    from the full discharges that followed the charges in their logs. Failing that, the first charge stands for a new
+    cell, and the model gives the dQ/dV peak relative to that, but no capacity. `max_window` is a fraction of the
+    nominal capacity. If the product seldom charges from below some SOC, `start_soc` keeps the windows above it; the
+    charges then have to start from empty.
     `temperature_C` stands in where the charges have no temperature column.
     """
     require_positive(nominal_Ah, "the nominal capacity in Ah (--nominal)")
@@ -61,59 +64,71 @@ def fit_soh(
     if not charges:
         raise InputError("there is no charge to fit. Give at least one.")
     names = ", ".join(dict.fromkeys(charge.log.name for charge in charges))
-    sources, soh = _sources(charges), None
+    sources, soh, notes = _sources(charges), None, tuple[str, ...]()
+    if capacities is None:
+        capacities, notes = _counted(charges, nominal_Ah, min_soh)
+        counted = {cell for cell, _ in capacities or ()}
+        charges = [charge for charge in charges if charge.cell in counted] or charges
     if capacities is not None:
         charges, soh = _label(charges, capacities, nominal_Ah, min_soh, names)
     conditions, assumptions = _conditions(charges if capacities else charges[:1], nominal_Ah, start_soc, temperature_C)
+    # The peak's height changes with the current, so a model that gives only the peak holds for one current.
+    conditions = replace(conditions, current_range=_CURRENT_RANGE if capacities else None)
 
     with threadpool_limits(1):
         _log.info("measuring %d charges on each candidate window", len(charges))
         candidates = Candidates([charge.log for charge in charges], nominal_Ah, conditions, max_window)
         provenance = SohProvenance(
-            bmsgen_version=__version__, sources=sources, reference=_title(charges[0]), assumptions=assumptions
+            bmsgen_version=__version__, sources=sources, reference=_title(charges[0]), assumptions=notes + assumptions
         )
-        if not candidates.usable.any():
-            model = None
-        elif soh is None:
-            model = design_from_reference(candidates)
-            model = model and replace(model, provenance=provenance)
-        else:
+        windows: list[WindowModel] = []
+        if candidates.usable.any() and soh is None:
+            windows = [model] if (model := design_from_reference(candidates)) else []
+        elif candidates.usable.any() and soh is not None:
             group, left_out = _groups(charges)
-            selection = Selection(candidates, soh, group, min_soh)
-            model = _calibrated(selection, charges, soh, replace(provenance, left_out=left_out))
-    if model is None:
+            selection = Selection(candidates, soh, group, min_soh, ((start_soc + 0.5) * soh - SHORTEST) * nominal_Ah)
+            if found := _calibrated(selection, charges, soh, replace(provenance, left_out=left_out)):
+                first, provenance = found
+                by_cell = len({charge.cell for charge in charges}) >= _MIN_CELLS
+                windows = Coverage(candidates, soh, group, selection.scored, nominal_Ah, by_cell).windows(first)
+    if not windows:
         least_Ah = (start_soc + 0.375 * max_window + 3 * _LEAD_RANGE[0]) * nominal_Ah
+        remedy = "Lower --start-soc or --max-window" if start_soc else "Lower --max-window"
         raise InputError(
             f"{names}: the charges never cross a common window. Most have to hold {conditions.current_A:.3g} A "
             f"from below one voltage through at least {least_Ah:.3g} Ah. "
-            "Give charges from a lower SOC at one current, and check that --nominal is in Ah."
+            f"{remedy}, or give charges from a lower SOC at one current; and check that --nominal is in Ah."
         )
-    for assumption in assumptions:
+    for assumption in provenance.assumptions:
         warn(assumption)
-    return _with_lead(model, charges)
+    return _assembled(windows, nominal_Ah, conditions, provenance, charges)
 
 
-def _with_lead(model: SohModel, charges: Sequence[Charge]) -> SohModel:
-    """Ask for half the run-up to the trigger that the calibration's own charges had, within limits."""
-    trigger_V, width_Ah = np.array([model.window.trigger_V]), np.array([model.window.width_Ah])
-    located = (
-        part.locate(trigger_V, width_Ah) for charge in charges for part in stretches(charge.log, model.conditions)
-    )
-    run_ups_Ah = [float(start_Ah[0]) for verdict, start_Ah, _ in located if verdict[0] == Verdict.ACCEPTED]
-    least_Ah = min(run_ups_Ah)
-    low, high = _LEAD_RANGE
-    lead_Ah = min(max(least_Ah / 2, low * model.nominal_Ah), high * model.nominal_Ah)
-    assert model.provenance
-    return replace(
-        model,
-        conditions=replace(model.conditions, lead_Ah=float(f"{lead_Ah:.4g}")),
-        provenance=replace(model.provenance, run_up_Ah=(round(least_Ah, 6), round(max(run_ups_Ah), 6))),
+def _assembled(
+    windows: Sequence[WindowModel],
+    nominal_Ah: float,
+    conditions: Conditions,
+    provenance: SohProvenance,
+    charges: Sequence[Charge],
+) -> SohModel:
+    """The first window asks for half the run-up that the calibration's own charges had, within limits."""
+    first, *later = windows
+    trigger_V, width_Ah = np.array([first.window.trigger_V]), np.array([first.window.width_Ah])
+    run_ups_Ah = [measure_windows(charge.log, conditions, trigger_V, width_Ah, 1)[1] for charge in charges]
+    least_Ah, most_Ah = float(np.nanmin(run_ups_Ah)), float(np.nanmax(run_ups_Ah))
+    lead_Ah = min(max(least_Ah / 2, _LEAD_RANGE[0] * nominal_Ah), _LEAD_RANGE[1] * nominal_Ah)
+    return SohModel(
+        **{field.name: getattr(first, field.name) for field in fields(first)},
+        nominal_Ah=nominal_Ah,
+        conditions=replace(conditions, lead_Ah=float(f"{lead_Ah:.4g}")),
+        later_windows=tuple(later),
+        provenance=replace(provenance, run_up_Ah=(round(least_Ah, 6), round(most_Ah, 6))),
     )
 
 
 def _calibrated(
     selection: Selection, charges: Sequence[Charge], soh: Floats, provenance: SohProvenance
-) -> SohModel | None:
+) -> tuple[Design, SohProvenance] | None:
     results = {}
     for features in FEATURE_SETS:
         _log.info("calibrating on %s, with %s", features, provenance.left_out)
@@ -124,8 +139,9 @@ def _calibrated(
             results[features] = 100 * rms((estimated - soh)[rows]), design, estimated, rows
     if not results:
         return None
-    _, design, estimated, rows = min(results.values(), key=lambda result: result[0])
-    provenance = replace(
+    # By the sigma of the design from all groups: those from fewer, which the report rests on, scatter much more.
+    _, design, estimated, rows = min(results.values(), key=lambda result: result[1].sigma)
+    return design, replace(
         provenance,
         reference=_title(charges[design.reference]),
         held_out_rmse_pct={features: round(result[0], 4) for features, result in results.items()},
@@ -133,7 +149,29 @@ def _calibrated(
         measured_soh=tuple(np.round(soh[rows], 5).tolist()),
         held_out_soh=tuple(np.round(estimated[rows], 5).tolist()),
     )
-    return replace(design.model, provenance=provenance)
+
+
+def _counted(charges: Sequence[Charge], nominal_Ah: float, min_soh: float) -> tuple[Capacities | None, tuple[str, ...]]:
+    """The capacities that the logs themselves give, if they make a calibration; and what to tell the user."""
+    counted = counted_capacities(charges)
+    soh = np.array(list(counted.values())) / nominal_Ah
+    if not counted:
+        return None, ()
+    if soh.max() >= _FULL_DISCHARGE and _spans_enough(soh[soh >= min_soh]):
+        cells = ", ".join(dict.fromkeys(cell for cell, _ in counted))
+        return counted, (
+            f"the capacities were counted from {len(soh)} full discharges of {cells}: {max(counted.values()):.4g} down "
+            f"to {min(counted.values()):.4g} Ah. Give --capacities if those discharges are not the measure.",
+        )
+    return None, (
+        f"the logs' {len(soh)} deepest discharges give {100 * soh.min():.0f} to {100 * soh.max():.0f} % of --nominal, "
+        f"so the model gives only the peak. A calibration takes {_MIN_AGES} full ones above --min-soh that span "
+        f"{100 * _MIN_SOH_SPAN:g} %, or --capacities.",
+    )
+
+
+def _spans_enough(soh: Floats) -> bool:
+    return len(soh) >= _MIN_AGES and bool(np.ptp(soh) >= _MIN_SOH_SPAN)
 
 
 def _label(
@@ -158,11 +196,11 @@ def _label(
             "Give both in Ah, for the same cells."
         )
     scored = soh[soh >= min_soh]
-    if len(scored) < _MIN_AGES or np.ptp(scored) < _MIN_SOH_SPAN:
+    if not _spans_enough(scored):
         raise InputError(
             f"{names}: too few ages. {len(scored)} charges have a capacity in the table above {100 * min_soh:g} % of "
             f"nominal, and a calibration takes {_MIN_AGES} that span {100 * _MIN_SOH_SPAN:g} %. Age the cells further, "
-            "or leave out --capacities to track the peak relative to new."
+            "lower --min-soh, or leave out --capacities to track the peak relative to new."
         )
     if len(labelled) < len(charges):
         warn(f"{len(charges) - len(labelled)} of {len(charges)} charges have no capacity, and were left out.")

@@ -2,21 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
 from scipy.optimize import linprog
 
 from bmsgen.arrays import Floats, Ints, rms
 from bmsgen.errors import InputError
-from bmsgen.model.soh import Basis, Conditions, SohModel, Window
+from bmsgen.model.soh import Basis, Window, WindowModel
 
 _SLACK_WEIGHT = 100.0
 _KERNEL_WIDTHS = (0.1, 0.14, 0.2, 0.28)  # Of the window.
 _TOLERANCES_V = (2.5e-5, 5e-5, 1e-4, 2e-4, 4e-4, 8e-4, 1.6e-3, 3.2e-3, 6.4e-3, 1.28e-2)
-_MAX_SUPPORT = 11  # Each takes four bytes of every cell's state.
+MAX_SUPPORT = 7  # Each takes four bytes of every cell's state.
 _ZERO_MV = 1e-6
-_SECANT_STEPS = 4
+_SECANT_STEPS = 2
 _MAX_OVERSHOOT = 1.4
 
 
@@ -39,16 +38,14 @@ def support_indices(grid_Ah: Floats, voltage_V: Floats, kernel_width_Ah: float, 
 
 
 def fit_curve_model(
-    nominal_Ah: float, conditions: Conditions, window: Window, reference_V: Floats, others_V: Floats
-) -> SohModel | None:
+    window: Window, reference_V: Floats, others_V: Floats, *, with_peak: bool, max_support: int
+) -> WindowModel | None:
     """The reference charge's support vectors, for the kernel width whose basis fits the other charges best."""
     models, stored_V = [], tuple(np.round(reference_V, 9).tolist())
-    with_basis = partial(SohModel, nominal_Ah=nominal_Ah, conditions=conditions, window=window, reference_V=stored_V)
-    for basis in _bases(window, reference_V):
-        # A basis whose curve does not rise has no peak to measure.
-        with suppress(InputError):
-            models.append(with_basis(basis=basis))
-    faithful = [model for model in models if _keeps_the_peak(model, reference_V, others_V)]
+    for basis in _bases(window, reference_V, max_support):
+        with suppress(InputError):  # The kernels are too alike.
+            models.append(WindowModel(window=window, basis=basis, reference_V=stored_V))
+    faithful = [model for model in models if not with_peak or _keeps_the_peak(model, reference_V, others_V)]
     return min(faithful, key=lambda model: rms(model.fitted_V(others_V) - others_V), default=None)
 
 
@@ -57,15 +54,15 @@ def secant_slopes_V(grid_V: Floats) -> Floats:
     return (grid_V[..., _SECANT_STEPS:] - grid_V[..., :-_SECANT_STEPS]) / _SECANT_STEPS
 
 
-def _keeps_the_peak(model: SohModel, reference_V: Floats, others_V: Floats) -> bool:
+def _keeps_the_peak(model: WindowModel, reference_V: Floats, others_V: Floats) -> bool:
     """A basis that is too stiff for a corner rings, and ringing on a plateau looks like a towering peak."""
     grid_V = np.vstack([reference_V, others_V])
     fitted_V = model.least_slope_V_per_Ah(grid_V) * model.window.width_Ah / model.window.points
     rings = fitted_V < secant_slopes_V(grid_V).min(axis=1) / _MAX_OVERSHOOT
-    return not rings[0] and rings.mean() < 0.1
+    return fitted_V[0] > 0 and not rings[0] and rings.mean() < 0.1
 
 
-def _bases(window: Window, reference_V: Floats) -> Iterator[Basis]:
+def _bases(window: Window, reference_V: Floats, max_support: int) -> Iterator[Basis]:
     """For each kernel width, the tightest tolerance above the noise that leaves few enough support vectors."""
     # A robust sigma: 1.48 times the median size. A fourth difference multiplies white noise by the root of 70.
     noise_V = 1.48 * np.median(np.abs(np.diff(reference_V, 4))) / np.sqrt(70)
@@ -73,7 +70,7 @@ def _bases(window: Window, reference_V: Floats) -> Iterator[Basis]:
         kernel_width_Ah = fraction * window.width_Ah
         for tolerance_V in (tolerance_V for tolerance_V in _TOLERANCES_V if tolerance_V >= noise_V):
             support = support_indices(window.grid_Ah, reference_V, kernel_width_Ah, tolerance_V)
-            if len(support) <= _MAX_SUPPORT:
+            if len(support) <= max_support:
                 support_Ah = tuple(window.grid_Ah[support].tolist())
                 yield Basis(support_Ah=support_Ah, kernel_width_Ah=kernel_width_Ah, tolerance_V=tolerance_V)
                 break

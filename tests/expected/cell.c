@@ -2,7 +2,7 @@
  *
  * Constant tables for a period of 1 s, bound to the runtime. Positive current charges the cell.
  * SHA-256 of the cell model: 9e7952e4be4a0458d32b4aecda24deaae04697678f5db16e8addf45e59e9d630
- * SHA-256 of the SOH model: 5556ded14445a967888598d1ae30b736310e45cbde391b1ee3025712fc226652
+ * SHA-256 of the SOH model: 9e61af31bdba61a4f39c90ea8b8aa41ed22cd10b8acd1e07e743b7080ad7b6a7
  */
 #include "cell.h"
 
@@ -430,8 +430,8 @@ int64_t cell_model_energy_uWh(const cell_model_t *model, const cell_bounds_t *bo
 
 /* ---- State of health ---- */
 
-/* The gain matrix h in orthonormal coordinates, Q30: a row for each point of the charge grid.
- * It spans a constant and 8 Gaussian kernels of width 0.15 Ah. */
+/* Each window's gain matrix h in orthonormal coordinates, Q30: a row for each point of its charge grid.
+ * It spans a constant and up to 8 Gaussian kernels. */
 static const BMSGEN_ROM int32_t soh_h[40 * 9] = {
      389748330, -415500362,  349612611, -280353733,  228379073, -201998188,  202476048, -214309975,  383100321,
      386715285, -328160871,  208748781, -125572662,   77578794,  -51934332,   35678344,  -17501384,  -92047581,
@@ -475,7 +475,7 @@ static const BMSGEN_ROM int32_t soh_h[40 * 9] = {
           2692,      60850,    1403137,   20283764,  131814480,  367576936,  528490510,  522545315,  383100321,
 };
 
-/* The fitted curve's slope per window from theta, Q27: a row for each inner point. */
+/* The slope across the first window from theta, Q27: a row for each inner point. */
 static const BMSGEN_ROM int32_t soh_slopes[36 * 9] = {
      -59024537,  477305666, -620924794,  575099558, -488606639,  433632631, -425977149,  426374327, -323885296,
      -85145013,  476635726, -517710071,  398642507, -281188091,  204971437, -151735121,   81281725,  421564928,
@@ -515,52 +515,61 @@ static const BMSGEN_ROM int32_t soh_slopes[36 * 9] = {
         -25519,    -459213,   -7101212,  -57914087, -150665117,  102479749,  790360042, 1037468673,  323885296,
 };
 
-/* The calibration (1 / SOH): a weight for each term of theta, then the peak's. */
-static const bmsgen_gain_t soh_weights[9 + 1] = {
-    {-607689465, 24u},
-    {548490615, 23u},
-    {671301721, 24u},
-    {-835837963, 23u},
-    {768629601, 26u},
-    {827947512, 23u},
-    {-637931311, 24u},
-    {589749995, 22u},
-    {664480841, 24u},
-    {-738011295, 27u},
+/* The trigger, the run-up and the advance. */
+static const BMSGEN_ROM bmsgen_soh_window_t soh_windows[1] = {
+    {0, 1073741824, 1067519912, 26u},
+};
+
+/* For each calibration, a row for the score: a weight for each term of theta, then an offset. */
+static const BMSGEN_ROM int32_t soh_weights[1 * 10] = {
+     -37090,   66954,   40973, -102031,   11728,  101068,  -38936,  143982,   40557,  911909,
+};
+
+/* The weights of the squares and of the peak, what is plausible, the sigma, and where it applies. */
+static const BMSGEN_ROM bmsgen_soh_calibration_t soh_calibrations[1] = {
+    {{0, 0, 0}, -360357, 0, 36775657, 74155295, 69u, 0u, 40u, 1u},
 };
 
 static const bmsgen_soh_model_t soh_parameters = {
     .h = soh_h,
     .slopes = soh_slopes,
+    .windows = soh_windows,
     .weights = soh_weights,
-    .offset = INT64_C(933794435),
+    .calibrations = soh_calibrations,
     .reference_slope = 5074795,
-    .plausible = {36775657, 74155295},
     .trigger_uV = 3851300,
     .current_uA = CELL_SOH_CURRENT_UA,
     .charging_uA = 250000,
-    .steady_uA = {1062500, 1437500},
+    .rising_uA = 25000,
+    .steady_uA = {1250000, 1250000},
     .temperature_ddegC = {200, 300},
+    .tolerance = {644245094, 32u}, /* 15 % */
     .lead = {800639934, 28u}, /* 0.1 Ah */
-    .advance = {1067519912, 26u}, /* a window of 0.75 Ah */
     .excess = {900719925, 20u},
-    .max_excess = 8388608, /* 5 % */
+    .max_excess = 209715, /* 5 % */
     .nominal_uAh = CELL_NOMINAL_UAH,
+    .period_us = 1000000u,
+    .sigma = 69u,
     .points = CELL_SOH_POINTS,
     .inner_points = 36u,
     .terms = 9u,
+    .axes = 0u,
     .slope_shift = 27u,
-    .calibration = BMSGEN_SOH_RECIPROCAL,
+    .window_count = 1u,
+    .calibration_count = 1u,
+    .first_phase = BMSGEN_SOH_WAITING,
 };
 
 /* A saved record's private fields: {offset, bytes, bytes in each element}. */
-static const BMSGEN_ROM bmsgen_field_t soh_fields[4] = {
+static const BMSGEN_ROM bmsgen_field_t soh_fields[6] = {
     {(uint16_t)offsetof(cell_soh_t, inverse_soh), 4u, 4u},
     {(uint16_t)offsetof(cell_soh_t, last_soh), 4u, 4u},
     {(uint16_t)offsetof(cell_soh_t, peak_ratio), 4u, 4u},
+    {(uint16_t)offsetof(cell_soh_t, age), 4u, 4u},
+    {(uint16_t)offsetof(cell_soh_t, last_sigma), 2u, 2u},
     {(uint16_t)offsetof(cell_soh_t, verdict), 1u, 1u},
 };
-static const bmsgen_record_layout_t soh_record = {0x44e08328u, 0x90954851u, soh_fields, 4u, 9u};
+static const bmsgen_record_layout_t soh_record = {0x92dca205u, 0x90954851u, soh_fields, 6u, 10u};
 
 void cell_soh_init(cell_soh_t *soh)
 {
@@ -611,6 +620,16 @@ uint8_t cell_soh_last_verdict(const cell_soh_t *soh)
 uint32_t cell_soh_last_capacity_uAh(const cell_soh_t *soh)
 {
     return bmsgen_soh_last_capacity_uAh(&soh_parameters, soh);
+}
+
+uint32_t cell_soh_last_sigma_uAh(const cell_soh_t *soh)
+{
+    return bmsgen_soh_last_sigma_uAh(&soh_parameters, soh);
+}
+
+uint32_t cell_soh_age_s(const cell_soh_t *soh)
+{
+    return bmsgen_soh_age_s(&soh_parameters, soh);
 }
 
 int32_t cell_soh_peak_ppm(const cell_soh_t *soh)

@@ -232,8 +232,9 @@ int64_t cell_model_energy_uWh(const cell_model_t *model, const cell_bounds_t *bo
  *     cell_soh_init(&soh);                                      at power-up, unless cell_soh_load succeeds
  *     cell_estimator_step_with_soh(&estimator, &soh, &sample);  every period, for both
  *
- * A charge gives a result if it holds 1.25 A at 20 to 30 C for 0.1 Ah before the voltage
- * reaches 3.8513 V, and for 0.75 Ah after. The current may be 15 % off in a sample, and 5 % on average.
+ * A charge has to hold 1.25 A at 20 to 30 C. The current may be 15 % off in a sample, and 5 % on average.
+ * The first window that it reaches gives the result:
+ *     from 0.1 Ah before 3.8513 V until 0.75 Ah after
  */
 
 #define CELL_NOMINAL_UAH UINT32_C(2500000)
@@ -245,25 +246,33 @@ int64_t cell_model_energy_uWh(const cell_model_t *model, const cell_bounds_t *bo
 /* Verdicts on a charge. Later versions may add reasons. */
 #define CELL_SOH_NONE 0u
 #define CELL_SOH_ACCEPTED 1u
-#define CELL_SOH_INTERRUPTED 2u       /**< The current stopped or fell before the window was complete. */
-#define CELL_SOH_STARTED_TOO_HIGH 3u  /**< Too little steady charge came before the trigger voltage. */
+#define CELL_SOH_INTERRUPTED 2u       /**< The current stopped or fell before enough of the window was in. */
+#define CELL_SOH_STARTED_TOO_HIGH 3u  /**< Too little steady charge came before the last trigger voltage. */
 #define CELL_SOH_WRONG_CURRENT 4u
 #define CELL_SOH_WRONG_TEMPERATURE 5u
-#define CELL_SOH_IMPLAUSIBLE 6u       /**< The capacity would be far outside the calibration. */
+#define CELL_SOH_IMPLAUSIBLE 6u       /**< The curve or its capacity is far outside the calibration. */
 
 /** The monitor's state. Its contents are private. */
 typedef struct {
     int64_t area;         /**< Twice the integral of uV over this step, Q30. */
     int32_t position;     /**< How much of the run-up or of this grid step is done, Q30. */
-    int32_t last_rise_uV; /**< The last sample's voltage over the trigger. */
+    int32_t last_rise_uV; /**< The last voltage, or that at rest, over the first trigger. */
+    int32_t rest_uA;      /**< The current before this charge. */
+    int32_t held_uA;      /**< The current that this charge holds, or before it the last. */
+    int32_t drop_uV;      /**< The resistive drop at the calibration's current, or 0. */
     int32_t excess;       /**< The current's relative error, integrated over grid steps, Q22. */
+    int32_t pending_soh;  /**< The result if this charge ends now, Q26, or 0. */
     int32_t inverse_soh;  /**< 1 / the filtered SOH, Q26: the estimator then needs no division. */
     int32_t last_soh;     /**< Of the last accepted charge, Q26. */
-    int32_t peak_ratio;   /**< Of the last complete window, Q26. */
+    int32_t peak_ratio;   /**< Of the first window, when it was last complete, Q26. */
+    uint32_t age;         /**< Periods since the last accepted charge, or UINT32_MAX. */
     int32_t theta[9];     /**< The fitted curve's coefficients, uV, Q5. */
     int32_t resistance;   /**< The estimator's, Q28. */
-    uint8_t phase;        /**< Waiting for the trigger, measuring, or done with this charge. */
+    uint16_t last_sigma;  /**< One standard deviation of last_soh, Q16. */
+    uint8_t phase;        /**< Starting, waiting for a trigger, measuring, or done with this charge. */
+    uint8_t window;       /**< The one that opened last. */
     uint8_t point;        /**< The grid step that is being measured. */
+    uint8_t calibration;  /**< The one that gave pending_soh. */
     uint8_t results;      /**< How many are in the filtered SOH, at most 4. */
     uint8_t verdict;      /**< The most recent. */
 } cell_soh_t;
@@ -274,7 +283,7 @@ void cell_soh_init(cell_soh_t *soh);
 /** Start from stored values of cell_soh_capacity_uAh and the tracked resistance. 0 stands for unknown. */
 void cell_soh_restore(cell_soh_t *soh, uint32_t capacity_uAh, int32_t resistance_ppm);
 
-#define CELL_SOH_SAVED_BYTES 46u
+#define CELL_SOH_SAVED_BYTES 50u
 
 /** Write what was learnt as bytes, the same on every processor. Returns how many, or 0 if `size` is too small. */
 size_t cell_soh_save(const cell_soh_t *soh, uint8_t bytes[], size_t size);
@@ -299,13 +308,21 @@ uint8_t cell_soh_last_verdict(const cell_soh_t *soh);
 /** What the last accepted charge gave on its own, or 0 before the first. */
 uint32_t cell_soh_last_capacity_uAh(const cell_soh_t *soh);
 
-/** The highest dQ/dV in the last complete window, over the reference charge's 4.7293 Ah/V; 0 before the first. */
+/** One standard deviation of that, from its window and its current; 0 before the first. */
+uint32_t cell_soh_last_sigma_uAh(const cell_soh_t *soh);
+
+/** The time stepped since the last accepted charge, without sleeps. UINT32_MAX if that is unknown: before the first,
+ *  after a restore or an adapted load, or after 2^32 periods. */
+uint32_t cell_soh_age_s(const cell_soh_t *soh);
+
+/** The highest dQ/dV in the first window, when it was last complete, over the reference charge's 4.7293 Ah/V; 0
+ *  before the first. */
 int32_t cell_soh_peak_ppm(const cell_soh_t *soh);
 
 /** The cell's resistance over the model's, as the estimator has it. It follows temperature as well as age. */
 int32_t cell_soh_resistance_ppm(const cell_soh_t *soh);
 
-/** The last complete window's fitted voltage, at a point from 0 to CELL_SOH_POINTS - 1.
+/** The last complete window's fitted voltage at the calibration's current, at a point from 0 to CELL_SOH_POINTS - 1.
  *  Valid until the next window opens. */
 int32_t cell_soh_curve_uV(const cell_soh_t *soh, uint8_t point);
 

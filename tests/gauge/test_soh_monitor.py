@@ -17,7 +17,7 @@ from bmsgen.logs.writer import ageing_texts
 from bmsgen.synthetic.ageing import aged_cell
 from tests.cli.test_cli import call
 from tests.hil.test_verify import corrupt
-from tests.support import charge_of, simple_cell
+from tests.support import ROOT, charge_of, simple_cell
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*extrapolates")
 
@@ -31,7 +31,9 @@ def edited(charge, rows=slice(None), **columns):
     return replace(charge, log=Log(**log))
 
 
-def test_each_spoiled_charge_gets_its_own_reason_from_python_and_from_the_c(soh_model, soh_firmware):
+def test_each_spoiled_charge_gets_its_own_reason_from_python_and_from_the_c():
+    """With one window and no resistance, as a file of version 1 has it."""
+    soh_model = bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json")
     good = charge_of(AGED)
     opens = int(np.argmax(good.log.voltage_V >= soh_model.window.trigger_V))
     during = slice(opens + 500, opens + 520)
@@ -51,10 +53,76 @@ def test_each_spoiled_charge_gets_its_own_reason_from_python_and_from_the_c(soh_
         ("wrong_temperature", edited(good, during, temperature_C=lambda t: t + 20)),
         ("implausible", edited(good, slice(opens, None), voltage_V=lambda v: v[0] + (v - v[0]) / 3)),
     ]
-    for source in (soh_model, soh_firmware):
+    for source in (soh_model, bmsgen.generate(soh_model)):
         found = bmsgen.estimate_soh(source, [charge for _, charge in cases])
         assert [each.verdict for each in found] == [verdict for verdict, _ in cases]
         assert [each.capacity_Ah for each in found] == [pytest.approx(2, abs=0.01)] * 2 + [None] * 12
+
+
+def from_rest(cell, soc0, current_A=1.25, span=1.0, extra_ohm=0.0):
+    """A charge after a sample at rest, to 4.2 V or across that much of the range."""
+    log = charge_of(cell, soc0=soc0, current_A=current_A).log
+    rows = (log.charge_Ah <= span * cell.capacity_Ah) & (log.time_s > 0)
+    voltage_V = np.append(cell.ocv_V(soc0), log.voltage_V[rows] + extra_ohm * current_A)
+    return bmsgen.Charge("cell", 1, Log(np.arange(len(voltage_V)), np.append(0, log.current_A[rows]), voltage_V))
+
+
+@pytest.fixture(scope="module")
+def field():
+    """Fitted to the simulated ageing test, with windows from empty up."""
+    return bmsgen.generate(bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v2.json"))
+
+
+@pytest.mark.parametrize("soh", [0.95, 0.8])
+def test_any_charge_across_half_the_range_gives_a_capacity(field, soh):
+    charges = [from_rest(aged_cell(soh, 3 - 2 * soh), soc0, span=0.5) for soc0 in np.linspace(0.01, 0.5, 8)]
+    found = bmsgen.estimate_soh(field, charges)
+    assert [each.capacity_Ah for each in found] == pytest.approx([2.5 * soh] * 8, abs=0.0625)
+    floats = bmsgen.estimate_soh(field.soh, charges)
+    assert [each.capacity_Ah for each in floats] == pytest.approx([each.capacity_Ah for each in found], abs=1e-3)
+
+
+def test_other_currents_give_a_capacity_with_a_wider_sigma(field):
+    half, usual, more = found = bmsgen.estimate_soh(field, [from_rest(AGED, 0.05, 1.25 * k) for k in (0.5, 1, 1.5)])
+    assert all(abs(each.capacity_Ah - 2) < min(0.025 * 2.5, 3 * each.sigma_Ah) for each in found)
+    assert min(half.sigma_Ah, more.sigma_Ah) > 2 * usual.sigma_Ah
+
+
+def test_a_current_beyond_the_range_or_without_its_step_is_refused(field):
+    charges = [from_rest(AGED, 0.05, 2.5), from_rest(AGED, 0.05, 0.4), charge_of(AGED, current_A=1.8)]
+    with pytest.warns(BmsgenWarning, match="after a sample at rest 0.625 to 1.875 A"):
+        assert {each.verdict for each in bmsgen.estimate_soh(field, charges)} == {"wrong_current"}
+
+
+@pytest.mark.parametrize("share", [0.1, 0.3, 0.9])
+def test_a_charger_that_comes_on_within_a_period_gives_the_same_capacity(field, share):
+    charge = from_rest(AGED, 0.05, 1.8)
+    log = charge.log
+    late = replace(charge, log=Log(log.time_s, np.where(log.time_s == 1, share, 1) * log.current_A, log.voltage_V))
+    whole, found = bmsgen.estimate_soh(field, [charge, late])
+    assert found.capacity_Ah == pytest.approx(whole.capacity_Ah, abs=0.005)
+
+
+def test_a_worn_connector_costs_under_a_point(field):
+    found = bmsgen.estimate_soh(field, [from_rest(AGED, 0.05, extra_ohm=ohm) for ohm in (0, 0.01, 0.02)])
+    assert [each.capacity_Ah for each in found] == pytest.approx([2.0] * 3, abs=0.025)
+
+
+def test_a_charge_that_starts_too_high_is_told_the_option(field):
+    with pytest.warns(BmsgenWarning, match="--start-soc"):
+        assert bmsgen.estimate_soh(field, [from_rest(AGED, 0.85)])[0].verdict == "started_too_high"
+
+
+def test_the_age_runs_from_the_last_result_through_refusals_and_a_load(field):
+    c, log = bmsgen.load_c(field), from_rest(AGED, 0.05).log
+    monitor = c.soh_monitor()
+    assert monitor.soh_age_s == 2**32 - 1
+    verdicts = [monitor.step(*sample, 25.0) for sample in zip(log.current_A, log.voltage_V, strict=True)]
+    age_s = len(verdicts) - 1 - verdicts.index("accepted")
+    assert "started_too_high" in [monitor.step(current_A, 4.19, 25.0) for current_A in (0, 1.25, 1.25)]
+    loaded = c.soh_monitor()
+    loaded.load(monitor.save())
+    assert (loaded.soh_age_s, loaded.last_sigma_Ah) == (age_s + 3, monitor.last_sigma_Ah)
 
 
 @pytest.mark.parametrize("period_s", [0.01, 1, 60])
@@ -94,9 +162,10 @@ def test_the_c_agrees_with_python_and_fits_its_state_budget(soh_firmware, ageing
     ("after", "entry", "change"),
     [
         ("soh_h[", 200, lambda value: value + 2**22),
-        ("soh_slopes[", 150, lambda value: value + 2**22),
+        ("soh_slopes[", 75, lambda value: value + 2**22),
         ("soh_weights[", 2, lambda value: round(value * 0.9)),
-        (".steady_uA", 1, lambda value: 500),
+        (".steady_uA", 1, lambda value: value // 2),
+        ("soh_windows[", 4, lambda value: value + 2000),
     ],
 )
 def test_one_corrupted_entry_fails_verify(tmp_path, soh_model, after, entry, change):

@@ -12,9 +12,8 @@ from bmsgen.emit.firmware import manifest_of
 from bmsgen.gauge import limits, pack, record, saved_estimator, saved_soh
 from bmsgen.gauge.ageing import TrackingMonitor
 from bmsgen.gauge.estimator import Estimator
-from bmsgen.gauge.interface import OUTPUTS, Loaded, Status, Verdict
+from bmsgen.gauge.interface import OUTPUTS, Loaded, Status
 from bmsgen.gauge.model import Model
-from bmsgen.gauge.soh import Monitor, watch
 from bmsgen.gauge.state import read_state
 from bmsgen.synthetic.ageing import aged_cell
 from tests.c_api import Api
@@ -76,17 +75,6 @@ def test_the_float_gauge_goes_on_from_the_cs_state_at_any_point_of_a_charge(twin
         if row % 100 == 99:
             twins.assert_agree(within=5e-4)
     assert Status.SOH_UPDATED in statuses
-
-
-@pytest.mark.parametrize("stop", [1500, len(SAMPLES)])
-def test_the_monitor_concludes_the_same_a_sample_at_a_time_as_on_a_whole_log(stop):
-    samples, monitor = [(0.0, 3.5, 25.0), *SAMPLES[1:stop], (0.0, 3.5, 25.0)] * 2, Monitor(SOH, 1.0)
-    verdicts = [(row, verdict) for row, sample in enumerate(samples) if (verdict := monitor.step(*sample))]
-    events = watch(SOH, bmsgen.Log(np.arange(len(samples), dtype=float), *np.transpose(samples)))
-    assert verdicts == [(event.sample, event.verdict) for event in events] != []
-    if events[-1].verdict == Verdict.ACCEPTED:
-        assert monitor.soh == pytest.approx(events[-1].filtered_soh)
-        assert [monitor.curve_V(point) for point in range(SOH.window.points)] == pytest.approx(events[-1].curve_V)
 
 
 @pytest.mark.parametrize(("kind", "module"), [("estimator", saved_estimator), ("soh", saved_soh)])

@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -106,7 +107,7 @@ def test_a_cell_missing_from_the_capacity_table_is_named(ageing):
 @pytest.mark.parametrize("calibrated", [True, False])
 def test_charges_that_never_cross_a_window_are_refused(ageing, calibrated):
     short = [replace(charge, log=part(charge.log, slice(30))) for charge in ageing[0]]
-    with pytest.raises(InputError, match="never cross a common window"):
+    with pytest.raises(InputError, match=r"never cross a common window.*--max-window"):
         bmsgen.fit_soh(short, nominal_Ah=2.5, capacities=ageing[1] if calibrated else None)
 
 
@@ -122,13 +123,51 @@ def test_charges_without_a_capacity_are_left_out_with_a_warning(ageing):
         )
 
 
+def cycled(depth):
+    """Ten cycles of a fading cell, each to 4.2 V and then down by `depth`; and what each discharge gave."""
+    parts, given_Ah, soc = [], [], 0.01
+    for soh in np.linspace(1, 0.82, 10):
+        cell = aged_cell(soh, 2 - soh)
+        steps = len(charge_of(cell, soc0=soc).log) // 10
+        top = soc + steps * 10 * 1.25 / 3600 / cell.capacity_Ah
+        down = int(min(depth, top - 0.01) * cell.capacity_Ah * 3600 / 12.5)
+        current_A = np.repeat([0, 1.25, 0, -1.25, 0], [5, steps, 5, down, 60])
+        run = bmsgen.simulate(cell, Log(10.0 * np.arange(len(current_A)), current_A), soc0=soc)
+        parts.append([current_A, run.voltage_V])
+        given_Ah.append(down * 12.5 / 3600)
+        soc = run.soc[-1]
+    current_A, voltage_V = np.hstack(parts)
+    return Log(10.0 * np.arange(len(current_A)), current_A, voltage_V), given_Ah
+
+
+def test_without_a_table_the_capacities_are_counted_from_full_discharges():
+    log, given_Ah = cycled(1.0)
+    charges = bmsgen.find_charges(log)
+    assert [charge.capacity_Ah for charge in charges] == pytest.approx(given_Ah, abs=1e-5)
+    with pytest.warns(BmsgenWarning, match="counted from 10 full discharges"):
+        model = bmsgen.fit_soh(charges, nominal_Ah=2.5)
+    assert [each.capacity_Ah for each in bmsgen.estimate_soh(model, charges)] == pytest.approx(given_Ah, abs=0.025)
+
+
+def test_shallow_discharges_are_not_taken_for_capacities():
+    charges = bmsgen.find_charges(cycled(0.5)[0])
+    assert [charge.capacity_Ah for charge in charges] == [None] * 10
+    with pytest.warns(BmsgenWarning, match=r"gives only the peak.*--capacities"):
+        model = bmsgen.fit_soh(bmsgen.find_charges(part(cycled(0.6)[0], slice(700, None))), nominal_Ah=2.5)
+    assert model.calibration is None
+
+
 def test_a_saved_model_opens_equal(tmp_path, soh_model):
     bmsgen.save_model(soh_model, tmp_path / "soh.json")
     assert bmsgen.load_soh_model(tmp_path / "soh.json") == soh_model
 
 
-def test_a_version_1_soh_file_opens_whole():
-    model = bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_soh_file_opens_whole_and_saves_as_it_was(tmp_path, version):
+    stored = ROOT / "tests" / "stored" / f"soh-v{version}.json"
+    model = bmsgen.load_soh_model(stored)
+    bmsgen.save_model(model, tmp_path / "soh.json")
+    assert json.loads((tmp_path / "soh.json").read_text()) == json.loads(stored.read_text())
     assert model.provenance.left_out == "one cell left out"
     (found,) = bmsgen.estimate_soh(model, [charge_of(aged_cell(0.8, 1.4))])
     assert found.capacity_Ah == pytest.approx(2.0, abs=0.01)
@@ -140,3 +179,11 @@ def test_the_c_reads_real_cells_that_it_never_saw(measured, name):
     score = benchmark.left_out_score(name)
     assert score.rmse_pct <= target_pct
     assert score.usable_pct >= usable_pct
+    assert benchmark.left_out_score(name, benchmark.with_connector).rmse_pct <= score.rmse_pct + 1
+
+
+@pytest.mark.parametrize("name", ["calce-cs2", "samsung-30q"])
+def test_real_charges_that_start_up_to_30_percent_give_a_capacity(measured, name):
+    score = benchmark.left_out_score(name, *map(benchmark.from_soc, benchmark.LOW_STARTS))
+    assert score.rmse_pct <= 2.5
+    assert score.usable_pct >= 90

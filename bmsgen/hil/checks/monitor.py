@@ -1,9 +1,12 @@
 """The SOH monitor on its own: its starts, and each verdict with all that can be read after it."""
 
+from copy import deepcopy
 from typing import Any
 
+import numpy as np
+
 from bmsgen.gauge.interface import Verdict
-from bmsgen.gauge.soh import watch
+from bmsgen.gauge.soh import UNKNOWN_AGE, Monitor, event_of
 from bmsgen.hil.checks.findings import Judge
 from bmsgen.hil.signals import Inputs
 from bmsgen.model.soh import SohModel
@@ -26,27 +29,30 @@ def check_starts(judge: Judge, model: SohModel) -> None:
 
 
 def check_charges(judge: Judge, model: SohModel, inputs: Inputs) -> None:
-    found, expected = judge.host.run_monitor(inputs), _as_new(model)
-    events = [event for event in watch(model, inputs.as_log()) if event.sample < len(inputs)]
-    judge.note("soh_step", "verdict", len(found) - len(events), 0, "")
-    for (row, verdict, monitor), event in zip(found, events, strict=False):
-        # A window that ends on a sample, to within rounding, may close one step apart.
-        agrees = verdict == event.verdict and abs(row - event.sample) <= 1 + event.sample // 100_000
+    found, floats, verdicts = judge.host.run_monitor(inputs), Monitor(model, judge.host.firmware.period_s), []
+    samples = np.column_stack([inputs.current_A, inputs.voltage_V, inputs.temperature_C])[1:]
+    for row, sample in enumerate(samples.tolist(), 1):
+        if verdict := floats.step(*sample):
+            event = event_of(model, row, verdict, floats, floats.state.window, floats.state.point)
+            verdicts.append((event, deepcopy(floats.state)))
+    judge.note("soh_step", "verdict", len(found) - len(verdicts), 0, "")
+    accepted_row = None
+    for (row, code, monitor), (event, floats.state) in zip(found, verdicts, strict=False):
+        # A window that ends on a sample, to within rounding, may close one step apart. So ages count the C's steps.
+        agrees = code == event.verdict and abs(row - event.sample) <= 1 + event.sample // 100_000
         if not judge.require("soh_step", "verdict", agrees):
             return
-        expected["last_verdict"] = event.verdict
-        if event.curve_V is not None and event.peak_ratio:
-            expected["peak_ratio"] = event.peak_ratio
+        accepted_row = row if code == Verdict.ACCEPTED else accepted_row
+        floats.state.age = UNKNOWN_AGE if accepted_row is None else row - accepted_row
+        if event.curve_V is not None:
             for function in ("soh_step", "soh_curve_uV"):
                 judge.voltage(function, judge.host.curve_V(monitor) - event.curve_V, "curve")
-        if event.soh is not None and event.filtered_soh is not None:
-            expected |= _learnt(model, event.filtered_soh * model.nominal_Ah)
-            expected["last_capacity_Ah"] = event.soh * model.nominal_Ah
-        _compare(judge, monitor, expected, "soh_step", by_getter=True)
+        _compare(judge, monitor, {name: getattr(floats, name) for name in _as_new(model)}, "soh_step", by_getter=True)
 
 
 def _as_new(model: SohModel) -> dict[str, float]:
-    return _learnt(model, model.nominal_Ah) | {"last_verdict": Verdict.NONE, "last_capacity_Ah": 0, "peak_ratio": 0}
+    nothing = dict.fromkeys(["last_capacity_Ah", "last_sigma_Ah", "peak_ratio"], 0)
+    return _learnt(model, model.nominal_Ah) | nothing | {"last_verdict": Verdict.NONE, "soh_age_s": UNKNOWN_AGE}
 
 
 def _learnt(model: SohModel, capacity_Ah: float) -> dict[str, float]:

@@ -142,7 +142,7 @@ static void exercise_soh(cell_estimator_t *estimator, uint32_t style)
         }
         if (style == 2u && step % 8u == 0u) {
             scramble(&soh, sizeof soh);
-            soh.phase = (uint8_t)(next() % 3u);
+            soh.phase = (uint8_t)(next() % 4u);
         }
         note(cell_estimator_step_with_soh(estimator, &soh, &now), 0, ALL_STATUS_BITS);
         note(cell_soh_last_verdict(&soh), 0, 6);
@@ -150,6 +150,7 @@ static void exercise_soh(cell_estimator_t *estimator, uint32_t style)
         note(cell_soh_peak_ppm(&soh), 0, INT32_C(8000000));
         note(cell_soh_resistance_ppm(&soh), INT32_C(250000), INT32_C(4000000));
         note((int32_t)((cell_soh_capacity_uAh(&soh) ^ cell_soh_last_capacity_uAh(&soh)) >> 1), 0, INT32_MAX);
+        note((int32_t)((cell_soh_last_sigma_uAh(&soh) ^ cell_soh_age_s(&soh)) >> 1), 0, INT32_MAX);
         note(cell_soh_curve_uV(&soh, (uint8_t)next()), -INT32_MAX, INT32_MAX);
     }
 }

@@ -276,6 +276,8 @@ static void call_soh(cell_estimator_t *estimator, cell_soh_t *soh)
     WITHIN(cell_soh_ppm(soh), 1, 2 * MILLION);
     WITHIN(cell_soh_capacity_uAh(soh), 1, 2 * (int64_t)CELL_NOMINAL_UAH);
     WITHIN(cell_soh_last_capacity_uAh(soh), 0, 8 * (int64_t)CELL_NOMINAL_UAH);
+    WITHIN(cell_soh_last_sigma_uAh(soh), 0, CELL_NOMINAL_UAH);
+    (void)cell_soh_age_s(soh);
     WITHIN(cell_soh_peak_ppm(soh), 0, 8 * MILLION);
     WITHIN(cell_soh_resistance_ppm(soh), MILLION / 4, 4 * MILLION);
     (void)cell_soh_curve_uV(soh, (uint8_t)take(1u));
