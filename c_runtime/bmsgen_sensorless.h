@@ -131,7 +131,7 @@ BMSGEN_COLD uint32_t bmsgen_raise_guess(const bmsgen_model_t *model, bmsgen_esti
         const int32_t ocv_uV = bmsgen_ocv_uV(model, &conditions, soc) + excess_uV;
         const int32_t weight = (int32_t)bmsgen_min_u32(estimator->unsettled, BMSGEN_UNSETTLED) * 32768;
         estimator->model.state[0] = soc + bmsgen_mul_q30(bmsgen_soc_at_ocv(model, &conditions, ocv_uV) - soc, weight);
-        status = ((estimator->model.state[0] - BMSGEN_GUESS_SIGMA) > estimator->display) ? BMSGEN_RESTARTED : 0u;
+        status |= ((estimator->model.state[0] - BMSGEN_GUESS_SIGMA) > estimator->display) ? BMSGEN_RESTARTED : 0u;
     }
     return status;
 }
