@@ -366,7 +366,7 @@ typedef struct {
 uint16_t cell_pack_step(cell_estimator_t cells[], uint16_t count, int32_t current_uA,
     const cell_reading_t readings[], uint16_t status[]);
 
-/** The same, with a monitor for each cell that learns its capacity and resistance. */
+/** The same, with a monitor for each cell that measures its capacity. */
 uint16_t cell_pack_step_with_soh(cell_estimator_t cells[], cell_soh_t soh[], uint16_t count, int32_t current_uA,
     const cell_reading_t readings[], uint16_t status[]);
 
