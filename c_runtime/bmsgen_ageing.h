@@ -10,7 +10,7 @@
 #include "bmsgen_soh.h"
 
 #define BMSGEN_MIN_CAPACITY_CHANGE 8u         /* Of the inverse capacity, Q15; less is no other value. */
-#define BMSGEN_RESULT_SIGMA INT32_C(21474836) /* 0.02, Q30. */
+#define BMSGEN_RESULT_SIGMA INT32_C(21474836) /* 0.02, Q30: for a model that has no record of its error. */
 #define BMSGEN_STEP_SIGMA INT32_C(107374182)  /* 0.1, Q30: a load step shows only the fast part of the resistance. */
 
 /** The estimator's last sample, from before its step. */
@@ -87,9 +87,12 @@ static inline uint16_t bmsgen_measure_capacity(const bmsgen_tuning_t *tuning, bm
     if (is_accepted && (soh->results != 0u) && (soh->last_soh > 0)) {
         const int32_t measured = bmsgen_inverse_capacity(nominal_to_model, bmsgen_soh_invert(soh->last_soh));
         const int32_t inverse = bmsgen_clamp_inverse_capacity(estimator->model.inverse_capacity);
+        const int32_t sigma = (soh->last_sigma == 0u)
+                                  ? BMSGEN_RESULT_SIGMA
+                                  : bmsgen_quotient((int32_t)soh->last_sigma * 1024, (uint32_t)soh->last_soh, 30);
         bmsgen_allow_for_unseen_loss(&tuning->noise, estimator, 0, 0); /* The result is of the whole capacity. */
         bmsgen_filter_measure(&tuning->noise, estimator, BMSGEN_CAPACITY,
-                              bmsgen_quotient(measured - inverse, (uint32_t)inverse, 30), BMSGEN_RESULT_SIGMA);
+                              bmsgen_quotient(measured - inverse, (uint32_t)inverse, 30), sigma);
         estimator->monitor_capacity =
             (uint16_t)bmsgen_ratio16(bmsgen_inverse_capacity(nominal_to_model, soh->inverse_soh));
         estimator->last_innovation_uV = BMSGEN_NO_SAMPLE; /* The SOC has moved, so the next may leap. */

@@ -11,7 +11,7 @@ from bmsgen.gauge.tuning import Gauge
 from bmsgen.model.soh import SohModel
 
 _MIN_CHANGE = 2**-12  # Of the inverse capacity; less is no other value.
-_RESULT_SIGMA = 0.02
+_RESULT_SIGMA = 0.02  # For a model that has no record of its error.
 _STEP_SIGMA = 0.1  # A load step shows only the fast part of the resistance. Half its residual is added.
 
 
@@ -51,7 +51,8 @@ class TrackingMonitor(Monitor):
             state = estimator.state
             estimator.filter.allow_for_unseen_loss(state.filter, 0, 0)  # The result is of the whole capacity.
             residual = _inverse(estimator, self.last_capacity_Ah) * state.model.capacity - 1
-            estimator.filter.measure(state.filter, state.model, CAPACITY, residual, _RESULT_SIGMA)
+            sigma = self.state.last_sigma / self.state.last_soh or _RESULT_SIGMA
+            estimator.filter.measure(state.filter, state.model, CAPACITY, residual, sigma)
             state.monitor_capacity = _inverse(estimator, self.capacity_Ah)
             state.history.innovation_V = None  # The SOC has moved, so the next one may leap.
 
