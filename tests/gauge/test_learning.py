@@ -6,7 +6,7 @@ import pytest
 import bmsgen
 from bmsgen import Log
 from bmsgen.synthetic.ageing import aged_cell
-from tests.gauge.test_situations import unlike
+from tests.gauge.conftest import unlike
 from tests.support import flat_cell
 
 pytestmark = pytest.mark.filterwarnings("ignore::bmsgen.BmsgenWarning")
