@@ -11,8 +11,8 @@
 #ifndef BMSGEN_ESTIMATOR_H
 #define BMSGEN_ESTIMATOR_H
 
+#include "bmsgen_remaining.h"
 #include "bmsgen_sensorless.h"
-#include "bmsgen_usable.h"
 
 #define BMSGEN_LOOKUPS (1 + BMSGEN_POLES)          /* The levels, then each pole. */
 #define BMSGEN_DISPLAY_DEAD_BAND INT32_C(0x800000) /* 2^-7, Q30. */
@@ -95,6 +95,7 @@ BMSGEN_COLD void bmsgen_estimator_init(const bmsgen_model_t *model, const bmsgen
     bmsgen_look_up(model, tuning, estimator, 0, 0, BMSGEN_LOOKUPS);
 #if BMSGEN_USABLE == 1
     bmsgen_usable_init(tuning, estimator, INT32_MAX);
+    bmsgen_usage_init(estimator);
 #endif
 }
 
@@ -155,9 +156,17 @@ BMSGEN_COLD void bmsgen_pass_time(const bmsgen_tuning_t *tuning, bmsgen_estimato
 }
 
 /** The same over the steps since the last prediction. */
-BMSGEN_COLD void bmsgen_pass_steps(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator)
+BMSGEN_COLD void bmsgen_pass_steps(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
+                                   bmsgen_estimator_t *estimator)
 {
     const bmsgen_float31_t periods = bmsgen_float31_from((int64_t)estimator->periods * BMSGEN_ONE_Q30, 30);
+#if BMSGEN_USABLE == 1
+    if (estimator->periods != 0u) {
+        bmsgen_note_usage(model, tuning, estimator, periods, estimator->soc_change);
+    }
+#else
+    (void)model;
+#endif
     bmsgen_pass_time(tuning, estimator, &periods, estimator->soc_change, true);
 }
 
@@ -178,7 +187,7 @@ BMSGEN_COLD uint32_t bmsgen_end_block(const bmsgen_model_t *model, const bmsgen_
     if ((BMSGEN_SENSORLESS == 1) && (estimator->samples != 0u)) {
         status = bmsgen_sensorless_block(model, tuning, estimator, beyond_K);
     }
-    bmsgen_pass_steps(tuning, estimator);
+    bmsgen_pass_steps(model, tuning, estimator);
     bmsgen_allow_for_temperature(&tuning->noise, estimator, beyond_K);
     bmsgen_allow_for_unseen_loss(&tuning->noise, estimator, soc_change, estimator->model.state[0]);
     bmsgen_add_reversal(estimator, -BMSGEN_REVERSAL_LEAK);
@@ -352,12 +361,15 @@ BMSGEN_COLD void bmsgen_estimator_sleep(const bmsgen_model_t *model, const bmsge
         bmsgen_usable_end_block(tuning, estimator, 0, estimator->model.state[0], false);
 #endif
         (void)bmsgen_check_temperature(&tuning->plausible, estimator, ddegC);
-        bmsgen_pass_steps(tuning, estimator);
+        bmsgen_pass_steps(model, tuning, estimator);
         bmsgen_sleep_slices(model, tuning, estimator, duration_us);
 
         bmsgen_set_temperature(model, estimator->temperature_ddegC, &conditions);
         bmsgen_model_hold(model, &conditions, &estimator->model, current, &periods, &predicted);
         estimator->model.state[0] = bmsgen_clamp32(estimator->model.state[0], 0, BMSGEN_ONE_Q30);
+#if BMSGEN_USABLE == 1
+        bmsgen_note_usage(model, tuning, estimator, periods, predicted.soc_change);
+#endif
         bmsgen_pass_time(tuning, estimator, &periods, predicted.soc_change, false);
 
         /* The assumed current may be a quarter off, and the cell discharges itself. */

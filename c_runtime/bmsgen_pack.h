@@ -145,4 +145,38 @@ BMSGEN_COLD void bmsgen_pack_limit(const bmsgen_model_t *model, const bmsgen_est
     limit->power_uW = (current_uA > 0) ? power_uW : -power_uW;
 }
 
+#if BMSGEN_USABLE == 1
+typedef struct {
+    int64_t remaining_uWh;
+    uint32_t remaining_uAh;
+    uint32_t full_uAh;
+    uint32_t time_to_empty_s;
+    uint32_t time_to_full_s;
+} bmsgen_pack_remaining_t;
+
+/** The first cell to be empty or full ends it for all, and each adds its own voltage to the energy. */
+BMSGEN_COLD void bmsgen_pack_remaining(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
+                                       const bmsgen_estimator_t cells[], uint16_t count, bmsgen_pack_remaining_t *pack)
+{
+    uint32_t room_uAh = (count == 0u) ? 0u : UINT32_MAX;
+    pack->remaining_uAh = room_uAh;
+    pack->remaining_uWh = 0;
+    pack->time_to_empty_s = BMSGEN_NOT_APPLICABLE;
+    pack->time_to_full_s = BMSGEN_NOT_APPLICABLE;
+    for (uint16_t k = 0u; k < count; k++) {
+        const uint32_t left_uAh = bmsgen_estimator_remaining_uAh(model, &cells[k]);
+        pack->remaining_uAh = bmsgen_min_u32(pack->remaining_uAh, left_uAh);
+        room_uAh = bmsgen_min_u32(room_uAh, bmsgen_estimator_full_uAh(model, &cells[k]) - left_uAh);
+        pack->time_to_empty_s =
+            bmsgen_min_u32(pack->time_to_empty_s, bmsgen_estimator_time_to_empty_s(model, tuning, &cells[k]));
+        pack->time_to_full_s =
+            bmsgen_min_u32(pack->time_to_full_s, bmsgen_estimator_time_to_full_s(model, tuning, &cells[k]));
+    }
+    pack->full_uAh = pack->remaining_uAh + room_uAh;
+    for (uint16_t k = 0u; k < count; k++) {
+        pack->remaining_uWh += bmsgen_yield_uWh(model, tuning, &cells[k], pack->remaining_uAh);
+    }
+}
+#endif
+
 #endif

@@ -41,7 +41,7 @@ typedef struct {
 /** The version that is written. Every earlier one is read. */
 static inline uint8_t bmsgen_record_version(uint8_t kind)
 {
-    return (kind == BMSGEN_RECORD_OF_ESTIMATOR) ? 2u : 1u;
+    return (kind == BMSGEN_RECORD_OF_ESTIMATOR) ? 3u : 1u;
 }
 
 static inline size_t bmsgen_record_bytes(uint8_t words)

@@ -1,8 +1,8 @@
 /* bmsgen runtime: the estimator across a loss of power. Yours to use without conditions.
  *
- * After the two digests come eight public words: the SOC, its sigma and the display SOC in ppm, the current offset in
+ * After the two digests come nine public words: the SOC, its sigma and the display SOC in ppm, the current offset in
  * microamperes, the capacity in microampere-hours (0 while none is set or learnt) and the resistance ratio in ppm,
- * and from version 2 on the sigma of each of those two.
+ * and from version 2 on the sigma of each of those two, and from version 3 on the cycle count, Q16.
  */
 #ifndef BMSGEN_SAVED_ESTIMATOR_H
 #define BMSGEN_SAVED_ESTIMATOR_H
@@ -10,7 +10,8 @@
 #include "bmsgen_estimator.h"
 #include "bmsgen_record.h"
 
-#define BMSGEN_ESTIMATOR_PUBLIC_WORDS 10u
+#define BMSGEN_ESTIMATOR_PUBLIC_WORDS 11u
+#define BMSGEN_ESTIMATOR_PUBLIC_WORDS_V2 10u
 #define BMSGEN_ESTIMATOR_PUBLIC_WORDS_V1 8u
 #define BMSGEN_ADAPTED_SIGMA_PPM INT32_C(20000) /* Two models of one cell seldom agree on its SOC more closely. */
 #define BMSGEN_LEARNT_CAPACITY_CHANGE 0x800000u /* 2^-6, Q29. */
@@ -37,6 +38,11 @@ BMSGEN_COLD size_t bmsgen_estimator_save(const bmsgen_model_t *model, const bmsg
         (void)bmsgen_transfer_signed(&cursor, bmsgen_estimator_resistance_ppm(estimator));
         (void)bmsgen_transfer(&cursor, bmsgen_estimator_capacity_sigma_uAh(model, estimator));
         (void)bmsgen_transfer_signed(&cursor, bmsgen_estimator_resistance_sigma_ppm(estimator));
+#if BMSGEN_USABLE == 1
+        (void)bmsgen_transfer(&cursor, estimator->cycles);
+#else
+        (void)bmsgen_transfer(&cursor, 0u);
+#endif
         written = bmsgen_record_end(&cursor, layout, (const uint8_t *)estimator);
     }
     return written;
@@ -60,7 +66,9 @@ BMSGEN_COLD uint8_t bmsgen_estimator_load(const bmsgen_model_t *model, const bms
     const uint8_t words = bmsgen_record_open(&cursor, bytes, size, BMSGEN_RECORD_OF_ESTIMATOR);
     uint8_t outcome = BMSGEN_LOAD_REFUSED;
     const bool has_sigmas = (words != 0u) && (bytes[2] > 1u);
-    if (words >= (has_sigmas ? BMSGEN_ESTIMATOR_PUBLIC_WORDS : BMSGEN_ESTIMATOR_PUBLIC_WORDS_V1)) {
+    const bool has_cycles = (words != 0u) && (bytes[2] > 2u);
+    const uint8_t earlier_words = has_sigmas ? BMSGEN_ESTIMATOR_PUBLIC_WORDS_V2 : BMSGEN_ESTIMATOR_PUBLIC_WORDS_V1;
+    if (words >= (has_cycles ? BMSGEN_ESTIMATOR_PUBLIC_WORDS : earlier_words)) {
         const bool same_tables = bmsgen_transfer(&cursor, 0u) == layout->tables;
         const bool same_model = bmsgen_transfer(&cursor, 0u) == layout->cell_model;
         const int32_t soc = bmsgen_from_ppm(bmsgen_transfer_signed(&cursor, 0));
@@ -85,8 +93,15 @@ BMSGEN_COLD uint8_t bmsgen_estimator_load(const bmsgen_model_t *model, const bms
             }
             bmsgen_restore_sigma(estimator, BMSGEN_RESISTANCE, same_model ? resistance_sigma : 0);
         }
+        if (has_cycles) {
+#if BMSGEN_USABLE == 1
+            estimator->cycles = bmsgen_transfer(&cursor, 0u);
+#else
+            (void)bmsgen_transfer(&cursor, 0u);
+#endif
+        }
         outcome = BMSGEN_LOAD_ADAPTED;
-        if (has_sigmas && same_tables && same_model && (words == layout->words)) {
+        if (has_cycles && same_tables && same_model && (words == layout->words)) {
             bmsgen_record_read_fields(&cursor, layout, (uint8_t *)estimator);
             bmsgen_restore_parameters(model, tuning, estimator);
             estimator->is_resumed = 1u;

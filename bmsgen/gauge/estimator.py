@@ -23,6 +23,7 @@ from bmsgen.gauge.filter import CAPACITY, MAX_SIGMA, RESISTANCE, Filter, FilterS
 from bmsgen.gauge.interface import Status
 from bmsgen.gauge.model import State, Stepper, set_health, state_from
 from bmsgen.gauge.plausibility import CURRENT_FAULTS, NO_SAMPLE, REVERSAL_LEAK, History, check_sample, within
+from bmsgen.gauge.remaining import Remaining, Usage, usage_from
 from bmsgen.gauge.scan import Scan, interpolate
 from bmsgen.gauge.sensorless import Sensorless
 from bmsgen.gauge.settings import SIGMA_UNKNOWN
@@ -58,7 +59,8 @@ class EstimatorState:
     is_resumed: bool = False
     """Whether the next sample is the first after a sleep or a load."""
     usable: UsableState = field(default_factory=UsableState)
-    """It stays as it is without a cut-off."""
+    """This and `usage` stay as they are without a cut-off."""
+    usage: Usage = field(default_factory=Usage)
 
 
 class Estimator:
@@ -73,6 +75,7 @@ class Estimator:
             None if gauge.options.current_sensor else Sensorless(gauge, self._model, self.filter, self._update)
         )
         self._usable = Usable(gauge) if gauge.options.empty_voltage_V else None
+        self._remaining = Remaining(gauge, self._model) if self._usable else None
         fitted = accepted_ranges(gauge.cell)
         self._fitted_soc = fitted["SOC"]
         self._fitted_A = round(fitted["current"][0], 6), round(fitted["current"][1], 6)
@@ -94,6 +97,18 @@ class Estimator:
     @property
     def usable_soc(self) -> float:
         return self.state.usable.usable
+
+    @property
+    def remaining(self) -> Remaining:
+        assert self._remaining
+        return self._remaining
+
+    remaining_Ah = property(lambda self: self.remaining.remaining_Ah(self.state))
+    full_Ah = property(lambda self: self.remaining.full_Ah(self.state))
+    remaining_Wh = property(lambda self: self.remaining.energy_Wh(self.state, self.remaining_Ah))
+    time_to_empty_s = property(lambda self: self.remaining.time_to_empty_s(self.state))
+    time_to_full_s = property(lambda self: self.remaining.time_to_full_s(self.state))
+    cycles = property(lambda self: self.state.usage.cycles)
 
     @property
     def current_offset_A(self) -> float:
@@ -286,6 +301,7 @@ class Estimator:
             monitor_capacity=values["monitor_capacity"],
             is_resumed=bool(values["is_resumed"]),
             usable=usable_from(values) if self._usable else UsableState(),
+            usage=usage_from(values) if self._usable else Usage(),
             **{name: values[name] for name in same},
         )
 
@@ -333,6 +349,8 @@ class Estimator:
 
     def _pass_time(self, elapsed_s: float, soc_change: float, *, is_sensed: bool) -> None:
         state = self.state
+        if self._remaining and elapsed_s:
+            self._remaining.note(state, elapsed_s, soc_change)
         self.filter.predict(state.filter, elapsed_s, soc_change, is_sensed=is_sensed)
         state.trust.unsettled *= math.exp(-elapsed_s / self.tuning.constants.settling_s)
         state.periods, state.soc_change = 0, 0.0

@@ -10,6 +10,8 @@ from typing import Self
 
 from bmsgen.gauge.settings import Options
 
+NOT_APPLICABLE = 2**32 - 1
+
 
 class Status(IntFlag):
     """The bits that an estimator step returns: value, comment and, for a fault that `replay` warns of, its words."""
@@ -78,6 +80,7 @@ class Tolerance(Enum):
     CURRENT = auto()
     CAPACITY = auto()
     RATIO = auto()
+    FORECAST = auto()
     EXACT = auto()
 
 
@@ -100,6 +103,15 @@ class Output:
     """For an output of the SOH monitor: whether it exists only beside a cell model."""
     needs: str = ""
     """The option without which the firmware does not have it."""
+    on_demand: bool = False
+    """Whether it comes from gauge/remaining.py, which `verify` checks at chosen moments and not after every call."""
+    not_applicable: int | None = None
+    """The integer that stands for NaN."""
+
+    @property
+    def needs_load(self) -> bool:
+        """Whether it rests on the mean load, which a saved record does not keep."""
+        return self.tolerance == Tolerance.FORECAST
 
     @property
     def owner(self) -> str:
@@ -140,6 +152,75 @@ OUTPUTS = (
         "point in five seconds or twice the charge counted, except at the end of a charge and with "
         "{NAME}_STATUS_RESTARTED.",
         needs="empty_voltage_V",
+    ),
+    Output(
+        "remaining_Ah",
+        "estimator_remaining_uAh",
+        "uint32_t",
+        1e-6,
+        Tolerance.CAPACITY,
+        "The usable SOC times the full charge.",
+        tables=("parameters",),
+        needs="empty_voltage_V",
+        on_demand=True,
+    ),
+    Output(
+        "full_Ah",
+        "estimator_full_uAh",
+        "uint32_t",
+        1e-6,
+        Tolerance.CAPACITY,
+        "The charge from the charger's end to the cut-off, under the peaks of this load, at this temperature and age.",
+        tables=("parameters",),
+        needs="empty_voltage_V",
+        on_demand=True,
+    ),
+    Output(
+        "remaining_Wh",
+        "estimator_remaining_uWh",
+        "int64_t",
+        1e-6,
+        Tolerance.FORECAST,
+        "What the remaining charge yields at the mean load. It takes as long as 8 steps of the open-loop model.",
+        tables=("parameters", "tuning"),
+        needs="empty_voltage_V",
+        on_demand=True,
+    ),
+    Output(
+        "time_to_empty_s",
+        "estimator_time_to_empty_s",
+        "uint32_t",
+        1,
+        Tolerance.FORECAST,
+        "The remaining charge over the mean load, sleeps included. "
+        "{NAME}_NOT_APPLICABLE unless that is a discharge of more than {options.current_offset_mA:.5g} mA.",
+        tables=("parameters", "tuning"),
+        needs="empty_voltage_V",
+        on_demand=True,
+        not_applicable=NOT_APPLICABLE,
+    ),
+    Output(
+        "time_to_full_s",
+        "estimator_time_to_full_s",
+        "uint32_t",
+        1,
+        Tolerance.FORECAST,
+        "Until the charger stops, with its constant-voltage tail. 0 from then until a discharge, and otherwise "
+        "{NAME}_NOT_APPLICABLE unless the cell is charging. It takes as long as 15 steps of the open-loop model.",
+        tables=("parameters", "tuning"),
+        needs="charge_voltage_V",
+        on_demand=True,
+        not_applicable=NOT_APPLICABLE,
+    ),
+    Output(
+        "cycles",
+        "estimator_millicycles",
+        "uint32_t",
+        1e-3,
+        Tolerance.RATIO,
+        "All the charge drawn since an init, in thousandths of the capacity. Any load that is not refused keeps it.",
+        needs="empty_voltage_V",
+        on_demand=True,
     ),
     Output(
         "current_offset_A",

@@ -1,5 +1,6 @@
 """Cells in series, each with an estimator of its own: see docs/guide/packs.md."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -26,6 +27,17 @@ class Limit:
     power_W: float
     cell: int
     """The one that sets it, or the number of cells if the bound on the current does."""
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """As each cell's outputs of the same names. A time that does not apply is NaN."""
+
+    remaining_Ah: float
+    full_Ah: float
+    remaining_Wh: float
+    time_to_empty_s: float
+    time_to_full_s: float
 
 
 def step(
@@ -56,6 +68,16 @@ def charge(model: Model, states: Sequence[State]) -> Charge:
     down_Ah, up_Ah = min(to_empty_Ah), min(to_full_Ah)
     soc = down_Ah / (down_Ah + up_Ah) if down_Ah else 0.0
     return Charge(soc, down_Ah, up_Ah, to_empty_Ah.index(down_Ah), to_full_Ah.index(up_Ah))
+
+
+def remaining(cells: Sequence[Estimator]) -> Forecast:
+    """The first cell to be empty or full ends it for all, and each adds its own voltage to the energy."""
+    left_Ah = min((cell.remaining_Ah for cell in cells), default=0.0)
+    room_Ah = min((cell.full_Ah - cell.remaining_Ah for cell in cells), default=0.0)
+    energy_Wh = sum(cell.remaining.energy_Wh(cell.state, left_Ah) for cell in cells)
+    times_s = [cell.time_to_empty_s for cell in cells], [cell.time_to_full_s for cell in cells]
+    soonest_s = (min((time_s for time_s in each if not math.isnan(time_s)), default=math.nan) for each in times_s)
+    return Forecast(left_Ah, left_Ah + room_Ah, energy_Wh, *soonest_s)
 
 
 def bleed_Ah(model: Model, states: Sequence[State]) -> list[float]:

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from bmsgen.gauge.interface import Loaded
 from bmsgen.gauge.state import Field
 
-VERSIONS = {"estimator": 2, "soh": 1}
+VERSIONS = {"estimator": 3, "soh": 1}
 """The latest, which is written. Every earlier one is read."""
 KINDS = {"estimator": b"E", "soh": b"H"}
-PUBLIC_WORDS = {("estimator", 1): 8, ("estimator", 2): 10, ("soh", 1): 5}
+PUBLIC_WORDS = {("estimator", 1): 8, ("estimator", 2): 10, ("estimator", 3): 11, ("soh", 1): 5}
 """By kind and version, with the two digests that come first."""
 _HEAD_BYTES = 6
 

@@ -15,7 +15,7 @@ Scales = Mapping[str, Mapping[str, Scale]]
 
 Q12, Q13, Q14, Q15, Q16, Q22, Q24, Q26, Q27, Q28, Q29, Q30 = (2.0**-n for n in (*range(12, 17), 22, 24, *range(26, 31)))
 MICRO = 1e-6
-_MAX_SAVED_BYTES = 204  # The whole words that 256 bytes hold beside the frame and the public words.
+_MAX_SAVED_BYTES = 200  # The whole words that 256 bytes hold beside the frame and the public words.
 DISPENSABLE = (
     ("fraction",),
     ("innovation_sum_uV", "drop_sum_uV", "polarisation_sum_uV", "samples", "lowest_uV"),
@@ -64,10 +64,11 @@ class Formats:
 
 
 def cell_structs(cell: CellModel, formats: Formats, has_usable: bool) -> dict[str, list[Field]]:
+    optional = [*usable_fields(), *usage_fields(formats)] if has_usable else []
     structs = {
         "model": model_fields(cell, formats),
         "circuit": circuit_fields(cell),
-        "estimator": sorted([*estimator_fields(formats), *usable_fields() * has_usable], key=_narrowness),
+        "estimator": sorted([*estimator_fields(formats), *optional], key=_narrowness),
     }
     for names in DISPENSABLE:
         if sum(field.size_bytes for field in saved_fields(structs, "estimator").values()) > _MAX_SAVED_BYTES:
@@ -157,6 +158,21 @@ def usable_fields() -> list[Field]:
         Field("rested_blocks", "uint8_t", "Since the current was last beyond the sensor's offset."),
         Field("taper_slices", "uint8_t", "For which the current has been close above the charger's last."),
         Field("is_full", "uint8_t", "1 from the end of a charge until a discharge."),
+    ]
+
+
+def usage_fields(formats: Formats) -> list[Field]:
+    """The mean load is not saved: it says little of the time after a loss of power."""
+    return [
+        Field("recent_current", "int32_t", "The mean over the last block or sleep.", formats.current_A, saved=False),
+        Field("mean_current", "int32_t", "The same over window_ms.", formats.current_A, saved=False),
+        Field("charger_current", "int32_t", "From before the taper.", formats.current_A, saved=False),
+        Field("window_ms", "uint32_t", "Since the load last settled, up to 30 minutes.", saved=False),
+        Field("taper_ms", "uint32_t", "Since the current fell under 7/8 of the charger's.", saved=False),
+        Field("cycles", "uint32_t", "The charge drawn, in capacities, Q16. A public word holds it.", Q16, saved=False),
+        Field("cycles_fraction", "uint16_t", "14 more bits of it.", Q30),
+        Field("taper_ratio", "uint16_t", "The length of the last whole taper over the model's, Q14.", Q14),
+        Field("steady_ms", "uint32_t", "For which each block's current has been like the last.", saved=False),
     ]
 
 

@@ -63,7 +63,7 @@ class Host:
         return int(getattr(self.lib, f"{self.firmware.name.upper()}_{name}"))
 
     def read(self, output: Output, state: Any) -> Any:
-        return _value(output, self.call(output.getter, state))
+        return value_of(output, self.call(output.getter, state))
 
     def new(self, kind: str, count: int = 1) -> Any:
         """An array of structs that are not yet started. An array of one serves as a pointer."""
@@ -148,7 +148,7 @@ class Trace:
     def __getitem__(self, key: Output | str) -> Floats:
         """By its declaration, or by its name in `Replay`."""
         output = next(each for each in self._integers if key == each or (each.replayed and key == each.name))
-        return np.asarray(_value(output, self._integers[output]))
+        return np.asarray(value_of(output, self._integers[output]))
 
     def state_after(self, row: int, owner: str) -> Any:
         """A copy of the estimator's, the model's or the monitor's struct. Running the calls again costs less than
@@ -161,8 +161,11 @@ class Trace:
         return state
 
 
-def _value(output: Output, integers: Any) -> Any:
+def value_of(output: Output, integers: Any) -> Any:
     """In Python's units. Dividing by a million gives the float nearest the decimal; multiplying by 1e-6 does not."""
+    if output.not_applicable is not None:
+        values = np.where(integers == output.not_applicable, np.nan, integers * output.scale)
+        return values if values.ndim else float(values)
     return integers if output.scale == 1 else integers / round(1 / output.scale, 6)
 
 

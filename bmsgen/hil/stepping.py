@@ -11,7 +11,7 @@ import numpy as np
 from bmsgen.emit.firmware import Firmware, as_firmware, manifest_of, origin_of
 from bmsgen.errors import InputError, require_number, require_soc
 from bmsgen.files import PathLike
-from bmsgen.gauge.interface import Loaded, Verdict
+from bmsgen.gauge.interface import NOT_APPLICABLE, Loaded, Verdict
 from bmsgen.gauge.margin import require_margin
 from bmsgen.gauge.settings import SIGMA_UNKNOWN
 from bmsgen.hil.host import Host
@@ -321,7 +321,10 @@ class PackLimit:
 
 
 class Pack:
-    """Cells in series: `soc`, `to_empty_Ah`, `to_full_Ah`, and the indices `emptiest` and `fullest`."""
+    """Cells in series: `soc`, `to_empty_Ah`, `to_full_Ah`, and the indices `emptiest` and `fullest`.
+
+    With a cut-off it also has the times, charges and energy to go, named as in `Replay`.
+    """
 
     def __init__(self, c: CompiledFirmware, cells: Sequence[Estimator]) -> None:
         self._c, self._host, self.cells, self.status = c, c._host, tuple(cells), c.Status(0)
@@ -337,6 +340,12 @@ class Pack:
     to_full_Ah = property(lambda self: self._charge().to_full_uAh / 1e6)
     emptiest = property(lambda self: self._charge().emptiest)
     fullest = property(lambda self: self._charge().fullest)
+
+    remaining_Ah = property(lambda self: self._remaining().remaining_uAh / 1e6)
+    full_Ah = property(lambda self: self._remaining().full_uAh / 1e6)
+    remaining_Wh = property(lambda self: self._remaining().remaining_uWh / 1e6)
+    time_to_empty_s = property(lambda self: _time_s(self._remaining().time_to_empty_s))
+    time_to_full_s = property(lambda self: _time_s(self._remaining().time_to_full_s))
 
     @property
     def bleed_Ah(self) -> list[float]:
@@ -383,6 +392,11 @@ class Pack:
     def _charge(self) -> Any:
         return self._ask("charge", self._host.ffi.new(f"{self._host.firmware.name}_pack_charge_t *"))
 
+    def _remaining(self) -> Any:
+        if "pack_remaining" not in self._host.functions:
+            raise InputError(f"{origin_of(self._host.firmware)}: it has no cut-off. Generate it with --empty-voltage.")
+        return self._ask("remaining", self._host.ffi.new(f"{self._host.firmware.name}_pack_remaining_t *"))
+
     def _ask(self, function: str, *arguments: Any) -> Any:
         """Returns the last argument, which the C fills."""
         self._host.call(f"pack_{function}", self._array(self.cells), len(self.cells), *arguments)
@@ -419,6 +433,10 @@ def _ddegC(temperature_C: float) -> int:
 def _ppm(value: Any, name: str) -> int:
     require_soc(require_number(value, name), name)
     return round(1e6 * float(value))
+
+
+def _time_s(integer: int) -> float:
+    return math.nan if integer == NOT_APPLICABLE else float(integer)
 
 
 def _horizon_ms(horizon_s: float) -> int:

@@ -8,7 +8,7 @@ from bmsgen.emit.firmware import Firmware, as_firmware, manifest_of, origin_of
 from bmsgen.emit.manifest import Manifest
 from bmsgen.errors import InputError, naming, require_positive
 from bmsgen.files import PathLike
-from bmsgen.hil.checks import estimator, limits, model, monitor, packs, records
+from bmsgen.hil.checks import estimator, limits, model, monitor, packs, records, remaining
 from bmsgen.hil.checks.findings import Check, Finding, Judge, worst
 from bmsgen.hil.checks.profiles import Health, Run, ageing_profile, stress_profiles
 from bmsgen.hil.checks.soh_profiles import pack_charge_profile, soh_profiles
@@ -208,6 +208,8 @@ def _judge_gauge(judge: Judge, specification: Specification, pace: float) -> Non
         limits.check_margin(judge, specification, Trace(judge.host, runs[0].script(Call.ESTIMATOR_STEP), outputs=False))
     tried = limits.check_limits(judge, specification, pace)
     judge.finish("power limits", tried + (packs.check_limits(judge, specification) if "pack_limit" in functions else 0))
+    if "pack_remaining" in functions:
+        judge.finish("times and energy to go", remaining.check_remaining(judge, specification))
     drive = runs[0]
     if "estimator_save" in functions:
         for health in (None, Health.aged(specification.gauge, 0.8, 1.25)):

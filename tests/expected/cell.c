@@ -265,7 +265,7 @@ static const BMSGEN_ROM bmsgen_field_t estimator_fields[34] = {
     {(uint16_t)offsetof(cell_estimator_t, beyond_K), 1u, 1u},
     {(uint16_t)offsetof(cell_estimator_t, repeats), 1u, 1u},
 };
-static const bmsgen_record_layout_t estimator_record = {0x646d3921u, 0x90954851u, estimator_fields, 34u, 54u};
+static const bmsgen_record_layout_t estimator_record = {0x646d3921u, 0x90954851u, estimator_fields, 34u, 55u};
 
 /* ---- The estimator ---- */
 

@@ -170,7 +170,7 @@ void cell_estimator_set_health(cell_estimator_t *estimator, uint32_t capacity_uA
 const cell_model_t *cell_estimator_model(const cell_estimator_t *estimator);
 
 /** What cell_estimator_save writes. Another model may need more, so give a slot in flash 256 bytes. */
-#define CELL_ESTIMATOR_SAVED_BYTES 226u
+#define CELL_ESTIMATOR_SAVED_BYTES 230u
 
 /** Write the estimator as bytes that are the same on every processor. Returns how many, or 0 if `size` is too small. */
 size_t cell_estimator_save(const cell_estimator_t *estimator, uint8_t bytes[], size_t size);

@@ -17,8 +17,8 @@ from tests.support import ROOT, charge_of, measure, steady
 SOH = bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json")
 CELL = bmsgen.demo_cell()
 KINDS = {"estimator": b"E", "soh": b"H"}
-PUBLIC_WORDS = {"estimator": 10, "soh": 5}
-VERSIONS = {"estimator": 2, "soh": 1}
+PUBLIC_WORDS = {"estimator": 11, "soh": 5}
+VERSIONS = {"estimator": 3, "soh": 1}
 each_kind = pytest.mark.parametrize("kind", KINDS)
 
 
@@ -191,6 +191,14 @@ def test_the_stored_record_of_version_2_loads_with_its_sigmas(api):
     getters = "soc_ppm", "capacity_uAh", "capacity_sigma_uAh", "resistance_ppm", "resistance_sigma_ppm"
     found = [getattr(api, f"estimator_{name}")(device.estimator) / 1e6 for name in getters]
     assert found == pytest.approx(list(stored["outputs"].values()), abs=1e-5)
+
+
+def test_the_stored_record_of_version_3_loads_with_its_cycles_and_that_of_version_2_with_none():
+    gauge = bmsgen.load_c(bmsgen.generate(CELL, empty_voltage_V=3.3)).estimator(soc0=0.5)
+    for version in (3, 2):
+        stored = json.loads((ROOT / "tests" / "stored" / f"saved-state-v{version}.json").read_text())
+        assert gauge.load(bytes.fromhex(stored["estimator"])) != "refused"
+        assert gauge.cycles == stored["outputs"].get("cycles", 0)
 
 
 def test_records_of_version_1_with_only_their_public_words_load(api):

@@ -68,12 +68,12 @@ def test_a_plain_model_costs_no_more_than_it_did(firmware, name, mean, worst, fl
 def test_usable_soc_with_temperature_hysteresis_and_a_plateau_costs_no_more_than_it_did():
     found = measure(with_usable_soc(plateau()), installed("cortex-m0"))
     assert found.bit_exact
-    assert found.instructions_per_step <= 3110
-    assert found.worst_instructions_per_step <= 22850
-    assert found.flash_bytes <= 15400
-    assert found.flash_whole_api_bytes <= 22800
-    assert found.stack_bytes <= 520
-    assert found.state_bytes <= 252
+    assert found.instructions_per_step <= 3280
+    assert found.worst_instructions_per_step <= 25050
+    assert found.flash_bytes <= 16400
+    assert found.flash_whole_api_bytes <= 24600
+    assert found.stack_bytes <= 528
+    assert found.state_bytes <= 284
 
 
 @pytest.mark.parametrize(("name", "times_fewer"), [("cortex-m0", 4.9), ("cortex-m3", 4.8)])

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from bmsgen.arrays import Floats
-from bmsgen.gauge.interface import Tolerance
+from bmsgen.gauge.interface import Output, Tolerance
 from bmsgen.hil.checks.findings import Judge
 from bmsgen.hil.checks.profiles import Run
 from bmsgen.hil.checks.tracking import States, Tracker
-from bmsgen.hil.host import Trace
+from bmsgen.hil.host import Host, Trace
 from bmsgen.hil.script import Call, sleep_duration_s
 from bmsgen.hil.signals import Inputs, to_integers
 from bmsgen.hil.specification import Specification
@@ -35,7 +35,7 @@ class _Gauges:
         self._monitors = [specification.monitor() for _ in range(cells * with_soh)]
         self.owners = ["estimator"] * cells + ["soh"] * len(self._monitors)
         self._parts = [*self._cells, *self._monitors]
-        recorded = specification.host.recorded
+        recorded = _tracked(specification.host)
         self.columns = [(k, each) for k, owner in enumerate(self.owners) for each in recorded if each.owner == owner]
         """Each output that is compared, after the number of its part. The status bits of all, then of each, follow."""
         self._readers = [(attrgetter(each.name), self._parts[k]) for k, each in self.columns]
@@ -93,7 +93,7 @@ class _Observed:
 def check_run(judge: Judge, specification: Specification, run: Run, *, with_soh: bool = False) -> None:
     rows = run.script(Call.STEP if with_soh else Call.ESTIMATOR_STEP)
     trace, owners = Trace(judge.host, rows), ("estimator", "soh")[: 1 + with_soh]
-    outputs = [each for owner in owners for each in judge.host.recorded if each.owner == owner]
+    outputs = [each for owner in owners for each in _tracked(judge.host) if each.owner == owner]
     values = np.column_stack([*(trace[each] for each in outputs), trace.results])
     calls = [_in_python_units(*row) for row in rows.tolist()]
     observed = _Observed(calls, values, lambda row: [trace.state_after(row, owner) for owner in owners])
@@ -115,7 +115,11 @@ def check_pack_steps(judge: Judge, specification: Specification, inputs: Inputs,
         if with_soh:
             host.call("soh_init", arrays["soh"] + k)
     getters = [
-        (each, arrays[owner] + k) for owner in arrays for k in range(3) for each in host.recorded if each.owner == owner
+        (each, arrays[owner] + k)
+        for owner in arrays
+        for k in range(3)
+        for each in _tracked(host)
+        if each.owner == owner
     ]
     calls: list[tuple[str, tuple[Any, ...]]] = [("estimator_init_from_soc", (0.5, 0.3))]
     values, kept = [[*starmap(host.read, getters), 0, 0, 0, 0]], [[*map(host.copy, arrays.values())]]
@@ -129,6 +133,11 @@ def check_pack_steps(judge: Judge, specification: Specification, inputs: Inputs,
         kept.append([*map(host.copy, arrays.values())])
     observed = _Observed(calls, np.array(values), lambda row: [array + k for array in kept[row] for k in range(3)])
     _track(judge, specification, observed, 3, with_soh)
+
+
+def _tracked(host: Host) -> list[Output]:
+    """Those that are compared after every call. remaining.py has the rest."""
+    return [output for output in host.recorded if not output.on_demand]
 
 
 def _in_python_units(call: int, a: int, b: int, c: int) -> tuple[str, tuple[float, ...]]:

@@ -83,6 +83,8 @@ class Judge:
             Tolerance.CAPACITY: (100 / self._capacity_Ah, self.tolerance_pct, "%"),
             # The current that moves the SOC by its tolerance in an hour.
             Tolerance.CURRENT: (1e3, 10 * self.tolerance_pct * self._capacity_Ah, "mA"),
+            # Of the value itself. It rests on where the voltage crosses a bound, which a flat curve leaves vague.
+            Tolerance.FORECAST: (100, 10 * self.tolerance_pct, "%"),
             Tolerance.EXACT: (1, 0, ""),
         }[kind]
 

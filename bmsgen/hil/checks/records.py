@@ -94,16 +94,17 @@ def _check_adapted_estimator(
     gauge, estimator = specification.gauge, specification.estimator()
     offset_uA, capacity_uAh = -round(3000 * gauge.options.current_offset_mA), round(0.85e6 * gauge.cell.capacity_Ah)
     words = 620_000, 50_000 if same else 1000, 640_000, offset_uA, capacity_uAh, 1_375_000
-    sigmas = (capacity_uAh // 50, 40_000) if version > 1 else ()
-    data = encode(Record("estimator", digests + words + sigmas, version))
+    later = (capacity_uAh // 50, 40_000) * (version > 1) + (321 * 2**15,) * (version > 2)
+    data = encode(Record("estimator", digests + words + later, version))
     state = _load_adapted(judge, "estimator", data)
     specification.adapt(estimator, saved_estimator.read(data), same)
-    expected = {each.name: getattr(estimator, each.name) for each in judge.host.outputs if each.owner == "estimator"}
+    outputs = [each for each in judge.host.outputs if each.owner == "estimator" and not each.needs_load]
+    expected = {each.name: getattr(estimator, each.name) for each in outputs}
     _compare(judge, "estimator_load", "estimator", state, expected)
     compare_states(judge, specification, "estimator_load", _model_of(specification, state), estimator.state.model)
     # No short run learns so large an offset, so the getters are tried here too.
     estimator.state = specification.state(estimator, "estimator", state) or estimator.state
-    for output in (each for each in judge.host.outputs if each.owner == "estimator"):
+    for output in outputs:
         judge.reading(output, judge.host.read(output, state) - getattr(estimator, output.name))
 
 
@@ -137,8 +138,8 @@ def _model_of(specification: Specification, estimator: Any) -> State:
 
 
 def _future(host: Host, owner: str, trace: Trace, row: int, state: Any) -> list[Any]:
-    """Every output of this state, now and after each of the later samples. It is left as it was."""
-    state, outputs = host.copy(state), [output for output in host.outputs if output.owner == owner]
+    """Every output that a record keeps, now and after each of the later samples. The state is left as it was."""
+    state, outputs = host.copy(state), [each for each in host.outputs if each.owner == owner and not each.needs_load]
     future = [[host.read(output, state) for output in outputs]]
     for sample in np.asarray(trace.rows[row + 1 : row + 200, 1:] if owner == "estimator" else []).tolist():
         future.append([host.call("estimator_step", state, [sample]), *(host.read(output, state) for output in outputs)])

@@ -123,6 +123,19 @@ static void exercise_limits(const cell_model_t *model, uint32_t style)
     note((int32_t)(energy_uWh % INT32_MAX), 0, INT32_MAX);
 }
 
+#ifdef CELL_NOT_APPLICABLE
+static void exercise_remaining(const cell_estimator_t *estimator)
+{
+    cell_pack_remaining_t pack;
+    cell_pack_remaining(estimator, 1u, &pack);
+    note(pack.remaining_uAh <= pack.full_uAh, 1, 1);
+    note((int32_t)(pack.remaining_uWh % INT32_MAX), 0, INT32_MAX);
+    note((int32_t)pack.time_to_empty_s, -1, INT32_MAX);
+    note((int32_t)pack.time_to_full_s, -1, INT32_MAX);
+    note((int32_t)cell_estimator_millicycles(estimator), 0, INT32_C(65536000));
+}
+#endif
+
 #ifdef CELL_SOH_POINTS
 /* In style 0, a charge through the window, so that every phase of the monitor runs. */
 static void exercise_soh(cell_estimator_t *estimator, uint32_t style)
@@ -183,6 +196,9 @@ int main(void)
         }
         exercise_limits(cell_estimator_model(&estimator), style);
         exercise_margin(&estimator, style);
+#ifdef CELL_NOT_APPLICABLE
+        exercise_remaining(&estimator);
+#endif
         for (uint32_t step = 0u; step < STEPS; step++) {
             if (style == 2u && step % 4u == 3u) {
                 scramble_estimator(&estimator);
@@ -213,6 +229,9 @@ int main(void)
             note(cell_model_step(&model, now.current_uA, now.temperature_ddegC), 0, INT32_MAX);
             note(cell_ocv_uV(now.voltage_uV, now.temperature_ddegC), 1, INT32_MAX);
         }
+#ifdef CELL_NOT_APPLICABLE
+        exercise_remaining(&estimator);
+#endif
 #ifdef CELL_SOH_POINTS
         exercise_soh(&estimator, style);
 #endif
