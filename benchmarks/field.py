@@ -13,6 +13,7 @@ from benchmarks import data, report
 from bmsgen.report.situations import RECOVERY_BAND_PCT, Figures, by_situation, run_situations
 
 CASES = data.DATA.parent / "score" / "cases.toml"
+WHY_MISSING = f"the list of cells is not at {CASES}, beside the measured data; set BMSGEN_DATA to that data"
 # Each is a target and a goal, in points or in % of the time.
 ERROR_PCT = {
     "sloped known": (0.85, 0.4),
@@ -35,7 +36,7 @@ GOAL_SIGMA_PER_ERROR = 1.5
 def run() -> None:
     report.heading("SOC of the C in the field situations: the mean over cells of the mean over their runs")
     if not CASES.is_file():
-        report.skipped(f"the list of cells is not at {CASES}, beside the measured data; set BMSGEN_DATA to that data")
+        report.skipped(WHY_MISSING)
         return
     cases, groups = tomllib.loads(CASES.read_text()), defaultdict(list)
     for name, case in cases["cells"].items():

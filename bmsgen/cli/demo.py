@@ -42,7 +42,8 @@ The same steps, one at a time:
     bmsgen fit fit.csv --capacity 2.5 --soc0 1 -o cell.json
     bmsgen validate cell.json check.csv --soc0 0.9
     bmsgen fit-soh ageing/*.csv --capacities ageing/capacity.csv --nominal 2.5 --start-soc 0.2 -o soh.json
-    bmsgen generate cell.json soh.json --name cell --period 1.0 -o cell
+    bmsgen generate cell.json soh.json --name cell --empty-voltage 3.2 \
+--charge-voltage 4.15 --termination-current 0.125 -o cell
     bmsgen verify cell check.csv
     bmsgen replay cell check.csv --soc0 0.65 -o soc.csv
     bmsgen soh cell ageing/cell1.csv -o cell1-soh.csv
@@ -115,7 +116,7 @@ def _build(files: dict[str, str | bytes], targets: list[str]) -> Review:
 
 
 def _print_steps(review: Review) -> None:
-    from bmsgen.cli.project import print_footprints, print_situations
+    from bmsgen.cli.project import print_discharges, print_footprints, print_situations
 
     firmware = review.firmware
     assert firmware.cell
@@ -134,11 +135,12 @@ def _print_steps(review: Review) -> None:
     print_footprints(review)
     click.echo("\n6. Run the C: the gauge's SOC in five field situations, in points, and the monitor")
     print_situations(review.situations)
+    print_discharges(review)
     others, true_Ah = bmsgen.demo_ageing(seed=1)
     old = others[-3]
     (estimate,) = bmsgen.estimate_soh(firmware, [old])
     click.echo(
-        f"Capacity of another, aged cell: {estimate.capacity_Ah:.3f} Ah (truly {true_Ah[old.cell, old.cycle]:.3f})"
+        f"\nCapacity of another, aged cell: {estimate.capacity_Ah:.3f} Ah (truly {true_Ah[old.cell, old.cycle]:.3f})"
     )
 
 

@@ -137,6 +137,7 @@ def replay(
     click.echo(
         f"Wrote {output}: {len(run.soc):,} rows, SOC {run.soc[0]:.4f} to {run.soc[-1]:.4f} +- {run.soc_sigma[-1]:.4f}"
     )
+    firmware_summaries.print_usable_soc(run)
 
 
 def _read(path: Path, firmware: "bmsgen.Firmware", reader: LogReader) -> "Sequence[bmsgen.Log | bmsgen.Charge]":

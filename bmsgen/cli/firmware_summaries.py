@@ -11,7 +11,7 @@ import click
 from bmsgen.cli.shared import print_table
 
 if TYPE_CHECKING:
-    from bmsgen import Firmware, Verification
+    from bmsgen import Firmware, Replay, Verification
     from bmsgen.hil.checks.findings import Check, Finding
 
 
@@ -22,6 +22,14 @@ def print_firmware(firmware: Firmware) -> None:
     if firmware.cell:
         bound_mV, limit_A = firmware.error_bound_mV, firmware.max_current_A
         click.echo(f"Error bound: {bound_mV:g} mV from the float model, up to {limit_A:g} A")
+
+
+def print_usable_soc(run: Replay) -> None:
+    """Nothing, for a firmware with no cut-off."""
+    if (shown := run.usable_soc) is not None:
+        empty_s = run.time_s[shown <= 0]
+        when = f", first empty at {empty_s[0]:,.0f} s" if empty_s.size else ""
+        click.echo(f"On the screen (usable_soc): {100 * shown[0]:.1f} % to {100 * shown[-1]:.1f} %{when}")
 
 
 def print_verification(result: Verification, *, detail: Literal["failures", "functions", "all"]) -> None:

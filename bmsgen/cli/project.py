@@ -121,6 +121,7 @@ def _document(review: Review) -> dict[str, object]:
         "passed": review.passed,
         "checks": [{key: getattr(each, key) for key in keys} for each in review.criteria],
         "situations": review.situations and review.situations.model_dump(),
+        "discharges": [{"log": each.log, **each.figures} for each in review.discharges],
     }
 
 
@@ -134,6 +135,7 @@ def print_review(review: Review) -> None:
     if review.situations:
         click.echo(f"\nSOC in points, against the charge that the {review.situations.logs} logs counted:")
         print_situations(review.situations)
+        print_discharges(review)
         click.echo()
     elif review.firmware.cell:
         click.echo("The field situations were not run, as there is no log. Add a [[check_logs]] table.")
@@ -155,6 +157,15 @@ def print_situations(situations: Situations) -> None:
     print_table(["situation", "RMS error", "worst run", "sigma", "overconfident", recovery], rows)
     for note in situations.notes:
         click.echo(note)
+
+
+def print_discharges(review: Review) -> None:
+    if review.discharges:
+        click.echo(f"\nUsable SOC in points, against the charge that was left before {review.empty_voltage_V:g} V:")
+        rows = ([each.log, *(f"{value:.2f}" for value in each.figures.values())] for each in review.discharges)
+        print_table(["log", "left", "stranded", "RMS error", "jump"], rows)
+    elif review.empty_voltage_V:
+        click.echo(f"The usable SOC was not checked: no log has a deep discharge to {review.empty_voltage_V:g} V.")
 
 
 def print_footprints(review: Review) -> None:

@@ -16,6 +16,7 @@ from bmsgen.logs.product import behind_resistance, in_parallel
 from bmsgen.project.file import ProjectFile
 from bmsgen.project.models import CellOrigin, SohOrigin
 from bmsgen.project.schema import CellTable, Project, SituationsTable
+from bmsgen.report.cutoff import run_to_cutoff
 from bmsgen.report.review import Convergence, Criterion, Duty, InputFile, Review, Scored, Situations, at_sensor
 from bmsgen.report.situations import SITUATIONS, Figures, Run, by_situation, run_situations
 
@@ -52,6 +53,7 @@ def run_checks(
     targets = {name: measure(firmware, find_target(name), streams) for name in names}
     convergence = [Convergence.of(firmware, run, duty if run is tried[0] else None) for run in tried]
     situations, runs = _run_situations(settings, firmware, tried) if tried else (None, [])
+    discharges = [run_to_cutoff(firmware, log, run.validation.soc0) for log, run in zip(sensed, tried, strict=True)]
     charges = [
         replace(each, log=behind_resistance(in_parallel(each.log, cells), wiring_ohm))
         for each in (soh.charges if soh else [])
@@ -67,6 +69,7 @@ def run_checks(
         convergence=convergence,
         situations=situations,
         situation_runs=runs,
+        discharges=[each for each in discharges if each],
         charges=charges,
         capacities=capacities or None,
         host=host,

@@ -13,6 +13,7 @@ from bmsgen.hil.verify import Verification
 from bmsgen.logs.log import measured_voltage
 from bmsgen.plots import AMBER, BLUE, GREY, INK, RED, TEAL, house_style, svg, thinned
 from bmsgen.plots.soh import draw_soh
+from bmsgen.report.cutoff import Discharge
 from bmsgen.report.review import HORIZON_S, Convergence, Duty, Review, Scored
 from bmsgen.report.situations import Run
 
@@ -23,6 +24,7 @@ _SHADES = LinearSegmentedColormap.from_list("time", ["#dbe8f8", "#5b95dc", "#0f3
 _MINUTES_RANGE = (0.1, 100.0)
 _BINS = 15
 _MAX_RUNS = 12  # In one plot.
+_CLOSE_UP = 0.15  # Of a discharge's time.
 
 
 def _clock(time_s: Floats) -> tuple[Floats, str]:
@@ -117,6 +119,31 @@ def situation(runs: Sequence[Run], band_pct: float) -> str:
     end = per_s * max(run.time_s[-1] for run in shown)
     right.set(xlabel=label, ylabel="SOC error, points", xlim=(0, end), ylim=(-reach_pct, reach_pct))
     figure.legend(loc="upper right", ncols=6, borderaxespad=0, columnspacing=1.4)
+    return svg(figure)
+
+
+@house_style()
+def screen(discharge: Discharge) -> str:
+    """The whole discharge, and its end close up, above the voltage."""
+    figure, (time, label) = Figure(figsize=(WIDTH_IN, 3.2)), _clock(discharge.time_s)
+    figure.subplots_adjust(left=0.075, right=0.98, bottom=0.145, top=0.9, wspace=0.14, hspace=0.14)
+    columns = figure.subplots(2, 2, sharex="col", width_ratios=[2, 1], height_ratios=[5, 2]).T
+    lines = (
+        ("SOC", discharge.soc, GREY, 1.0),
+        ("truly left", discharge.true_usable_soc, INK, 1.0),
+        ("shown: usable SOC", discharge.usable_soc, TEAL, 1.5),
+    )
+    for (top, bottom), first in zip(columns, (0, int((1 - _CLOSE_UP) * (len(time) - 1))), strict=True):
+        for name, share, colour, width in lines:
+            top.plot(*thinned(time[first:], 100 * share[first:]), color=colour, linewidth=width, label=name)
+        top.set_ylim(bottom=-0.03 * top.get_ylim()[1])
+        bottom.plot(*thinned(time[first:], discharge.voltage_V[first:]), color=BLUE, linewidth=0.6)
+        cutoff = bottom.axhline(discharge.empty_V, color=RED, linestyle="--", linewidth=0.8, label="cut-off")
+        bottom.set(xlabel=label, xlim=(time[first], time[-1] + 0.01 * (time[-1] - time[first])))
+    for axes, name in zip(columns[0], ("Charge, %", "Voltage, V"), strict=True):
+        axes.set(ylabel=name)
+    figure.align_ylabels(columns[0])
+    figure.legend(handles=[*top.lines[::-1], cutoff], loc="upper right", ncols=4, borderaxespad=0)
     return svg(figure)
 
 

@@ -72,6 +72,7 @@ def _of_cell(cell: CellModel, review: Review) -> dict[str, Any]:
         "coverage": logs and figures.coverage(review.fit, review.duty),
         "situations": SITUATIONS,
         "situation_figures": list(_situation_figures(review)),
+        "discharge_figures": [(each, figures.screen(each)) for each in review.discharges],
         "power": next((figures.power(each) for each in review.convergence if each.run.limits), None),
     }
 

@@ -16,6 +16,7 @@ from bmsgen.logs.charges import Capacities, Charge
 from bmsgen.logs.log import Log
 from bmsgen.logs.product import behind_resistance
 from bmsgen.model.cell import CellModel
+from bmsgen.report.cutoff import Discharge
 from bmsgen.report.situations import Figures, Run
 from bmsgen.simulation.open_loop import Simulation, run_open_loop
 from bmsgen.simulation.scoring import Validation, validate
@@ -139,6 +140,8 @@ class Review:
     situations: Situations | None
     """None without a cell model or a log."""
     situation_runs: Sequence[Run]
+    discharges: Sequence[Discharge]
+    """To the cut-off, of those of the same logs that reach it."""
     charges: Sequence[Charge]
     capacities: Capacities | None
     host: Verification
@@ -148,6 +151,11 @@ class Review:
     exports: Sequence[Export] = ()
     notes: Sequence[str] = ()
     """Assumptions and warnings."""
+
+    @property
+    def empty_voltage_V(self) -> float | None:
+        gauge = manifest_of(self.firmware).gauge
+        return gauge.options.empty_voltage_V if gauge else None
 
     @property
     def passed(self) -> bool:

@@ -24,8 +24,8 @@ SITUATIONS = {
 }
 RECOVERY_BAND_PCT = 5.0
 MAX_PERIODS = 300_000  # Of one log, which bounds the time of its twelve runs.
+START_SIGMA = 0.01
 
-_START_SIGMA = 0.01
 _GAIN_ERROR, _OFFSET_C_RATE = 0.01, 0.01
 _WORN_CAPACITY = 0.8
 _STALE_ERROR = 0.4
@@ -126,23 +126,23 @@ def run_situations(
         return [], [f"{log.name}: no situation was run, as the log is shorter than one period."]
     if log.duration_s > (most_s := MAX_PERIODS * period_s):
         notes.append(f"only its first {MAX_PERIODS:,} periods ({most_s / 60:,.0f} min) were run.")
-    even = _sampled(log, period_s, capacity_Ah)
+    even = sampled(log, period_s, capacity_Ah)
     counted = soc0 + even.charge_Ah / capacity_Ah - drift * even.time_s / log.duration_s
     true_soc = counted.clip(0, 1)
     if (overrun := np.abs(counted - true_soc).max()) > _MAX_OVERRUN:
         notes.append(f"its count runs {100 * overrun:.0f} points past empty or full. Check soc0 and the capacity.")
     if not (restarts := _restarts(len(even), period_s)):
         notes.append(f"boot and stale were not run, as they need {_MIN_RESTART_S / 60:g} min after a restart.")
-    sensed = _with_noise(even, capacity_Ah)
+    sensed = with_noise(even, capacity_Ah)
     for situation, rows, current_A, guess in _starts(sensed.current_A, true_soc, capacity_Ah, restarts):
         if situation not in wanted:
             continue
-        part, start_s = _part(replace(sensed, current_A=current_A), rows), rows.start * period_s
+        part, start_s = part_of(replace(sensed, current_A=current_A), rows), rows.start * period_s
         if response_sign(part.current_A, measured_voltage(part)) < 0:  # replay would refuse it.
             notes.append(f"nothing was run from {start_s:,.0f} s with a current that seems to oppose the voltage.")
             continue
         with collected_warnings():  # They would be of inputs that are wrong on purpose.
-            result = replay(firmware, part, soc0=guess, soc0_sigma=_START_SIGMA)
+            result = replay(firmware, part, soc0=guess, soc0_sigma=START_SIGMA)
         time_s, estimate = even.time_s[: len(part)], (result.soc.copy(), result.soc_sigma.copy())
         runs.append(Run(situation, log.name, start_s, time_s, true_soc[rows], *estimate))
     return runs, [f"{log.name}: {note}" for note in dict.fromkeys(notes)]
@@ -171,7 +171,7 @@ def _restarts(samples: int, period_s: float) -> list[slice]:
     return [slice(first, first + length) for first in firsts if (samples - 1 - first) * period_s >= _MIN_RESTART_S]
 
 
-def _sampled(log: Log, period_s: float, capacity_Ah: float) -> Log:
+def sampled(log: Log, period_s: float, capacity_Ah: float) -> Log:
     """A sample each period, from time zero. Between sparse rows the voltage moves evenly, unless the load stepped."""
     time_s = log.time_s - log.time_s[0]
     cut_s = np.minimum(time_s, MAX_PERIODS * period_s)
@@ -182,13 +182,13 @@ def _sampled(log: Log, period_s: float, capacity_Ah: float) -> Log:
     return replace(even, voltage_V=np.where(between, ramp_V, measured_voltage(even)))
 
 
-def _with_noise(log: Log, capacity_Ah: float) -> Log:
+def with_noise(log: Log, capacity_Ah: float) -> Log:
     """A BMS reads with more noise than a cycler, and takes a reading that never changes for a stuck sensor."""
     random = np.random.default_rng(0)
     current_A = random.normal(log.current_A, _NOISE_C_RATE * capacity_Ah)
     return replace(log, current_A=current_A, voltage_V=random.normal(measured_voltage(log), _NOISE_V))
 
 
-def _part(log: Log, rows: slice) -> Log:
+def part_of(log: Log, rows: slice) -> Log:
     time_s, *channels = (column[rows] for column in columns_by_name(log).values())
     return Log(time_s, *channels, name=log.name)
