@@ -12,16 +12,33 @@ EXAMPLES = ROOT / "firmware_examples"
 
 
 @pytest.fixture(scope="module")
-def folder(soh_firmware, tmp_path_factory):
+def folder(fitted, soh_model, tmp_path_factory):
     path = tmp_path_factory.mktemp("examples") / "generated cell"
-    soh_firmware.write(path)
+    product = {"empty_voltage_V": 3.2, "charge_voltage_V": 4.15, "termination_current_A": 0.125}
+    bmsgen.generate(fitted, soh_model, **product).write(path)
     return path
+
+
+@pytest.fixture(scope="module")
+def day(folder, tmp_path_factory):
+    """What the bare-metal gauge prints."""
+    tool("arm-none-eabi-gcc"), tool("qemu-system-arm")
+    options = f"CELL_DIR={folder}", f"BUILD={tmp_path_factory.mktemp('gauge')}", "CFLAGS=-Werror"
+    return run(tool("make"), "-s", "--no-print-directory", "-C", EXAMPLES / "gauge", "run", *options).stdout
 
 
 def numbers(output, start):
     """A row for each line that starts so."""
     rows = [row for row in output.splitlines() if row.startswith(start)]
     return np.array([re.findall(r"[\d.]+", row) for row in rows], float)
+
+
+def stage(day, first_event, last_event):
+    """The clock and the true SOC at each end of a stage, and the screens from its first event until its last."""
+    lines = day[day.index(first_event) :].splitlines()
+    end = next(k for k, line in enumerate(lines) if k and line.startswith(last_event))
+    (start_s, start_soc), (end_s, end_soc) = numbers(f"{lines[0]}\n{lines[end]}", "--")
+    return (start_s, end_s), (start_soc, end_soc), numbers("\n".join(lines[:end]), "screen")
 
 
 def cmake_output(name, build, *options):
@@ -31,14 +48,12 @@ def cmake_output(name, build, *options):
     return run(build / name).stdout
 
 
-def test_the_bare_metal_gauge_follows_its_cell_through_use_sleep_and_a_power_cut(folder, tmp_path):
-    tool("arm-none-eabi-gcc"), tool("qemu-system-arm")
-    options = f"CELL_DIR={folder}", f"BUILD={tmp_path}", "CFLAGS=-Werror"
-    output = run(tool("make"), "-s", "--no-print-directory", "-C", EXAMPLES / "gauge", "run", *options).stdout
+def test_the_bare_metal_gauge_follows_its_cell_through_use_sleep_and_a_power_cut(day):
+    output = re.sub(r"(?m)^screen.*\n", "", day.partition("-- cut-off")[0])
     in_use = ["in use"] * 3
     assert re.findall(r"^[-a-z ]*[-a-z]", output, re.MULTILINE) == [
         *("from voltage", *in_use, "asleep", "awake", *in_use),
-        *("-- power cut --", "from flash", *in_use),
+        *("-- power cut --", "from flash", *in_use, "in use"),
     ]
     seconds, soc, _, true_soc = numbers(output, ("from", "in use", "a")).T[:4]
     assert list(seconds[:4]) == [0, 600, 1200, 1800]
@@ -48,6 +63,28 @@ def test_the_bare_metal_gauge_follows_its_cell_through_use_sleep_and_a_power_cut
     # The last save is up to a point old, and the voltage then corrects that.
     assert soc[9] == pytest.approx(true_soc[9], abs=1)
     assert soc[-1] == pytest.approx(true_soc[-1], abs=0.15)
+
+
+def test_the_screen_reaches_zero_with_the_cut_off_in_the_cold_though_much_charge_is_left(day):
+    (_, end_s), (full_soc, empty_soc), screens = stage(day, "-- cold", "-- cut-off")
+    seconds, shown, true_soc = screens[:, 0], screens[:, 1], screens[:, -1]
+    truth = 100 * (true_soc - empty_soc) / (full_soc - empty_soc)
+    assert empty_soc > 25
+    assert list(shown) == list(range(99, 99 - len(shown), -1))
+    assert shown[seconds <= end_s - 30][-1] <= 1
+    assert truth[shown == 0].max(initial=0) < 3
+    assert shown == pytest.approx(truth, abs=4)
+
+
+def test_the_screen_climbs_through_a_charge_and_shows_100_just_when_the_charger_stops(day):
+    (_, end_s), (empty_soc, full_soc), screens = stage(day, "-- plugged in", "-- charged")
+    seconds, shown, true_soc = screens[:, 0], screens[:, 1], screens[:, -1]
+    assert list(shown[shown < 100]) == list(range(1, 100))
+    assert shown == pytest.approx(100 * (true_soc - empty_soc) / (full_soc - empty_soc), abs=3)
+    assert end_s - seconds[shown == 99] < 600
+    seconds, shown = stage(day, "-- plugged in", "-- cold")[2][-1, :2]
+    # The sensor's offset is 2 % of the termination current, which the taper takes 7 s to fall by.
+    assert (shown, seconds) == (100, pytest.approx(end_s, abs=8))
 
 
 def test_the_journal_of_the_gauge_keeps_the_largest_record_through_a_cut_in_any_write_or_erase(tmp_path):

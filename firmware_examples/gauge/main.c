@@ -1,11 +1,15 @@
-/* A fuel gauge on bare metal. It steps on a timer's tick, sleeps while the product is idle, and keeps its state in
- * flash across a power cut. */
+/* A fuel gauge on bare metal. It steps on a timer's tick, shows a percentage and a time, sleeps while the product is
+ * idle, and keeps its state in flash across a power cut. */
 #include <stdbool.h>
 
 #include "board.h"
 #include "cell.h"
 #include "front_end.h"
 #include "journal.h"
+
+#ifndef CELL_CHARGE_VOLTAGE_UV
+#error "Generate the cell with --empty-voltage, --charge-voltage and --termination-current."
+#endif
 
 #define ONE_C_UA ((int32_t)CELL_CAPACITY_UAH)
 #define STANDBY_UA (-ONE_C_UA / 2000) /* What the sleeping product draws: too little for the sensor to measure. */
@@ -33,16 +37,35 @@ static void print_percent(const char *label, int32_t ppm)
 static void report(const char *event, const cell_sample_t *sample)
 {
     const cell_bounds_t discharge = {
-        .current_uA = -CELL_MAX_CURRENT_UA, .voltage_uV = INT32_C(3000000), .temperature_ddegC = sample->temperature_ddegC};
+        .current_uA = -CELL_MAX_CURRENT_UA, .voltage_uV = CELL_EMPTY_VOLTAGE_UV, .temperature_ddegC = sample->temperature_ddegC};
     board_print(event);
     board_print_number(front_end_clock_s(), 0u);
     print_percent(" s   SOC ", cell_estimator_soc_ppm(&gauge));
     print_percent(" +- ", cell_estimator_sigma_ppm(&gauge));
     print_percent("   true ", front_end_true_soc_ppm());
-    print_percent("   shown ", cell_estimator_display_soc_ppm(&gauge));
     board_print("   ");
     board_print_number((uint32_t)(-cell_model_current_limit_uA(cell_estimator_model(&gauge), &discharge, 10000u) / 100000), 1u);
     board_print(" A for 10 s\n");
+}
+
+/* The screen is a line on the UART, drawn again whenever its percentage changes. */
+static void show(void)
+{
+    static uint32_t shown_percent = UINT32_MAX;
+    const uint32_t usable_ppm = (uint32_t)cell_estimator_usable_soc_ppm(&gauge);
+    /* On the way up it rounds down: 100 % then waits for the charger, and a little regeneration makes no flicker. */
+    const bool is_rising = (usable_ppm / 10000u) >= shown_percent;
+    const uint32_t percent = (usable_ppm + (is_rising ? 0u : 5000u)) / 10000u;
+    if (percent != shown_percent) {
+        shown_percent = percent;
+        board_print("screen        ");
+        board_print_number(front_end_clock_s(), 0u);
+        board_print(" s   ");
+        board_print_number(percent, 0u);
+        board_print(" %");
+        print_percent("   true SOC ", front_end_true_soc_ppm());
+        board_print("\n");
+    }
 }
 
 static void save(void)
@@ -102,6 +125,7 @@ int main(void)
         } else if ((period % REPORT_PERIODS) == 0u) {
             report("in use        ", &sample);
         }
+        show();
         if (!is_within(cell_estimator_soc_ppm(&gauge) - saved_soc_ppm, SAVE_EVERY_PPM)) {
             save();
         }

@@ -45,14 +45,17 @@ def test_the_demo_leaves_c_and_a_plot_and_its_own_steps_reproduce_it(tmp_path, m
     monkeypatch.chdir("bmsgen-demo")
     folder = tmp_path / "bmsgen-demo"
     assert all((folder / name).read_bytes().startswith(b"\x89PNG") for name in ("demo.png", "soh.png"))
-    soc = table("soc.csv")["soc"]
+    assert "before 3.2 V" in result.stdout
+    rows, printed = table("soc.csv"), ""
     steps = [
         row.strip()[7:] for row in (folder / "README.txt").read_text().splitlines() if row.startswith("    bmsgen")
     ]
     assert len(steps) == 7
     for step in steps:
-        call(step.replace("ageing/*.csv", " ".join(sorted(map(str, (folder / "ageing").iterdir())))))
-    np.testing.assert_allclose(table("soc.csv")["soc"], soc, atol=1e-5)
+        printed += call(step.replace("ageing/*.csv", " ".join(sorted(map(str, (folder / "ageing").iterdir()))))).stdout
+    for column in ("soc", "usable_soc"):
+        np.testing.assert_allclose(table("soc.csv")[column], rows[column], atol=1e-5)
+    assert f"% to 0.0 %, first empty at {rows['time_s'][rows['usable_soc'] == 0][0]:,.0f} s" in printed
 
 
 def test_fit_puts_results_on_stdout_and_progress_and_assumptions_on_stderr(project):

@@ -9,7 +9,7 @@ from bmsgen.report.cutoff import Discharge, run_to_cutoff
 from tests.support import line, part
 
 # From 3 to 4 V with 0.1 ohm, so that 1 A reaches 3.1 V at 20 % SOC, and a charge at 0.1 A reaches 3.91 V at 90 %.
-CELL = bmsgen.CellModel(capacity_Ah=1.0, ocv_V=line(3.0, 4.0), r0_ohm=0.1, branches=[])
+CELL = bmsgen.CellModel(capacity_Ah=1.0, ocv_V=line(3.0, 4.0), r0_ohm=0.09, branches=[bmsgen.Branch(0.01, 10)])
 
 
 def logged(current_A, soc0=1.0, step_s=1.0):

@@ -3,6 +3,7 @@ import hashlib
 import os
 import re
 import warnings
+from dataclasses import replace
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -15,6 +16,7 @@ from bmsgen.plots import thinned
 from bmsgen.project import checks
 from bmsgen.project.build import build
 from bmsgen.project.file import open_project
+from bmsgen.report.page import report_html
 from tests.projects import HEAD
 from tests.support import ROOT, by_temperature, measure, part, run, simple_cell, tool, write_log
 
@@ -29,7 +31,7 @@ fit = {{ model = "model.json" }}
 logs = [{{ file = "cold.csv", soc0 = 1 }}, {{ file = "warm.csv", soc0 = 1 }}]
 check_logs = [{{ file = "{CHECK_LOG}", soc0 = 0.9, max_rmse_mV = 5 }}]
 soh = {{ model = "soh.json" }}
-firmware = {{ period_s = 5 }}
+firmware = {{ period_s = 5, empty_voltage_V = 3.1 }}
 output = {{ exports = ["linux"] }}
 """
 
@@ -80,7 +82,7 @@ def test_the_page_needs_nothing_but_itself(page, result, folder):
     ids = {f"#{attributes['id']}" for _, attributes in page.tags if "id" in attributes}
     assert {attributes["href"] for _, attributes in page.tags if "href" in attributes} == ids
     images = [attributes["src"].split(",") for tag, attributes in page.tags if tag == "img"]
-    assert len(images) == 14
+    assert len(images) == 15
     for kind, data in images:
         assert kind == "data:image/svg+xml;base64"
         assert ElementTree.fromstring(base64.b64decode(data)).tag.endswith("svg")
@@ -110,6 +112,21 @@ def test_each_situation_has_its_figures_and_its_plot(page, result):
         row = f"{each.runs} {each.error_pct:.2f} {each.worst_error_pct:.2f} {each.sigma_pct:.2f}"
         assert f"{row} {each.overconfident_pct:.1f} %" in page.sections["soc"]
         assert f"{name} The worst run: {CHECK_LOG}" in page.sections["soc"]
+
+
+def test_a_check_log_that_reaches_the_cut_off_has_the_screens_figures_and_plot(page, result, folder):
+    (discharge,) = result.review.discharges
+    log = bmsgen.read_log(folder / CHECK_LOG)
+    fullest_s, cut_off_s = log.time_s[log.charge_Ah.argmax()], log.time_s[log.voltage_V <= 3.1][0]
+    assert discharge.time_s[-1] == pytest.approx(cut_off_s - fullest_s, abs=5)
+    assert " ".join(f"{value:.2f}" for value in discharge.figures.values()) in page.sections["screen"]
+    assert f"{CHECK_LOG} The whole discharge" in page.sections["screen"]
+
+
+def test_a_cut_off_that_no_log_reaches_is_reported_as_not_checked(result):
+    assert (
+        "the usable SOC is not checked" in Page(report_html(replace(result.review, discharges=[]))).sections["screen"]
+    )
 
 
 def test_a_folder_that_the_logs_share_is_named_only_with_the_inputs(folder, result, monkeypatch):
