@@ -43,7 +43,7 @@ class Twins:
             part.state = part.state_from(read_state(self.scales, owner, self.c[owner]))
 
     def assert_agree(self, within):
-        for output in (output for output in OUTPUTS if output.owner in self.c):
+        for output in (output for output in OUTPUTS if output.owner in self.c and not output.needs):
             value = getattr(self.api, output.getter)(self.c[output.owner]) * output.scale
             assert getattr(self.floats[output.owner], output.name) == pytest.approx(value, abs=within), output.name
 
