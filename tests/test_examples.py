@@ -34,11 +34,16 @@ def numbers(output, start):
 
 
 def stage(day, first_event, last_event):
-    """The clock and the true SOC at each end of a stage, and the screens from its first event until its last."""
+    """The clock and the true SOC at each end of a stage, and the lines from its first event until its last."""
     lines = day[day.index(first_event) :].splitlines()
     end = next(k for k, line in enumerate(lines) if k and line.startswith(last_event))
     (start_s, start_soc), (end_s, end_soc) = numbers(f"{lines[0]}\n{lines[end]}", "--")
-    return (start_s, end_s), (start_soc, end_soc), numbers("\n".join(lines[:end]), "screen")
+    return (start_s, end_s), (start_soc, end_soc), "\n".join(lines[:end])
+
+
+def screens(lines):
+    """The clock, the percentage and the true SOC."""
+    return np.array(re.findall(r"screen +(\d+) s +(\d+) %.*true SOC (\S+)", lines), float).T
 
 
 def cmake_output(name, build, *options):
@@ -66,8 +71,8 @@ def test_the_bare_metal_gauge_follows_its_cell_through_use_sleep_and_a_power_cut
 
 
 def test_the_screen_reaches_zero_with_the_cut_off_in_the_cold_though_much_charge_is_left(day):
-    (_, end_s), (full_soc, empty_soc), screens = stage(day, "-- cold", "-- cut-off")
-    seconds, shown, true_soc = screens[:, 0], screens[:, 1], screens[:, -1]
+    (_, end_s), (full_soc, empty_soc), lines = stage(day, "-- cold", "-- cut-off")
+    seconds, shown, true_soc = screens(lines)
     truth = 100 * (true_soc - empty_soc) / (full_soc - empty_soc)
     assert empty_soc > 25
     assert list(shown) == list(range(99, 99 - len(shown), -1))
@@ -77,14 +82,31 @@ def test_the_screen_reaches_zero_with_the_cut_off_in_the_cold_though_much_charge
 
 
 def test_the_screen_climbs_through_a_charge_and_shows_100_just_when_the_charger_stops(day):
-    (_, end_s), (empty_soc, full_soc), screens = stage(day, "-- plugged in", "-- charged")
-    seconds, shown, true_soc = screens[:, 0], screens[:, 1], screens[:, -1]
+    (_, end_s), (empty_soc, full_soc), lines = stage(day, "-- plugged in", "-- charged")
+    seconds, shown, true_soc = screens(lines)
     assert list(shown[shown < 100]) == list(range(1, 100))
     assert shown == pytest.approx(100 * (true_soc - empty_soc) / (full_soc - empty_soc), abs=3)
     assert end_s - seconds[shown == 99] < 600
-    seconds, shown = stage(day, "-- plugged in", "-- cold")[2][-1, :2]
+    seconds, shown, _ = screens(stage(day, "-- plugged in", "-- cold")[2])[:, -1]
     # The sensor's offset is 2 % of the termination current, which the taper takes 7 s to fall by.
     assert (shown, seconds) == (100, pytest.approx(end_s, abs=8))
+
+
+def time_errors(day, first_event, last_event, to):
+    """For each screen with a time, how far into the stage it is and its error, both as shares of the stage."""
+    (start_s, end_s), _, lines = stage(day, first_event, last_event)
+    seconds, minutes = np.array(re.findall(rf"screen +(\d+) s.* (\d+) min to {to}", lines), float).T
+    return (seconds - start_s) / (end_s - start_s), np.abs(seconds + 60 * minutes - end_s) / (end_s - start_s)
+
+
+def test_the_screens_time_to_full_is_within_8_percent_of_the_charge_after_its_first_tenth(day):
+    progress, error = time_errors(day, "-- plugged in", "-- charged", "full")
+    assert error[progress > 0.1].max() < 0.08
+
+
+def test_the_screens_time_to_empty_is_within_8_percent_of_the_cold_discharge_in_its_last_quarter(day):
+    progress, error = time_errors(day, "-- cold", "-- cut-off", "empty")
+    assert error[progress > 0.75].max() < 0.08
 
 
 def test_the_journal_of_the_gauge_keeps_the_largest_record_through_a_cut_in_any_write_or_erase(tmp_path):

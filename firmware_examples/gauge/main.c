@@ -48,6 +48,15 @@ static void report(const char *event, const cell_sample_t *sample)
     board_print(" A for 10 s\n");
 }
 
+static void print_minutes(uint32_t time_s, const char *label)
+{
+    if (time_s != CELL_NOT_APPLICABLE) {
+        board_print("   ");
+        board_print_number((time_s + 30u) / 60u, 0u);
+        board_print(label);
+    }
+}
+
 /* The screen is a line on the UART, drawn again whenever its percentage changes. */
 static void show(void)
 {
@@ -63,6 +72,12 @@ static void show(void)
         board_print(" s   ");
         board_print_number(percent, 0u);
         board_print(" %");
+        /* The mean load tells a charge from a moment of regeneration. */
+        if (cell_estimator_time_to_empty_s(&gauge) == CELL_NOT_APPLICABLE) {
+            print_minutes(cell_estimator_time_to_full_s(&gauge), " min to full");
+        } else {
+            print_minutes(cell_estimator_time_to_empty_s(&gauge), " min to empty");
+        }
         print_percent("   true SOC ", front_end_true_soc_ppm());
         board_print("\n");
     }
