@@ -143,13 +143,16 @@ BMSGEN_COLD uint32_t bmsgen_sensorless_block(const bmsgen_model_t *model, const 
 {
     const int32_t soc = bmsgen_clamp32(estimator->model.state[0], 0, BMSGEN_ONE_Q30);
     const int32_t weight = bmsgen_quotient(1, estimator->samples, 30);
-    bmsgen_block_t block;
+    const int32_t aged_drop_uV = bmsgen_mul_q30(4 * bmsgen_mean_uV(estimator->drop_sum_uV, weight),
+                                                bmsgen_clamp_resistance(estimator->model.resistance));
+    const bmsgen_block_t block = {{0, 0, 0, 1},
+                                  bmsgen_surface_soc(model, &estimator->model),
+                                  bmsgen_filter_sigma(estimator),
+                                  aged_drop_uV,
+                                  1,
+                                  bmsgen_mean_uV(estimator->polarisation_sum_uV, weight),
+                                  1};
     int32_t counted;
-    block.surface_soc = bmsgen_surface_soc(model, &estimator->model);
-    block.sigma = bmsgen_filter_sigma(estimator);
-    block.aged_drop_uV = bmsgen_mul_q30(4 * bmsgen_mean_uV(estimator->drop_sum_uV, weight),
-                                        bmsgen_clamp_resistance(estimator->model.resistance));
-    block.polarisation_uV = bmsgen_mean_uV(estimator->polarisation_sum_uV, weight);
     /* Only the lasting half of a block's error moves the count. */
     const int32_t error_uV = bmsgen_error_uV(bmsgen_level_variance(model, tuning, estimator, &block, beyond_K)) / 2;
     const int32_t drop_uV = bmsgen_probe_drop_uV(model, tuning, estimator, soc, &counted);

@@ -17,6 +17,7 @@ from bmsgen.hil import verify
 from bmsgen.hil.checks.profiles import stress_profiles
 from bmsgen.hil.compiler import find_compiler
 from bmsgen.model.cell import Coverage
+from tests.c_runtime.test_c_builds import DEVICE
 from tests.support import ROOT, by_temperature, full_cell
 
 CELL = replace(
@@ -25,7 +26,8 @@ CELL = replace(
     surface_lags=[],
     coverage=Coverage(soc=(0.1, 0.9), current_A=(-5, 2)),
 )
-FIRMWARE = bmsgen.generate(CELL, bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json"), period_s=30)
+SOH = bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json")
+FIRMWARE = bmsgen.generate(CELL, SOH, period_s=30, **DEVICE)
 HEADER = re.sub(r"/\*.*?\*/", "", FIRMWARE.files["cell.h"], flags=re.DOTALL)
 FUNCTIONS = {
     name: (kind, parameters)
@@ -109,7 +111,7 @@ def folder(tmp_path_factory):
 def run(monkeypatch):
     def few_profiles(*arguments):
         """The others are for wrong table entries, and take most of the time."""
-        kept = ("aged cell", "sensor faults", "sleeps", "start", "limit")
+        kept = ("aged cell", "sensor faults", "sleeps", "start", "limit", "charger")
         return [(name, runs) for name, runs in stress_profiles(*arguments) if any(word in name for word in kept)]
 
     monkeypatch.setattr(verify, "stress_profiles", few_profiles)

@@ -66,4 +66,5 @@ def _compare(judge: Judge, monitor: Any, expected: dict[str, float], function: s
             error = judge.host.read(output, monitor) - expected[output.name]
             error /= (expected["peak_ratio"] or 1) if output.name == "peak_ratio" else 1
             for blamed in (function, output.getter)[: 1 + by_getter]:
-                judge.output(blamed, output, error)
+                # A sigma is about a hundredth of the capacity, so it gets a tenth of the tolerance.
+                judge.difference(blamed, output.name, error, output.tolerance, 0.1 if "sigma" in output.name else 1)
