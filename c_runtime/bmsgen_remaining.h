@@ -11,6 +11,7 @@
 #if BMSGEN_USABLE == 1
 
 #define BMSGEN_NOT_APPLICABLE UINT32_MAX
+#define BMSGEN_AWAKE_MS 10000u
 #define BMSGEN_STEADY_MS UINT32_C(60000)   /* The least time after which a load has settled. */
 #define BMSGEN_WINDOW_MS UINT32_C(1800000) /* About one drive cycle. */
 #define BMSGEN_MODEL_TAPER INT32_C(0x4000) /* A ratio of 1, Q14. */
@@ -160,6 +161,12 @@ BMSGEN_COLD void bmsgen_note_usage(const bmsgen_model_t *model, const bmsgen_tun
         ((current > tuning->noise.offset_sigma) || (estimator->steady_ms >= (window_ms >> 2)))) {
         const bool is_kept = bmsgen_currents_agree(tuning, current, estimator->mean_current);
         window_ms = is_kept ? bmsgen_min_u32(window_ms, BMSGEN_STEADY_MS) : 0u;
+    }
+    /* A device that leaves standby for good, and not for one burst, has a new load. */
+    const int32_t offset = tuning->noise.offset_sigma;
+    if (bmsgen_is_within(estimator->mean_current, -offset, offset) && (size > offset) &&
+        (elapsed_ms >= BMSGEN_AWAKE_MS)) {
+        window_ms = 0u;
     }
     const int64_t sum =
         bmsgen_product(estimator->mean_current, (int32_t)window_ms) + bmsgen_product(current, (int32_t)elapsed_ms);

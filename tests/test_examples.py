@@ -104,9 +104,9 @@ def test_the_screens_time_to_full_is_within_8_percent_of_the_charge_after_its_fi
     assert error[progress > 0.1].max() < 0.08
 
 
-def test_the_screens_time_to_empty_is_within_8_percent_of_the_cold_discharge_in_its_last_quarter(day):
+def test_the_screens_time_to_empty_is_within_8_percent_of_the_cold_discharge_after_its_first_tenth(day):
     progress, error = time_errors(day, "-- cold", "-- cut-off", "empty")
-    assert error[progress > 0.75].max() < 0.08
+    assert error[progress > 0.1].max() < 0.08
 
 
 def test_the_journal_of_the_gauge_keeps_the_largest_record_through_a_cut_in_any_write_or_erase(tmp_path):

@@ -18,6 +18,7 @@ from bmsgen.gauge.usable_tuning import tune_usable
 MAX_TIME_S = 2**31 - 1
 MAX_CYCLES = 2**16
 
+_AWAKE_MS = 10_000
 _STEADY_MS = 60_000  # The least time after which a load has settled.
 _WINDOW_MS = 1_800_000  # About one drive cycle.
 _MAX_ELAPSED_MS = 2**30
@@ -83,6 +84,9 @@ class Remaining:
         # A load that has kept changing may only be pausing, so it has to stay for longer. A charger need not.
         if usage.steady_ms >= max(_STEADY_MS, 0 if current_A > self._tuning.offset_A else usage.window_ms // 4):
             usage.window_ms = min(usage.window_ms, _STEADY_MS) if self._agree(current_A, usage.mean_A) else 0
+        # A device that leaves standby for good, and not for one burst, has a new load.
+        if abs(usage.mean_A) <= self._tuning.offset_A < abs(current_A) and elapsed_ms >= _AWAKE_MS:
+            usage.window_ms = 0
         usage.mean_A += (current_A - usage.mean_A) * elapsed_ms / (usage.window_ms + elapsed_ms)
         usage.window_ms = min(usage.window_ms + elapsed_ms, _WINDOW_MS)
         usage.recent_A = current_A

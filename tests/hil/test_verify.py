@@ -76,7 +76,7 @@ def test_a_power_limit_that_is_too_bold_or_too_timid_fails(tmp_path, firmware, r
 
 
 @pytest.mark.filterwarnings("ignore:.*assumed 25 C")
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_folder_still_verifies_and_replays(drive, version):
     folder = ROOT / "tests" / "stored" / f"firmware-v{version}"
     assert bmsgen.verify(folder).passed

@@ -66,5 +66,11 @@ def _compare(judge: Judge, monitor: Any, expected: dict[str, float], function: s
             error = judge.host.read(output, monitor) - expected[output.name]
             error /= (expected["peak_ratio"] or 1) if output.name == "peak_ratio" else 1
             for blamed in (function, output.getter)[: 1 + by_getter]:
-                # A sigma is about a hundredth of the capacity, so it gets a tenth of the tolerance.
-                judge.difference(blamed, output.name, error, output.tolerance, 0.1 if "sigma" in output.name else 1)
+                if output.name == "last_sigma_Ah" and expected[output.name]:
+                    # Far less than the capacity's tolerance, so it is held to 1 % of itself, past its last bit.
+                    excess_Ah = max(abs(error) - 2**-16 * expected["capacity_Ah"] / expected["soh"], 0)
+                    judge.note(blamed, output.name, 100 * excess_Ah / expected[output.name], 1, "%")
+                elif output.name == "last_sigma_Ah":
+                    judge.require(blamed, "no sigma", not error)
+                else:
+                    judge.output(blamed, output, error)

@@ -1,0 +1,110 @@
+/* bmsgen runtime: what the model has and what the processor can do. Yours to use without conditions.
+ *
+ * The processor's switches change speed and size, and never a result. Each may be set on the command line.
+ */
+#ifndef BMSGEN_CONFIG_H
+#define BMSGEN_CONFIG_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+/** Changes whenever tables for one runtime would mean something else to another. */
+#define BMSGEN_RUNTIME_VERSION 3
+
+/* The generated source says what its model has, so that the compiler drops the code for the rest. */
+#ifndef BMSGEN_FACTORS
+#define BMSGEN_FACTORS 31 /* Columns in the temperature table. */
+#define BMSGEN_LAGS 2
+#define BMSGEN_BRANCHES 4
+#define BMSGEN_ASINH_INPUTS 2 /* The most in one branch. */
+#define BMSGEN_HYSTERESIS 1
+#define BMSGEN_OCV_SHIFT 1
+#define BMSGEN_USABLE 1
+#define BMSGEN_FRACTIONS 8 /* States that keep 32 more bits. */
+#define BMSGEN_WEIGHTS16 0 /* 1 if tables are interpolated with 16-bit weights, in place of 29-bit ones. */
+#define BMSGEN_POINTS16 0  /* 1 if the circuit table also stores its control points in 16 bits. */
+#endif
+
+/* 1 if a resistance lies between the cell and the voltage sensor. */
+#ifndef BMSGEN_SERIES_RESISTANCE
+#define BMSGEN_SERIES_RESISTANCE 0
+#endif
+
+/* 1 in a gauge that infers the current from the voltage. */
+#ifndef BMSGEN_SENSORLESS
+#define BMSGEN_SENSORLESS 0
+#endif
+
+/* 1 on a processor without a 32 x 32 to 64-bit multiply, such as a Cortex-M0: 16-bit products are used instead. */
+#ifndef BMSGEN_SPLIT_MULTIPLY
+#if defined(__thumb__) && !defined(__thumb2__)
+#define BMSGEN_SPLIT_MULTIPLY 1
+#else
+#define BMSGEN_SPLIT_MULTIPLY 0
+#endif
+#endif
+
+/* 1 on a processor that has an instruction to count leading zeros. */
+#ifndef BMSGEN_HAS_CLZ
+#if defined(__GNUC__) && (defined(__ARM_FEATURE_CLZ) || defined(__x86_64__) || defined(__riscv_zbb))
+#define BMSGEN_HAS_CLZ 1
+#else
+#define BMSGEN_HAS_CLZ 0
+#endif
+#endif
+
+/* Keeps the tables out of an AVR's RAM. It needs GNU C, such as -std=gnu99. */
+#ifndef BMSGEN_ROM
+#if defined(__FLASH) && !defined(__STRICT_ANSI__) && !defined(__cplusplus)
+#define BMSGEN_ROM __flash
+#else
+#define BMSGEN_ROM
+#endif
+#endif
+
+/* NOINLINE: a function kept as one copy. COLD: the same, and optimised for size, as a usual step does not call it. */
+#if defined(__GNUC__) && defined(__OPTIMIZE__)
+#define BMSGEN_NOINLINE static __attribute__((noinline, unused))
+#define BMSGEN_COLD static __attribute__((noinline, unused, cold))
+#else
+#define BMSGEN_NOINLINE static inline
+#define BMSGEN_COLD static inline
+#endif
+
+/* UNLIKELY marks a condition that a usual step does not meet. VALUE_BARRIER hides what the compiler knows about a
+ * value, where it would use that to pick slower code. After COMPILER_BARRIER it loads the state again, which is
+ * cheaper than keeping copies on the stack. The barriers emit no instruction. */
+#if defined(__GNUC__)
+#define BMSGEN_UNLIKELY(condition) (__builtin_expect((condition) ? 1 : 0, 0) != 0)
+#define BMSGEN_VALUE_BARRIER(value) __asm__("" : "+r"(value))
+#define BMSGEN_COMPILER_BARRIER() __asm__ __volatile__("" : : : "memory")
+#else
+#define BMSGEN_UNLIKELY(condition) (condition)
+#define BMSGEN_VALUE_BARRIER(value) ((void)(value))
+#define BMSGEN_COMPILER_BARRIER() ((void)0)
+#endif
+
+/* INLINE: always inlined when building for speed, so that the model's constants fold into it. STEP_INLINE marks a
+ * larger part of the step, and STEP_NOINLINE the one function that holds the circuit's. They become straight-line code
+ * when building for speed, and are otherwise kept as one small copy each. */
+#if defined(__GNUC__) && defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__) && !defined(__AVR__)
+#define BMSGEN_FOR_SPEED 1
+#define BMSGEN_INLINE static inline __attribute__((always_inline))
+#define BMSGEN_STEP_INLINE BMSGEN_INLINE
+#define BMSGEN_STEP_NOINLINE BMSGEN_NOINLINE
+#else
+#define BMSGEN_FOR_SPEED 0
+#define BMSGEN_INLINE static inline
+#define BMSGEN_STEP_INLINE BMSGEN_COLD
+#define BMSGEN_STEP_NOINLINE BMSGEN_COLD
+#endif
+
+/* MUL64_INLINE: for a function of 64-bit products, which is short enough to inline only with a long multiply. */
+#if BMSGEN_SPLIT_MULTIPLY == 1
+#define BMSGEN_MUL64_INLINE BMSGEN_NOINLINE
+#else
+#define BMSGEN_MUL64_INLINE BMSGEN_STEP_INLINE
+#endif
+
+#endif

@@ -1,0 +1,299 @@
+/* bmsgen runtime: the usable SOC. Yours to use without conditions.
+ *
+ * The method is that of docs/methods/usable-soc.md in the manual. With S(z, T) the sag of the model under a pulse,
+ *
+ *     load      = the peak of (OCV(z) - voltage) / S(z, T), which fades as charge moves
+ *     empty_soc = the z at which OCV(z) - load S(z, T) is the cut-off
+ *     usable    follows (z - empty_soc) / (full_soc - empty_soc)
+ *
+ * A load is Q24, and at most 32.
+ */
+#ifndef BMSGEN_USABLE_H
+#define BMSGEN_USABLE_H
+
+#include "bmsgen_block.h"
+
+#if BMSGEN_USABLE == 1
+
+#define BMSGEN_MAX_LOAD BMSGEN_ONE_Q29
+#define BMSGEN_MIN_SPAN INT32_C(0x1000000)         /* 2^-6, Q30. */
+#define BMSGEN_USABLE_DEAD_BAND INT32_C(0x1000000) /* Likewise. */
+#define BMSGEN_FORGETS_THE_PEAK 0x1000000u         /* Likewise. */
+#define BMSGEN_REST_MS UINT32_C(600000)
+#define BMSGEN_ALMOST_FULL (BMSGEN_ONE_Q30 - INT32_C(0x100000))
+
+/** The tables' rows on each side of a temperature. */
+typedef struct {
+    int cold;
+    int warm;
+    int32_t share; /**< The warmer one's weight, Q30. */
+} bmsgen_rows_t;
+
+BMSGEN_NOINLINE int32_t bmsgen_within_unit(int32_t x)
+{
+    return bmsgen_clamp32(x, 0, BMSGEN_ONE_Q30);
+}
+
+BMSGEN_COLD void bmsgen_find_rows(const bmsgen_usable_tuning_t *own, int32_t ddegC, bmsgen_rows_t *rows)
+{
+    const int32_t last = own->last_row;
+    const uint32_t position = (uint32_t)bmsgen_clamp32(ddegC - own->first_ddegC, 0, 128 * last);
+    const uint32_t cold = position >> 7;
+    const uint32_t share = (position & 127u) << 23;
+    rows->cold = (int)cold;
+    rows->warm = (rows->cold < last) ? (rows->cold + 1) : rows->cold;
+    rows->share = (int32_t)share;
+}
+
+/** Both values are from 0 to 2^30. */
+BMSGEN_NOINLINE int32_t bmsgen_between_rows(const bmsgen_rows_t *rows, int32_t cold, int32_t warm)
+{
+    return cold + bmsgen_mul_q30(warm - cold, rows->share);
+}
+
+/** Where the model expects the charger to stop, Q30. */
+BMSGEN_COLD int32_t bmsgen_charged_soc(const bmsgen_usable_tuning_t *own, int32_t ddegC)
+{
+    bmsgen_rows_t rows;
+    bmsgen_find_rows(own, ddegC, &rows);
+    return bmsgen_between_rows(&rows, own->full_soc[rows.cold], own->full_soc[rows.warm]);
+}
+
+/** What temperature adds to the OCV. */
+static inline int32_t bmsgen_present_shift_uV(const bmsgen_estimator_t *estimator)
+{
+#if BMSGEN_OCV_SHIFT == 1
+    return bmsgen_clamp_size(estimator->circuit.ocv_shift_uV, BMSGEN_MAX_LEVEL_UV);
+#else
+    (void)estimator;
+    return 0;
+#endif
+}
+
+/** The voltage at a point of the grid under a load, without the shift; within +-2^29. */
+BMSGEN_NOINLINE int32_t bmsgen_loaded_uV(const bmsgen_tuning_t *tuning, const bmsgen_rows_t *rows, int32_t load,
+                                         int32_t k)
+{
+    const bmsgen_usable_tuning_t *own = &tuning->usable;
+    const int32_t sag_uV = bmsgen_between_rows(rows, own->sag_uV[rows->cold][k], own->sag_uV[rows->warm][k]);
+    return tuning->grid.ocv_uV[k] - bmsgen_scale(sag_uV, load);
+}
+
+/** The nearest SOC at which the voltage under the peak load crosses the cut-off. */
+BMSGEN_COLD void bmsgen_find_empty(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator)
+{
+    const int32_t announced =
+        bmsgen_mul_clamped(estimator->announced_load, estimator->model.resistance, 28u, BMSGEN_MAX_LOAD);
+    const int32_t load = bmsgen_clamp32(announced, bmsgen_clamp32(estimator->load, 0, BMSGEN_MAX_LOAD), INT32_MAX);
+    const int32_t empty_uV =
+        bmsgen_clamp32(estimator->empty_uV, 0, BMSGEN_ONE_Q29) - bmsgen_present_shift_uV(estimator);
+    bmsgen_rows_t rows;
+    bmsgen_find_rows(&tuning->usable, estimator->temperature_ddegC, &rows);
+    int32_t k = bmsgen_floor32(bmsgen_within_unit(estimator->model.state[0]), 25u);
+    int32_t margin_uV = bmsgen_loaded_uV(tuning, &rows, load, k) - empty_uV;
+    const bool is_above = margin_uV > 0;
+    const int32_t step = is_above ? -INT32_C(1) : INT32_C(1);
+    const int32_t end = is_above ? INT32_C(0) : (int32_t)BMSGEN_GRID_STEPS;
+    int32_t past = 0;
+    while (k != end) {
+        const int32_t next_uV = bmsgen_loaded_uV(tuning, &rows, load, k + step) - empty_uV;
+        if ((next_uV > 0) != is_above) {
+            past = bmsgen_quotient(bmsgen_abs(margin_uV), bmsgen_abs_diff(margin_uV, next_uV), 25);
+            break;
+        }
+        margin_uV = next_uV;
+        k += step;
+    }
+    estimator->empty_soc = (k * INT32_C(0x2000000)) + (step * past);
+}
+
+/** A charge (Q30, within +-1) as a part of the scale, from 0 to 1. */
+BMSGEN_NOINLINE int32_t bmsgen_usable_share(const bmsgen_estimator_t *estimator, int32_t charge)
+{
+    const int32_t span = bmsgen_within_unit(estimator->full_soc) - bmsgen_within_unit(estimator->empty_soc);
+    const int32_t share = bmsgen_quotient(charge, (uint32_t)bmsgen_clamp32(span, BMSGEN_MIN_SPAN, INT32_MAX), 30);
+    return (charge >= span) ? ((charge > 0) ? BMSGEN_ONE_Q30 : 0) : bmsgen_within_unit(share);
+}
+
+/** `soc_change` was counted in the block (within +-1), and the SOC was `before` until the filter corrected it. A sag
+ *  that was measured from a wrong SOC is no load, so a large correction forgets the peak. */
+BMSGEN_COLD void bmsgen_usable_end_block(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
+                                         int32_t soc_change, int32_t before, bool is_restarted)
+{
+    const bmsgen_usable_tuning_t *own = &tuning->usable;
+    const int32_t soc = bmsgen_within_unit(estimator->model.state[0]);
+    bmsgen_rows_t rows;
+    bmsgen_find_rows(own, estimator->temperature_ddegC, &rows);
+    const int32_t pulse_uV = bmsgen_between_rows(&rows, bmsgen_interpolate(own->sag_uV[rows.cold], soc),
+                                                 bmsgen_interpolate(own->sag_uV[rows.warm], soc));
+    const int32_t sag_uV = (bmsgen_interpolate(tuning->grid.ocv_uV, soc) + bmsgen_present_shift_uV(estimator)) -
+                           bmsgen_within_unit(estimator->lowest_uV);
+    const int32_t kept = (bmsgen_abs_diff(soc, bmsgen_within_unit(before)) > BMSGEN_FORGETS_THE_PEAK)
+                             ? 0
+                             : bmsgen_exp_minus((uint32_t)bmsgen_mul_q30(bmsgen_abs(soc_change), own->fading));
+    const int32_t held = bmsgen_mul_q30(bmsgen_clamp32(estimator->load, 0, BMSGEN_MAX_LOAD), kept);
+    estimator->load =
+        bmsgen_clamp_to32(bmsgen_divide(bmsgen_product(sag_uV, INT32_C(0x1000000)), pulse_uV), held, BMSGEN_MAX_LOAD);
+    estimator->lowest_uV = INT32_MAX;
+    estimator->rested_blocks = (uint8_t)bmsgen_min_u32((uint32_t)estimator->rested_blocks + 1u, own->rest_blocks);
+    bmsgen_find_empty(tuning, estimator);
+    if (is_restarted) {
+        estimator->usable = bmsgen_usable_share(estimator, soc - bmsgen_within_unit(estimator->empty_soc));
+        estimator->is_full = 0u;
+    }
+}
+
+/** After the rest of the estimator has started: from a plausible voltage, or from INT32_MAX. */
+BMSGEN_COLD void bmsgen_usable_init(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator, int32_t voltage_uV)
+{
+    estimator->empty_uV = tuning->usable.empty_uV;
+    estimator->full_soc = bmsgen_charged_soc(&tuning->usable, estimator->temperature_ddegC);
+    estimator->load = 0;
+    estimator->announced_load = 0;
+    estimator->lowest_uV = voltage_uV;
+    estimator->rested_blocks = 0u;
+    estimator->taper_slices = 0u;
+    bmsgen_usable_end_block(tuning, estimator, 0, estimator->model.state[0], true);
+    estimator->rested_blocks = 0u;
+}
+
+/** Any value. */
+static inline void bmsgen_estimator_set_empty_voltage(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
+                                                      int32_t empty_uV)
+{
+    estimator->empty_uV = bmsgen_clamp32(empty_uV, 0, BMSGEN_ONE_Q29);
+    bmsgen_find_empty(tuning, estimator);
+}
+
+/** Any value. */
+static inline void bmsgen_estimator_set_peak_current(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
+                                                     bmsgen_estimator_t *estimator, int32_t current_uA)
+{
+    const int32_t size_uA = -bmsgen_clamp32(current_uA, -model->max_current_uA, 0);
+    /* The pulse is of 2C. */
+    estimator->announced_load = bmsgen_clamp_to32(
+        bmsgen_divide(bmsgen_product(size_uA, INT32_C(0x800000)), (int64_t)model->capacity_uAh), 0, BMSGEN_MAX_LOAD);
+    bmsgen_find_empty(tuning, estimator);
+}
+
+/** With the charger's settings, the end of a charge is a measurement of the SOC. It overrules an estimate that is
+ *  more than three standard deviations from it. */
+BMSGEN_COLD void bmsgen_estimator_set_full(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator)
+{
+    const bmsgen_usable_tuning_t *own = &tuning->usable;
+    if ((own->taper_uV != 0) && (estimator->is_full == 0u)) {
+        estimator->model.state[0] = bmsgen_within_unit(estimator->model.state[0]);
+        const int32_t residual = bmsgen_charged_soc(own, estimator->temperature_ddegC) - estimator->model.state[0];
+        const int32_t variance = bmsgen_filter_variance(estimator) + bmsgen_mul_q30(own->full_sigma, own->full_sigma);
+        const int64_t excess = bmsgen_mul_q30(residual, residual) - (9 * (int64_t)variance);
+        bmsgen_add_variance(estimator, (excess > 0) ? excess : 0);
+        bmsgen_filter_measure(&tuning->noise, estimator, BMSGEN_SOC, residual, own->full_sigma);
+        estimator->bias = 0;
+        estimator->ambiguity = 0u;
+        bmsgen_clear_sums(estimator);
+    }
+    estimator->usable = BMSGEN_ONE_Q30;
+    estimator->full_soc = bmsgen_within_unit(estimator->model.state[0]);
+    estimator->is_full = 1u;
+}
+
+/** Take a plausible sample, and end the charge if its current has tapered. */
+BMSGEN_INLINE void bmsgen_usable_sample(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator, int32_t current,
+                                        int32_t voltage_uV, bool ends_slice)
+{
+    const bmsgen_usable_tuning_t *own = &tuning->usable;
+    estimator->lowest_uV = (voltage_uV < estimator->lowest_uV) ? voltage_uV : estimator->lowest_uV;
+    if (voltage_uV <= estimator->empty_uV) {
+        estimator->empty_soc =
+            bmsgen_clamp32(estimator->empty_soc, bmsgen_within_unit(estimator->model.state[0]), BMSGEN_ONE_Q30);
+    }
+    if (own->taper_uV != 0) {
+        const bool is_over = current > own->last_current;
+        if ((estimator->taper_slices >= tuning->slices) && !is_over) {
+            bmsgen_estimator_set_full(tuning, estimator);
+        }
+        if (is_over && ((current - own->last_current) <= own->last_current) && (voltage_uV >= own->taper_uV)) {
+            const uint32_t slices = (uint32_t)estimator->taper_slices + (ends_slice ? 1u : 0u);
+            estimator->taper_slices = (uint8_t)bmsgen_min_u32(slices, tuning->slices);
+        } else {
+            estimator->taper_slices = 0u;
+        }
+    }
+}
+
+/** The charge until full, from 0 to 1, for a positive `current`. One that has still to taper bounds it, whatever the
+ *  error of the SOC: the slowest taper is taken to last 16 times as long as the fastest. */
+static inline int32_t bmsgen_room(const bmsgen_usable_tuning_t *own, const bmsgen_estimator_t *estimator,
+                                  int32_t current, int32_t voltage_uV)
+{
+    int32_t room =
+        bmsgen_within_unit(bmsgen_within_unit(estimator->full_soc) - bmsgen_within_unit(estimator->model.state[0]));
+    if (own->taper_uV != 0) {
+        const int32_t least =
+            bmsgen_clamp_to32(bmsgen_apply_gain(&own->taper, current - own->last_current), 0, BMSGEN_ONE_Q30);
+        const bool is_bounded =
+            (current > own->last_current) && (voltage_uV >= own->taper_uV) && (least < (BMSGEN_ONE_Q30 / 16));
+        const int32_t most = is_bounded ? (16 * least) : BMSGEN_ONE_Q30;
+        room = bmsgen_clamp32(room, least, most);
+    }
+    return room;
+}
+
+/** What a step or a sleep gives the usable SOC to move by. All but the voltage is Q30, from 0 to 1. */
+typedef struct {
+    int32_t voltage_uV; /**< 0 if there is none that is plausible. */
+    int32_t moved;      /**< The size of the charge that was counted. */
+    int32_t slew;       /**< How far it may drift toward its target. */
+    int32_t glide;      /**< How far it may move in all. */
+} bmsgen_pace_t;
+
+/** Each step uses up its share of what is shown, so that the end of the charge is the end of the scale. */
+BMSGEN_NOINLINE void bmsgen_move_usable(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator, int32_t current,
+                                        const bmsgen_pace_t *pace)
+{
+    const bmsgen_usable_tuning_t *own = &tuning->usable;
+    const int32_t shown = bmsgen_within_unit(estimator->usable);
+    const int32_t left = bmsgen_within_unit(estimator->model.state[0]) - bmsgen_within_unit(estimator->empty_soc);
+    const bool is_charging = current > tuning->noise.offset_sigma;
+    const bool is_discharging = current < -tuning->noise.offset_sigma;
+    if (is_charging || is_discharging) {
+        estimator->rested_blocks = 0u;
+    }
+    /* From the end that the cell is going to: the charge until there, and the part of the scale. */
+    const int32_t sign = (current > 0) ? INT32_C(1) : -INT32_C(1);
+    const int32_t distance =
+        (current > 0) ? bmsgen_room(own, estimator, current, pace->voltage_uV) : bmsgen_within_unit(left);
+    const int32_t rest = (current > 0) ? (BMSGEN_ONE_Q30 - shown) : shown;
+    const int32_t excess = rest - bmsgen_usable_share(estimator, distance);
+    const int32_t share =
+        (distance == 0) ? BMSGEN_ONE_Q30 : bmsgen_quotient(pace->moved, (uint32_t)distance + (uint32_t)pace->moved, 30);
+    const int32_t pulled = rest + bmsgen_floor32(excess, 1u);
+    int32_t change = sign * bmsgen_mul_clamped((pulled > 0) ? pulled : 0, share, 30u, BMSGEN_ONE_Q30);
+    if (left <= 0) {
+        change = is_charging ? 0 : -shown;
+    }
+
+    const int32_t gap = sign * (excess - bmsgen_clamp_size(excess, BMSGEN_USABLE_DEAD_BAND));
+    if ((gap > 0) ? (is_charging || (estimator->rested_blocks >= own->rest_blocks)) : !is_charging) {
+        change = bmsgen_clamp_size(change, BMSGEN_ONE_Q30 - 1) + bmsgen_clamp_size(gap, pace->slew);
+    }
+    if (is_discharging || ((gap != 0) && !is_charging)) {
+        estimator->is_full = 0u;
+    }
+    if (estimator->is_full == 0u) {
+        const int32_t reach =
+            bmsgen_clamp32(2 * bmsgen_clamp_size(pace->moved, BMSGEN_ONE_Q29), pace->glide, INT32_MAX);
+        const int32_t top =
+            bmsgen_clamp32(shown, (own->taper_uV != 0) ? BMSGEN_ALMOST_FULL : BMSGEN_ONE_Q30, INT32_MAX);
+        estimator->usable = shown + bmsgen_clamp32(bmsgen_clamp_size(change, reach), -shown, top - shown);
+    }
+}
+
+static inline int32_t bmsgen_estimator_usable_soc_ppm(const bmsgen_estimator_t *estimator)
+{
+    return bmsgen_to_ppm(estimator->usable);
+}
+
+#endif
+
+#endif
