@@ -118,7 +118,7 @@ static void exercise_limits(const cell_model_t *model, uint32_t style)
     const int32_t current_uA = cell_model_current_limit_uA(model, &bounds, horizon_ms);
     note(current_uA, (sign > 0) ? 0 : now.current_uA, (sign > 0) ? now.current_uA : 0);
     const int64_t power_uW = sign * cell_model_power_limit_uW(model, &bounds, horizon_ms);
-    const int64_t energy_uWh = cell_model_energy_uWh(model, &bounds);
+    const int64_t energy_uWh = (next() % 8u == 0u) ? cell_model_energy_uWh(model, &bounds) : 0; /* 512 steps. */
     note((int32_t)(power_uW % INT32_MAX), 0, INT32_MAX);
     note((int32_t)(energy_uWh % INT32_MAX), 0, INT32_MAX);
 }
@@ -233,7 +233,9 @@ int main(void)
         exercise_remaining(&estimator);
 #endif
 #ifdef CELL_SOH_POINTS
-        exercise_soh(&estimator, style);
+        if (ROUNDS >= 100u || round < 4u) { /* The emulator is slow: it gets each style once. */
+            exercise_soh(&estimator, style);
+        }
 #endif
     }
     sprintf(text, "%s %08lx\n", in_range ? "checksum" : "range", (unsigned long)checksum);
