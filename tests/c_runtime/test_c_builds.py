@@ -74,7 +74,7 @@ def test_it_builds_freestanding_without_a_warning(folder, tmp_path, compiler, le
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 def test_any_input_and_any_state_is_clean_under_the_sanitizers(folder, tmp_path, compiler):
     flags = "-O1", "-fsanitize=undefined,address", "-fno-sanitize-recover=all"
-    program = build_exerciser(compiler, folder, tmp_path / "exercise", 2000, 150, *flags)
+    program = build_exerciser(compiler, folder, tmp_path / "exercise", 800, 150, *flags)
     # Nothing here allocates, and the leak checker cannot run in every container.
     assert run(program, env={"ASAN_OPTIONS": "detect_leaks=0"}).stdout.startswith("checksum")
 

@@ -2,8 +2,8 @@
 
 import re
 import shlex
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import pytest
 from click.testing import CliRunner
@@ -14,6 +14,7 @@ from bmsgen.cli import main
 from bmsgen.emit.firmware import with_files
 from bmsgen.gauge.interface import Status
 from bmsgen.hil import verify
+from bmsgen.hil.checks.findings import Judge
 from bmsgen.hil.checks.profiles import stress_profiles
 from bmsgen.hil.compiler import find_compiler
 from bmsgen.model.cell import Coverage
@@ -116,9 +117,22 @@ def run(monkeypatch):
 
     monkeypatch.setattr(verify, "stress_profiles", few_profiles)
     monkeypatch.setenv("CC", shlex.join([*find_compiler(), "-O0"]))
-    monkeypatch.setattr(verify, "judge_everything", partial(verify.judge_everything, pace=0.005))
+    judge_everything, finish = verify.judge_everything, Judge.finish
 
     def run(folder, number, *options):
+        def finish_or_stop(judge, *arguments):
+            finish(judge, *arguments)
+            if number >= 0 and any(
+                f.function == f"cell_{SABOTAGE[number][0]}" and not f.passed for f in judge.findings
+            ):
+                raise StopIteration
+
+        def judge_until_found(*arguments):
+            with suppress(StopIteration):
+                judge_everything(*arguments, pace=0.005)
+
+        monkeypatch.setattr(Judge, "finish", finish_or_stop)
+        monkeypatch.setattr(verify, "judge_everything", judge_until_found)
         monkeypatch.setenv("SABOTAGE", str(number))
         return CliRunner().invoke(main, ["verify", str(folder), *options], catch_exceptions=False)
 

@@ -39,11 +39,11 @@ def corrupt(path, after, entry, change):
         ("/* OCV (", 78, lambda value: value + 64_000),
         ("/* R0 (", 17, lambda value: round(value * 1.01)),
         ("/* R1 (", 2, lambda value: round(value * 1.05)),
-        ("/* R2 (", 35, lambda value: round(value * 1.05)),
+        ("/* R2 (", 25, lambda value: round(value * 1.05)),
         ("grid_error_uV[", 18, lambda value: value * 20),
         ("grid_ocv_uV[", 18, lambda value: value + 20_000),
         ("ocv_knots[", 12, lambda value: value + 2**21),
-        ("ocv_inverse[", 20, lambda value: round(value * 1.01)),
+        ("ocv_inverse_width[", 20, lambda value: round(value * 1.01)),
     ],
 )
 def test_one_corrupted_table_entry_fails(tmp_path, firmware, after, entry, change):
