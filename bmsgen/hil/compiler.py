@@ -49,7 +49,8 @@ def _build(compiler: tuple[str, ...], files: tuple[tuple[str, str], ...], source
         folder = Path(name)
         for file, text in files:
             (folder / file).write_bytes(text.encode())
-        level = [] if any(word.startswith("-O") for word in compiler) else ["-O2"]
+        # Compiling takes longer than most runs do, and -Og does it in under half the time of -O2.
+        level = [] if any(word.startswith("-O") for word in compiler) else ["-Og"]
         command = [*compiler, "-std=c99", *level, "-shared", "-fPIC", "-o", LIBRARY_NAME, *sources]
         try:
             result = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace", check=False)

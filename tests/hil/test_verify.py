@@ -86,7 +86,7 @@ def test_a_stored_folder_still_verifies_and_replays(drive, version):
 def test_a_fault_in_the_estimator_alone_fails(tmp_path, firmware):
     firmware.write(tmp_path)
     runtime = tmp_path / "bmsgen_filter.h"
-    runtime.write_text(runtime.read_text().replace("(residual, inverse_root, 29)", "(residual, inverse_root, 28)"))
+    runtime.write_text(runtime.read_text().replace("(residual, &inverse_root, 29)", "(residual, &inverse_root, 28)"))
     with pytest.warns(BmsgenWarning):
         result = bmsgen.verify(tmp_path)
     assert result.max_voltage_error_mV < result.voltage_tolerance_mV
