@@ -233,7 +233,10 @@ static inline int32_t bmsgen_room(const bmsgen_usable_tuning_t *own, const bmsge
             bmsgen_clamp_to32(bmsgen_apply_gain(&own->taper, current - own->last_current), 0, BMSGEN_ONE_Q30);
         const bool is_bounded =
             (current > own->last_current) && (voltage_uV >= own->taper_uV) && (least < (BMSGEN_ONE_Q30 / 16));
-        const int32_t most = is_bounded ? (16 * least) : BMSGEN_ONE_Q30;
+        int32_t most = BMSGEN_ONE_Q30;
+        if (is_bounded) {
+            most = 16 * least;
+        }
         room = bmsgen_clamp32(room, least, most);
     }
     return room;

@@ -124,7 +124,7 @@ def test_the_pack_is_balanced_and_follows_the_fade_of_each_cell(folder, tmp_path
     assert (len(soh), true_soh.min(), true_resistance.max()) == (16, 88, 124)
     assert soh == pytest.approx(true_soh, abs=1.2)
     assert resistance == pytest.approx(true_resistance, abs=1)
-    assert "charge interrupted" in output
+    assert output.count("charge accepted") == len(numbers(output, "cycle"))
 
     _, soc, true_soc, usable_Ah, true_Ah, _, out_W, limiting_cell, _ = numbers(output, "cycle").T
     assert soc == pytest.approx(true_soc, abs=0.5)

@@ -12,7 +12,7 @@ from bmsgen.model.soh import SohModel
 
 _MIN_CHANGE = 2**-12  # Of the inverse capacity; less is no other value.
 _RESULT_SIGMA = 0.02  # For a model that has no record of its error.
-_STEP_SIGMA = 0.1  # A load step shows only the fast part of the resistance. Half its residual is added.
+_STEP_SIGMA = 0.2  # A load step shows only the fast part of the resistance. Half its residual is added.
 
 
 class TrackingMonitor(Monitor):

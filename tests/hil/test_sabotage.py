@@ -2,7 +2,6 @@
 
 import re
 import shlex
-from contextlib import suppress
 from dataclasses import replace
 
 import pytest
@@ -14,7 +13,6 @@ from bmsgen.cli import main
 from bmsgen.emit.firmware import with_files
 from bmsgen.gauge.interface import Status
 from bmsgen.hil import verify
-from bmsgen.hil.checks.findings import Judge
 from bmsgen.hil.checks.profiles import stress_profiles
 from bmsgen.hil.compiler import find_compiler
 from bmsgen.model.cell import Coverage
@@ -109,7 +107,7 @@ def folder(tmp_path_factory):
 
 
 @pytest.fixture
-def run(monkeypatch):
+def run(monkeypatch, stop_at_failure):
     def few_profiles(*arguments):
         """The others are for wrong table entries, and take most of the time."""
         kept = ("aged cell", "sensor faults", "sleeps", "start", "limit", "charger")
@@ -117,22 +115,9 @@ def run(monkeypatch):
 
     monkeypatch.setattr(verify, "stress_profiles", few_profiles)
     monkeypatch.setenv("CC", shlex.join([*find_compiler(), "-O0"]))
-    judge_everything, finish = verify.judge_everything, Judge.finish
 
     def run(folder, number, *options):
-        def finish_or_stop(judge, *arguments):
-            finish(judge, *arguments)
-            if number >= 0 and any(
-                f.function == f"cell_{SABOTAGE[number][0]}" and not f.passed for f in judge.findings
-            ):
-                raise StopIteration
-
-        def judge_until_found(*arguments):
-            with suppress(StopIteration):
-                judge_everything(*arguments, pace=0.005)
-
-        monkeypatch.setattr(Judge, "finish", finish_or_stop)
-        monkeypatch.setattr(verify, "judge_everything", judge_until_found)
+        stop_at_failure(f"cell_{SABOTAGE[number][0]}" if number >= 0 else "no function", pace=0.005)
         monkeypatch.setenv("SABOTAGE", str(number))
         return CliRunner().invoke(main, ["verify", str(folder), *options], catch_exceptions=False)
 

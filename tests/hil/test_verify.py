@@ -46,7 +46,8 @@ def corrupt(path, after, entry, change):
         ("ocv_inverse_width[", 20, lambda value: round(value * 1.01)),
     ],
 )
-def test_one_corrupted_table_entry_fails(tmp_path, firmware, after, entry, change):
+def test_one_corrupted_table_entry_fails(tmp_path, firmware, stop_at_failure, after, entry, change):
+    stop_at_failure()
     firmware.write(tmp_path)
     corrupt(tmp_path / "cell.c", after, entry, change)
     with pytest.warns(BmsgenWarning, match=r"cell\.c changed"):
@@ -56,7 +57,8 @@ def test_one_corrupted_table_entry_fails(tmp_path, firmware, after, entry, chang
 
 
 @pytest.mark.parametrize("column", ["/* S11 (", "/* Hysteresis (", "/* OCV shift (", "/* Factor from"])
-def test_a_corrupted_thermal_or_nonlinear_term_fails(tmp_path, column):
+def test_a_corrupted_thermal_or_nonlinear_term_fails(tmp_path, stop_at_failure, column):
+    stop_at_failure()
     bmsgen.generate(full_cell()).write(tmp_path)
     corrupt(tmp_path / "cell.c", column, 4, lambda value: value // 2)
     with pytest.warns(BmsgenWarning):

@@ -77,6 +77,9 @@ static void check_estimator(const cell_estimator_t *estimator)
 {
     WITHIN(cell_estimator_soc_ppm(estimator), 0, MILLION);
     WITHIN(cell_estimator_display_soc_ppm(estimator), 0, MILLION);
+#ifdef CELL_EMPTY_VOLTAGE_UV
+    WITHIN(cell_estimator_usable_soc_ppm(estimator), 0, MILLION);
+#endif
     WITHIN(cell_estimator_sigma_ppm(estimator), 0, MILLION / 2);
     WITHIN(cell_estimator_offset_uA(estimator), -8 * OFFSET_SIGMA_UA, 8 * OFFSET_SIGMA_UA);
     WITHIN(cell_estimator_soh_ppm(estimator), MILLION / 2, 2 * MILLION);
@@ -172,6 +175,25 @@ static void ask_pack(uint16_t count)
     WITHIN(charge.soc_ppm, 0, MILLION);
     WITHIN((int64_t)charge.to_empty_uAh + charge.to_full_uAh, 0, 2 * (int64_t)CELL_CAPACITY_UAH);
     CHECK((count == 0u) || ((charge.emptiest < count) && (charge.fullest < count)));
+
+#ifdef CELL_TERMINATION_CURRENT_UA
+    if (count > 0u) {
+        cell_pack_remaining_t remaining;
+        cell_pack_remaining(pack, count, &remaining);
+        CHECK(remaining.remaining_uAh <= remaining.full_uAh);
+        CHECK(cell_estimator_remaining_uAh(pack) <= cell_estimator_full_uAh(pack));
+        CHECK(cell_estimator_remaining_uWh(pack) >= 0);
+        CHECK((cell_estimator_time_to_empty_s(pack) == CELL_NOT_APPLICABLE) ||
+              (cell_estimator_time_to_full_s(pack) == CELL_NOT_APPLICABLE));
+        WITHIN(cell_estimator_millicycles(pack), 0, 65536000);
+    }
+#endif
+    if (count > 0u) {
+        cell_bounds_t narrowed = {bounds.current_uA, bounds.voltage_uV, bounds.temperature_ddegC};
+        cell_model_t worse;
+        cell_estimator_apply_margin(pack, value(MILLION, MILLION), &worse, &narrowed);
+        WITHIN(cell_model_soc_ppm(&worse), 0, MILLION);
+    }
 
     cell_pack_bleed_uAh(pack, count, bleed_uAh);
     for (uint16_t k = 0u; k < count; k++) {

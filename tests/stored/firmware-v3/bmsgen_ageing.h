@@ -11,7 +11,7 @@
 
 #define BMSGEN_MIN_CAPACITY_CHANGE 8u         /* Of the inverse capacity, Q15; less is no other value. */
 #define BMSGEN_RESULT_SIGMA INT32_C(21474836) /* 0.02, Q30: for a model that has no record of its error. */
-#define BMSGEN_STEP_SIGMA INT32_C(107374182)  /* 0.1, Q30: a load step shows only the fast part of the resistance. */
+#define BMSGEN_STEP_SIGMA INT32_C(214748365)  /* 0.2, Q30: a load step shows only the fast part of the resistance. */
 
 /** The estimator's last sample, from before its step. */
 typedef struct {

@@ -11,6 +11,7 @@
 
 /** Changes whenever tables for one runtime would mean something else to another. */
 #define BMSGEN_RUNTIME_VERSION 3
+#define BMSGEN_GRID_STEPS 32 /* Tables on the grid have a point at each SOC of k / 32. */
 
 /* The generated source says what its model has, so that the compiler drops the code for the rest. */
 #ifndef BMSGEN_FACTORS

@@ -7,8 +7,8 @@
 #define BMSGEN_TUNING_H
 
 #include "bmsgen_functions.h"
+#include "bmsgen_usable_tuning.h"
 
-#define BMSGEN_GRID_STEPS 32                    /* Tables on the grid have a point at each SOC of k / 32. */
 #define BMSGEN_MAX_SAMPLE_UV INT32_C(0x4000000) /* A block adds up at most 16 such values. */
 #define BMSGEN_MAX_ERROR_UV INT32_C(0x8000000)
 #define BMSGEN_NO_SAMPLE INT32_MIN
@@ -71,24 +71,6 @@ typedef struct {
     int32_t gate_growth_uV;           /**< How far the gate follows each voltage that it refuses; likewise. */
     int32_t quiet_uA;                 /**< Under this the cell counts as resting. */
 } bmsgen_plausible_t;
-
-#if BMSGEN_USABLE == 1
-/** For the usable SOC. The tables have a row for every 12.8 K. */
-typedef struct {
-    const BMSGEN_ROM int32_t (*sag_uV)[BMSGEN_GRID_STEPS + 1]; /**< Under a pulse of 2C and 30 s; from 100 to 2^27. */
-    const BMSGEN_ROM int32_t *full_soc;                        /**< Where the charger stops, Q30. */
-    int16_t first_ddegC;
-    uint8_t last_row;
-    uint8_t rest_blocks;  /**< After so long at rest the usable SOC may rise. */
-    int32_t empty_uV;     /**< The cut-off at a start. */
-    int32_t fading;       /**< Of the peak load, per unit of SOC moved, Q26. */
-    int32_t glide;        /**< The fastest change in a period, Q30. */
-    int32_t full_sigma;   /**< Q30. */
-    int32_t taper_uV;     /**< From here up the charger is taken to hold its voltage; 0 if that is not known. */
-    int32_t last_current; /**< At which the charger stops, as a `current`. */
-    bmsgen_gain_t taper;  /**< A current over that to the least SOC that it has still to bring, Q30. */
-} bmsgen_usable_tuning_t;
-#endif
 
 typedef struct {
     bmsgen_grid_t grid;
