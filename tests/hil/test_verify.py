@@ -135,3 +135,10 @@ def test_a_damaged_folder_is_refused_with_the_cause(tmp_path, firmware, file, ed
         (tmp_path / file).unlink()
     with pytest.raises(InputError, match=cause):
         bmsgen.verify(tmp_path)
+
+
+def test_a_record_that_has_no_room_for_the_block_under_way_verifies(stop_at_failure):
+    stop_at_failure(pace=0.05)
+    firmware = bmsgen.generate(full_cell(), empty_voltage_V=3.0)
+    assert "estimator_t, samples)" not in firmware.files["cell.c"]
+    assert bmsgen.verify(firmware).passed

@@ -1,6 +1,8 @@
 """Saving and loading: the record's frame and public words, what a load keeps, and what it must refuse."""
 
+import re
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -69,13 +71,18 @@ def check_record(judge: Judge, specification: Specification | None, owner: str, 
 
 
 def _forget_dispensable(host: Host, kept: Any, loaded: Any, size: int) -> None:
-    """Take the fields for which a record this full may have had no room from the loaded state."""
-    for names in DISPENSABLE:
-        parts = [(kept, loaded), (kept.model, loaded.model)]
-        fields = [(ours, theirs, name) for ours, theirs in parts for name in names if hasattr(ours, name)]
-        size += sum(host.ffi.sizeof(dict(host.ffi.typeof(ours).fields)[name].type) for ours, _, name in fields)
-        for ours, theirs, name in fields if size > _SLOT_BYTES else ():
-            setattr(ours, name, getattr(theirs, name))
+    """Take the fields that the record's layout leaves out from the loaded state, if there was no room for them."""
+    source = host.firmware.files[f"{host.firmware.name}.c"]
+    listed = re.findall(r"offsetof\(\w+_estimator_t, (?:model\.)?(\w+)\)", source)
+    fields = [
+        (ours, theirs, name)
+        for ours, theirs in ((kept, loaded), (kept.model, loaded.model))
+        for name in chain(*DISPENSABLE)
+        if hasattr(ours, name) and name not in listed
+    ]
+    size += sum(host.ffi.sizeof(dict(host.ffi.typeof(ours).fields)[name].type) for ours, _, name in fields)
+    for ours, theirs, name in fields if size + 3 > _SLOT_BYTES else ():  # A record is rounded up to whole words.
+        setattr(ours, name, getattr(theirs, name))
 
 
 def _check_public_words(judge: Judge, specification: Specification, state: Any, saved: saved_estimator.Saved) -> None:
