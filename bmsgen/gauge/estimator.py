@@ -242,7 +242,10 @@ class Estimator:
             if not faults and self._usable.sample(state.usable, state.model, current_A, voltage_V, ends_slice):
                 self.set_full()
             self._usable.move(state.usable, state.model, current_A, 0 if faults else voltage_V, predicted.soc_change, 1)
-        self._move_display(current_A, predicted.soc_change, 1)
+        # Within the offset, the sign of the corrected current hangs on the offset's rounding. The reading's does not.
+        is_small = abs(current_A) <= tuning.offset_A
+        sided_A = clamp(sensed_A, -tuning.offset_A, tuning.offset_A) if is_small else current_A
+        self._move_display(sided_A, predicted.soc_change, 1)
         is_fitted = self._fitted_ddegC[0] <= state.temperature_ddegC <= self._fitted_ddegC[1]
         if not (is_fitted and within(sensed_A, self._fitted_A) and within(state.model.soc, self._fitted_soc)):
             status |= Status.OUTSIDE_FIT

@@ -48,7 +48,7 @@ def test_every_term_and_the_whole_api_give_the_hosts_bits(everything, name):
 @pytest.mark.parametrize(
     ("name", "mean", "worst", "flash_bytes", "stack_bytes"),
     [
-        ("cortex-m0", 1405, 15400, 11550, 488),
+        ("cortex-m0", 1415, 15400, 11550, 488),
         ("cortex-m3", 790, 8800, 11400, 448),
         ("cortex-m4f", 795, 8800, 11350, 440),
         ("rv32", 935, 11100, 13500, 468),

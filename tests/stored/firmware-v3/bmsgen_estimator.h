@@ -205,16 +205,17 @@ BMSGEN_COLD uint32_t bmsgen_end_block(const bmsgen_model_t *model, const bmsgen_
 }
 
 /** The display goes toward the estimate by at most `reach`. It never goes against the `current`, unless that is within
- *  the sensor's offset and the gap is plain. */
+ *  the sensor's offset and the gap is plain. There its sign hangs on the offset's rounding, so the reading's counts. */
 BMSGEN_STEP_INLINE void bmsgen_move_display(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
-                                            int32_t current, uint32_t reach)
+                                            int32_t current, int32_t reading_uA, uint32_t reach)
 {
     const int32_t shown = bmsgen_clamp_unlikely(estimator->display, 0, BMSGEN_ONE_Q30);
     const int32_t gap = bmsgen_clamp_unlikely(estimator->model.state[0], 0, BMSGEN_ONE_Q30) - shown;
-    const bool is_against = (gap < 0) ? (current > 0) : (current < 0);
+    const bool is_small = bmsgen_is_within(current, -tuning->noise.offset_sigma, tuning->noise.offset_sigma);
+    const int32_t side = is_small ? reading_uA : current;
+    const bool is_against = (gap < 0) ? (side > 0) : (side < 0);
     int32_t move = (int32_t)bmsgen_min_u32((uint32_t)bmsgen_abs(gap), reach);
-    if (is_against &&
-        ((bmsgen_abs(gap) <= BMSGEN_DISPLAY_DEAD_BAND) || (bmsgen_abs(current) > tuning->noise.offset_sigma))) {
+    if (is_against && (!is_small || (bmsgen_abs(gap) <= BMSGEN_DISPLAY_DEAD_BAND))) {
         move = 0;
     }
     estimator->display = shown + ((gap < 0) ? -move : move);
@@ -321,7 +322,7 @@ BMSGEN_INLINE uint16_t bmsgen_estimator_step(const bmsgen_model_t *model, const 
     }
     bmsgen_move_usable(tuning, estimator, current, &pace);
 #endif
-    bmsgen_move_display(tuning, estimator, current,
+    bmsgen_move_display(tuning, estimator, current, current_uA,
                         (uint32_t)tuning->display_slew + (2u * (uint32_t)bmsgen_abs(predicted.soc_change)));
     if (bmsgen_is_outside(estimator->temperature_ddegC, &tuning->fitted_temperature_ddegC) ||
         bmsgen_is_outside(current_uA, &tuning->fitted_current_uA) ||
@@ -380,7 +381,7 @@ BMSGEN_COLD void bmsgen_estimator_sleep(const bmsgen_model_t *model, const bmsge
         bmsgen_plausibility_reset(estimator);
         estimator->is_resumed = 1u;
         const int32_t slew = bmsgen_float31_scale(tuning->display_slew, &periods, 0);
-        bmsgen_move_display(tuning, estimator, current,
+        bmsgen_move_display(tuning, estimator, current, current_uA,
                             (uint32_t)slew + (2u * bmsgen_min_u32((uint32_t)moved, (uint32_t)BMSGEN_ONE_Q29)));
 #if BMSGEN_USABLE == 1
         const bmsgen_pace_t pace = {0, bmsgen_within_unit(moved), slew,

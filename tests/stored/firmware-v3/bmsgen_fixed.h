@@ -282,7 +282,7 @@ BMSGEN_NOINLINE int32_t bmsgen_accumulate_shifted(uint32_t *fraction, int32_t x,
         low = ((uint32_t)x << 1) << (31u - (uint32_t)shift);
     } else {
         const int32_t small = (shift > 62u) ? 0 : bmsgen_round32(x, (uint8_t)(shift - 32u));
-        high = bmsgen_floor32(small, 31u);
+        high = (small < 0) ? -INT32_C(1) : INT32_C(0);
         low = (uint32_t)small;
     }
     *fraction += low;
@@ -319,7 +319,8 @@ BMSGEN_INLINE int32_t bmsgen_mul_clamped_inline(int32_t a, int32_t b, uint8_t sh
     int32_t result = 0;
     if (shift > 32u) {
         result = bmsgen_round32(high, (uint8_t)(shift - 32u));
-    } else if (BMSGEN_UNLIKELY(bmsgen_floor32(high, (uint8_t)(shift - 2u)) != bmsgen_floor32(high, 31u))) {
+    } else if (BMSGEN_UNLIKELY(bmsgen_floor32(high, (uint8_t)(shift - 2u)) !=
+                               ((high < 0) ? -INT32_C(1) : INT32_C(0)))) {
         result = (high < 0) ? -limit : limit; /* It is past 2^30. */
     } else {
         const uint32_t unit = UINT32_C(1) << (32u - shift);
