@@ -80,14 +80,16 @@ def _interpretation(reading: "Reading") -> dict[str, Any]:
 
 
 def _segments_and_soc(log: "Log") -> dict[str, Any]:
-    from bmsgen.identify.anchors import capacity_between, consistent_part, find_anchors
+    from bmsgen.identify.anchors import capacity_between, find_anchors
     from bmsgen.identify.common.initial_guess import step_resistance_ohm
+    from bmsgen.identify.drift import without_drift
     from bmsgen.logs.segments import find_segments, full_charges
 
     segments, charge_Ah = find_segments(log), log.charge_Ah
     anchors = []
     if log.voltage_V is not None and charge_Ah.any():
-        used = consistent_part(log)[0]
+        used = without_drift(log)[0]
+        charge_Ah = used.charge_Ah if len(used) == len(log) else charge_Ah
         anchors = find_anchors(used, None, step_resistance_ohm([used]))
     _, capacity_Ah, reason = capacity_between(anchors) or (None, None, None)
     soc = anchors[0].soc + (charge_Ah - anchors[0].charge_Ah) / capacity_Ah if capacity_Ah else None

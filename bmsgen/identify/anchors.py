@@ -2,20 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from bmsgen.identify.common.initial_guess import pseudo_ocv, unloaded_voltage
-from bmsgen.logs.charges import cut
 from bmsgen.logs.log import Log, measured_voltage
 from bmsgen.logs.segments import find_segments, full_charges
 
 _MIN_DISTANCE = 0.3  # In SOC, between two points that together give the capacity.
 _NEAR_END = 0.03  # Of the range of charge.
 _MAX_CUT_OFF_V = 2.85
-_SAME_FULL_V, _SAME_K = 0.025, 5.0  # Two full charges this close in voltage and temperature hold the same charge.
-_MAX_DRIFT = 0.04  # Of the range of charge, between two such.
+_AT_REST = 0.02  # Of the peak current.
 
 
 @dataclass(frozen=True)
@@ -24,11 +21,13 @@ class _Chemistry:
 
     plateau_V: tuple[float, float]
     full_V: tuple[float, float]
+    rested_full_V: float
+    """The least, at rest. It takes no margin for polarisation."""
     empty_V: float
 
 
-_IRON_PHOSPHATE = _Chemistry(plateau_V=(3.1, 3.38), full_V=(3.42, 3.7), empty_V=2.9)
-_LAYERED_OXIDE = _Chemistry(plateau_V=(3.38, 4.3), full_V=(4.13, 4.45), empty_V=3.2)
+_IRON_PHOSPHATE = _Chemistry(plateau_V=(3.1, 3.38), full_V=(3.42, 3.7), rested_full_V=3.38, empty_V=2.9)
+_LAYERED_OXIDE = _Chemistry(plateau_V=(3.38, 4.3), full_V=(4.13, 4.45), rested_full_V=4.13, empty_V=3.2)
 
 
 @dataclass(frozen=True)
@@ -49,6 +48,9 @@ def find_anchors(log: Log, soc0: float | None, r_ohm: float) -> list[Anchor]:
     curve_V = pseudo_ocv(log, r_ohm)[1]
     middle_V, known = np.median(curve_V), (_IRON_PHOSPHATE, _LAYERED_OXIDE)
     chemistry = next((each for each in known if each.plateau_V[0] <= middle_V < each.plateau_V[1]), None)
+    rested_V = _rested_top_V(log)
+    if rested_V and _LAYERED_OXIDE.rested_full_V <= rested_V <= _LAYERED_OXIDE.full_V[1]:
+        chemistry = _LAYERED_OXIDE  # However far the cold pulls its voltage down under load.
     # An oxide cell near empty sits on the phosphate plateau too, but slopes where that one is flat.
     could_be_full = chemistry is not _IRON_PHOSPHATE or np.ptp(np.quantile(curve_V, [0.5, 0.85])) < 0.06
     if held := full_charges(log, find_segments(log)):
@@ -60,6 +62,8 @@ def find_anchors(log: Log, soc0: float | None, r_ohm: float) -> list[Anchor]:
         found.append(Anchor(1.0, log.below_full_Ah, f"it starts {log.below_full_Ah:.4g} Ah after a full charge"))
     elif chemistry and chemistry.full_V[0] <= top_V <= chemistry.full_V[1] and could_be_full:
         found.append(Anchor(1.0, charge_Ah.max(), f"the cell looks full at {top_V:.2f} V"))
+    elif chemistry and rested_V and chemistry.rested_full_V <= rested_V <= chemistry.full_V[1] and could_be_full:
+        found.append(Anchor(1.0, charge_Ah.max(), f"the cell looks full at {rested_V:.2f} V"))
     if chemistry and bottom_V <= chemistry.empty_V:
         lowest_V = measured_voltage(log)[at_bottom].min()
         found.append(Anchor(0.0, charge_Ah.min(), f"the cell looks empty at {lowest_V:.2f} V"))
@@ -68,50 +72,18 @@ def find_anchors(log: Log, soc0: float | None, r_ohm: float) -> list[Anchor]:
     return found
 
 
+def _rested_top_V(log: Log) -> float | None:
+    """The first voltage, if the log starts at rest and about as charged as it ever is."""
+    at_rest = abs(log.current_A[0]) <= _AT_REST * np.abs(log.current_A).max()
+    at_top = log.charge_Ah.max() <= _NEAR_END * np.ptp(log.charge_Ah)
+    return float(measured_voltage(log)[0]) if at_rest and at_top else None
+
+
 def _cut_off_V(log: Log) -> float | None:
     """A heavy load stops a cell well before its unloaded voltage looks empty."""
     charge_Ah = log.charge_Ah
     lowest_V = float(measured_voltage(log)[charge_Ah <= charge_Ah.min() + _NEAR_END * np.ptp(charge_Ah)].min())
     return lowest_V if lowest_V <= _MAX_CUT_OFF_V else None
-
-
-def consistent_part(log: Log) -> tuple[Log, str | None]:
-    """The log up to a recharge that contradicts its count of charge, and a sentence if there is one.
-
-    A cell that is full twice holds the same charge both times. If the count says otherwise, the current sensor has
-    drifted, and no one SOC axis fits both halves.
-    """
-    charge_Ah, voltage_V = log.charge_Ah, measured_voltage(log)
-    if not (held := full_charges(log, find_segments(log))):
-        return log, None
-    slack_V = _SAME_FULL_V if voltage_V[held[0]] > _IRON_PHOSPHATE.full_V[1] else 0.1
-    starts_full = (
-        abs(log.current_A[0]) <= 0.01 * np.abs(log.current_A).max()
-        and abs(voltage_V[0] - voltage_V[held[0]]) <= slack_V
-    )
-    fulls = [0] * int(starts_full) + held
-    for earlier, later in pairwise(fulls):
-        drift_Ah = charge_Ah[later] - charge_Ah[fulls[0]]
-        is_alike = abs(voltage_V[later] - voltage_V[held[0]]) <= _SAME_FULL_V and (
-            log.temperature_C is None or abs(log.temperature_C[later] - log.temperature_C[fulls[0]]) < _SAME_K
-        )
-        bottom = earlier + int(np.argmin(charge_Ah[earlier:later]))
-        if (
-            is_alike
-            and abs(drift_Ah) > _MAX_DRIFT * np.ptp(charge_Ah)
-            and charge_Ah[earlier] - charge_Ah[bottom] > abs(drift_Ah)
-        ):
-            # A hold at the cut-off says nothing of the cell under load, so the log ends where that starts.
-            near_end = earlier + np.flatnonzero(
-                charge_Ah[earlier : bottom + 1] <= charge_Ah[bottom] + _NEAR_END * np.ptp(charge_Ah)
-            )
-            stop = int(near_end[np.argmax(voltage_V[near_end] <= voltage_V[near_end].min() + _SAME_FULL_V)])
-            return cut(log, slice(stop + 1)), (
-                f"{log.name}: used only the part up to {log.time_s[stop]:,.0f} s. The cell is full at "
-                f"{log.time_s[fulls[0]]:,.0f} and {log.time_s[later]:,.0f} s, but the current adds up to "
-                f"{drift_Ah:+.3g} Ah between them, so its sensor drifts."
-            )
-    return log, None
 
 
 def capacity_between(anchors: Sequence[Anchor]) -> tuple[float, float, str] | None:

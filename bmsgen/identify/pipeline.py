@@ -11,14 +11,15 @@ from threadpoolctl import threadpool_limits
 from bmsgen._version import __version__
 from bmsgen.arrays import Floats, rms
 from bmsgen.errors import InputError, require_positive, warn
-from bmsgen.identify.anchors import consistent_part
 from bmsgen.identify.common.ocv_curve import fit_measured_ocv, fit_measured_shift
 from bmsgen.identify.common.problem import Estimate, Problem, names, rmse_mV
 from bmsgen.identify.common.temperature import spans_temperature
+from bmsgen.identify.drift import without_drift
 from bmsgen.identify.excitation import require_excitation, require_plausible_soc, why_unusable
 from bmsgen.identify.methods import load_method
 from bmsgen.identify.placement import place
 from bmsgen.identify.residual import describe_residual
+from bmsgen.identify.skew import without_skew
 from bmsgen.logs.log import Log, as_logs, fingerprint, log_sha256, measured_voltage, start_socs
 from bmsgen.logs.ocv import OcvCurve
 from bmsgen.logs.sign import require_voltage_and_sign
@@ -58,28 +59,47 @@ def fit(
     for option in options.keys() - known_options:
         raise InputError(f"the method {method} has no option {option!r}. Leave it out, or choose another --method.")
     _warn_if_partly_measured(logs)
-    given, (logs, cuts) = logs, _consistent_parts(logs)
+    order = _fixed_order(logs, starts)
+    given, starts = [logs[k] for k in order], [starts[k] for k in order]
 
     # The matrices are small: more threads only wait for each other, and would change the last digits.
     with threadpool_limits(1):
+        logs, repairs = _repaired(given, keep_gain="efficiency" in known_options)
         problem, assumptions = place(logs, capacity_Ah, starts, fit_measured_ocv(ocv) if ocv else None)
         if ocv and problem.ocv_V:
             problem = replace(problem, ocv_table=ocv, ocv_shift_V=fit_measured_shift(ocv, problem.ocv_V, logs))
         require_plausible_soc(problem)
         _log.info("fitting %s samples by %s", f"{sum(map(len, logs)):,}", method)
         estimate: Estimate = identify(problem, **options)
-        assumptions = [*cuts, *assumptions, *_refined(problem, estimate), *estimate.assumptions]
+        assumptions = [*repairs, *assumptions, *_refined(problem, estimate), *estimate.assumptions]
         cell = _with_provenance(given, problem, estimate, method, assumptions, ocv)
     for assumption in assumptions:
         warn(assumption)
-    return cell
+    return _with_sources_as_given(cell, order)
 
 
-def _consistent_parts(logs: list[Log]) -> tuple[list[Log], list[str]]:
-    """What is left has to be enough to fit."""
-    parts, sentences = zip(*map(consistent_part, logs), strict=True)
-    cuts = list(filter(None, sentences))
-    return (list(parts), cuts) if cuts and not why_unusable(parts) else (logs, [])
+def _fixed_order(logs: Sequence[Log], starts: Sequence[float | None]) -> list[int]:
+    """The longest first. Folds and ties follow the logs' order, so it must come from what they hold."""
+    keys = [(-len(log), -log.duration_s, log_sha256(log), start or 0) for log, start in zip(logs, starts, strict=True)]
+    return sorted(range(len(logs)), key=keys.__getitem__)
+
+
+def _with_sources_as_given(cell: CellModel, order: Sequence[int]) -> CellModel:
+    assert cell.provenance
+    sources = cell.provenance.sources
+    as_given = (*(sources[k] for k in np.argsort(order)), *sources[len(order) :])
+    return replace(cell, provenance=replace(cell.provenance, sources=as_given))
+
+
+def _repaired(logs: list[Log], *, keep_gain: bool) -> tuple[list[Log], list[str]]:
+    """Without the instruments' faults, and a sentence on each. What is left has to be enough to fit."""
+    repaired, notes = [], []
+    for log in logs:
+        steady, about_drift = without_drift(log, keep_gain=keep_gain)
+        aligned, about_skew = without_skew(steady)
+        repaired.append(aligned)
+        notes += about_drift + about_skew
+    return (logs, []) if notes and why_unusable(repaired) else (repaired, notes)
 
 
 def _warn_if_partly_measured(logs: Sequence[Log]) -> None:

@@ -58,7 +58,8 @@ def _capacity(logs: Sequence[Log], anchors: list[list[Anchor]]) -> tuple[float, 
             f"{names(logs)}: the capacity cannot be inferred, as no log runs from full or a given SOC to empty. "
             f"Give {missing}, or a measured curve with --ocv."
         )
-    log, (_, capacity_Ah, reason) = max(options, key=lambda option: option[1][0])
+    # Cold or a heavy load empties a cell early, so the log that moves the most charge between its anchors counts.
+    log, (_, capacity_Ah, reason) = max(options, key=lambda option: option[1][0] * option[1][1])
     return capacity_Ah, f"{log.name}: assumed a capacity of {capacity_Ah:.4g} Ah, as {reason}."
 
 

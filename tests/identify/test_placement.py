@@ -1,10 +1,13 @@
 """Fits that are not told the capacity or the start SOC."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import bmsgen
 from bmsgen import BmsgenWarning, InputError, OcvCurve
+from bmsgen.identify.placement import place
 from tests.support import part
 
 
@@ -62,3 +65,19 @@ def test_a_measured_logs_start_soc_is_inferred(measured, name):
     case = measured.case(name)
     cell = fit_and_warn(measured.log(case.fit[0]), capacity_Ah=case.capacity_Ah, match="assumed a start SOC")
     assert start(cell) == pytest.approx(measured.soc0(case.fit[0]), abs=0.02)
+
+
+def test_any_order_of_the_logs_gives_the_same_model(measured):
+    warm, cold = (part(measured.log(f"hg2/mixed1-{at}.csv"), slice(None, None, 3)) for at in ("25C", "0C"))
+    one, other = (fit_and_warn(*logs, match="25C.csv: assumed a capacity") for logs in ((warm, cold), (cold, warm)))
+    assert replace(one, provenance=None) == replace(other, provenance=None)
+    assert [source.name for source in other.provenance.sources] == ["mixed1-0C.csv", "mixed1-25C.csv"]
+    assert one.provenance.sources == other.provenance.sources[::-1]
+
+
+@pytest.mark.parametrize("file", ["ae-lfp/drive.csv", "tue-lfp/identification-1.csv", "hg2/la92-minus20C.csv"])
+def test_a_log_that_starts_rested_and_full_needs_no_capacity(measured, file):
+    log = measured.log(file)
+    problem, _ = place([log], None, [None], None)
+    assert problem.soc0[0] == pytest.approx(1, abs=0.005)
+    assert problem.capacity_Ah == pytest.approx(np.ptp(log.charge_Ah))

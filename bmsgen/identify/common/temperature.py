@@ -22,7 +22,7 @@ def spans_temperature(logs: Sequence[Log]) -> bool:
 
 
 def require_temperature_span(logs: Sequence[Log], remedy: str) -> None:
-    for log in logs:
+    for log in sorted(logs, key=lambda log: log.name):
         temperature_of(log)
     if not spans_temperature(logs):
         raise InputError(
