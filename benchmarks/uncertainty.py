@@ -6,8 +6,8 @@ from scipy.signal import lfilter
 import bmsgen
 from benchmarks import data
 from benchmarks.report import figure, heading, skipped
-from bmsgen.report.linearisation import OCV
 from bmsgen.report.uncertainty import PULSE, Band, Uncertainty
+from bmsgen.simulation.linearisation import OCV
 
 _QUANTITIES = (OCV, "R0", PULSE)  # Every model has these, however many branches its fit chooses.
 _SOC = np.linspace(0.1, 0.78, 18)

@@ -9,8 +9,8 @@ from bmsgen.arrays import Floats
 from bmsgen.export.losses import fitted_temperatures_C
 from bmsgen.model.cell import CellModel
 from bmsgen.report.gaps import Gap, percent_ranges, spans
-from bmsgen.report.linearisation import OCV, OCV_SLOPE
 from bmsgen.report.uncertainty import PULSE, Band, Uncertainty
+from bmsgen.simulation.linearisation import OCV, OCV_SLOPE
 
 _POINTS = 121
 _PULSE_POINTS = 33

@@ -17,7 +17,7 @@ from bmsgen.identify.common.ocv_curve import graded_knots
 from bmsgen.logs.log import Log, measured_voltage
 from bmsgen.model.cell import CellModel, usual_temperature_C
 from bmsgen.model.spline import design_matrix
-from bmsgen.report.linearisation import OCV, OCV_SLOPE, Parameter, Trajectory
+from bmsgen.simulation.linearisation import OCV, OCV_SLOPE, Parameter, Trajectory
 from bmsgen.simulation.open_loop import open_circuit_V
 
 PULSE = "10 s pulse resistance"

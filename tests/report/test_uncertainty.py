@@ -7,8 +7,8 @@ from scipy.signal import lfilter
 
 from bmsgen import Branch, Hysteresis, Log, Spline
 from bmsgen.model.terms import walk
-from bmsgen.report.linearisation import OCV, OCV_SLOPE, Trajectory
 from bmsgen.report.uncertainty import PULSE, Uncertainty
+from bmsgen.simulation.linearisation import OCV, OCV_SLOPE, Trajectory
 from bmsgen.simulation.open_loop import run_open_loop
 from tests.support import by_temperature, full_cell, line, measure, part, simple_cell
 
