@@ -15,7 +15,8 @@ from tests.c_api import Api
 from tests.support import ROOT, charge_of, measure, steady
 
 SOH = bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json")
-CELL = bmsgen.demo_cell()
+# The demo cell that the stored records hold a digest of. A new one differs in its last bits from one CPU to the next.
+CELL = bmsgen.load_model(ROOT / "tests" / "stored" / "saved-state-cell.json")
 KINDS = {"estimator": b"E", "soh": b"H"}
 PUBLIC_WORDS = {"estimator": 11, "soh": 5}
 VERSIONS = {"estimator": 3, "soh": 1}
