@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -104,7 +105,8 @@ def following(function: Callable[[Floats], Floats], breaks: ArrayLike) -> Spline
 
 def knot_vector(knots: ArrayLike) -> Floats:
     """The knots with each end repeated, as B-spline libraries want them."""
-    return np.pad(np.asarray(knots, dtype=np.float64), DEGREE, mode="edge")
+    inner = np.asarray(knots, dtype=np.float64)
+    return np.concatenate([inner[:1].repeat(DEGREE), inner, inner[-1:].repeat(DEGREE)])
 
 
 def design_matrix(knots: Floats, at: Floats) -> csr_array:
@@ -113,4 +115,10 @@ def design_matrix(knots: Floats, at: Floats) -> csr_array:
 
 
 def to_scipy(spline: Spline) -> BSpline:
-    return BSpline.construct_fast(knot_vector(spline.knots), np.array(spline.control_points), DEGREE)
+    return _bspline(spline.knots, spline.control_points)
+
+
+@lru_cache(256)
+def _bspline(knots: tuple[float, ...], control_points: tuple[float, ...]) -> BSpline:
+    """Building one takes several times as long as evaluating it at a few points."""
+    return BSpline.construct_fast(knot_vector(knots), np.array(control_points), DEGREE)
