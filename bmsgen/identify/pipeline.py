@@ -64,7 +64,8 @@ def fit(
 
     # The matrices are small: more threads only wait for each other, and would change the last digits.
     with threadpool_limits(1):
-        logs, repairs = _repaired(given, keep_gain="efficiency" in known_options)
+        loses_charge = options.get("efficiency", None if method == "grey-box" else 1) != 1
+        logs, repairs = _repaired(given, keep_gain=loses_charge)
         problem, assumptions = place(logs, capacity_Ah, starts, fit_measured_ocv(ocv) if ocv else None)
         if ocv and problem.ocv_V:
             problem = replace(problem, ocv_table=ocv, ocv_shift_V=fit_measured_shift(ocv, problem.ocv_V, logs))
@@ -79,9 +80,13 @@ def fit(
 
 
 def _fixed_order(logs: Sequence[Log], starts: Sequence[float | None]) -> list[int]:
-    """The longest first. Folds and ties follow the logs' order, so it must come from what they hold."""
-    keys = [(-len(log), -log.duration_s, log_sha256(log), start or 0) for log, start in zip(logs, starts, strict=True)]
-    return sorted(range(len(logs)), key=keys.__getitem__)
+    """By peak current, then length. Folds and ties follow the order, so it must come from the logs alone."""
+
+    def key(k: int) -> tuple[float, int, str, float]:
+        peak_A = float(f"{np.abs(logs[k].current_A).max():.2g}")  # Rounded, so that noise does not decide.
+        return -peak_A, len(logs[k]), log_sha256(logs[k]), starts[k] or 0
+
+    return sorted(range(len(logs)), key=key)
 
 
 def _with_sources_as_given(cell: CellModel, order: Sequence[int]) -> CellModel:
