@@ -38,6 +38,7 @@ from bmsgen.model.cell import Branch as Branch
 from bmsgen.model.cell import CellModel as CellModel
 from bmsgen.model.cell import Hysteresis as Hysteresis
 from bmsgen.model.cell import SurfaceLag as SurfaceLag
+from bmsgen.model.expected import expected_error_mV as expected_error_mV
 from bmsgen.model.soh import SohModel as SohModel
 from bmsgen.model.spline import Spline as Spline
 from bmsgen.model.store import load_model as load_model

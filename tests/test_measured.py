@@ -5,7 +5,7 @@ import pytest
 from scipy.io import loadmat
 
 import bmsgen
-from benchmarks.accuracy import VOLTAGE_CASES
+from benchmarks.accuracy import VOLTAGE_CASES, ratios_to_expected, share_off
 from benchmarks.soc import RUNS
 from bmsgen.model.cell import parameters
 from tests.support import steady
@@ -22,6 +22,10 @@ def test_the_held_out_error_meets_its_target(measured, name):
 
 def test_tue_nmc_beats_the_published_figure_that_was_given_the_ocv(measured):
     assert measured.held_out_rmse_mV("tue-nmc") < 29.3
+
+
+def test_the_expected_error_holds_within_a_factor_of_two_on_three_cases_in_four(measured):
+    assert share_off(ratios_to_expected()) <= 0.25
 
 
 def test_a_real_hppc_test_predicts_a_drive_cycle(measured):

@@ -26,6 +26,7 @@ _RUNGS = {
     "pngv": "two RC branches and a series capacitor",
 }
 _UNITS = {"ohm": ("mohm", 1e3), "s": ("s", 1), "F": ("F", 1), "V": ("mV", 1e3)}
+_KNEE_SOC = 0.15
 _REMARKS = {
     "ocv_polynomial_rmse_mV": "The polynomial is {ocv_polynomial_rmse_mV:.2f} mV RMS from the measured OCV",
     "network_rmse_mV": (
@@ -41,6 +42,7 @@ _REMARKS = {
 
 def print_model(cell: CellModel) -> None:
     from bmsgen.model.cell import temperature_range, usual_temperature_C
+    from bmsgen.model.expected import expected_error_mV
     from bmsgen.model.spline import Spline
     from bmsgen.model.terms import walk
     from bmsgen.simulation.open_loop import open_circuit_V
@@ -93,6 +95,10 @@ def print_model(cell: CellModel) -> None:
     for remark in (remark for name, remark in _REMARKS.items() if name in found):
         click.echo(remark.format(**found))
     click.echo(f"RMSE {fit.rmse_mV:.2f} mV on the fit logs, {fit.held_out_rmse_mV:.2f} mV on blocks left out")
+    if whole_mV := expected_error_mV(cell):
+        above_mV = expected_error_mV(cell, above_soc=_KNEE_SOC) if cell.coverage.soc[0] < _KNEE_SOC else None
+        above = f", and {above_mV:.1f} mV above {100 * _KNEE_SOC:.0f} % SOC" if above_mV else ""
+        click.echo(f"Under another load, expect about {whole_mV:.1f} mV{above}. `bmsgen validate` measures it.")
 
 
 def _print_estimates(quantities: Sequence[Quantity]) -> None:

@@ -17,6 +17,7 @@ from bmsgen.emit.manifest import FILE_NAME, digest
 from bmsgen.emit.resources import ROOT
 from bmsgen.hil.checks.findings import Check
 from bmsgen.model.cell import CellModel, temperature_range
+from bmsgen.model.expected import expected_error_mV
 from bmsgen.model.terms import count_terms
 from bmsgen.report import figures, parameter_figures
 from bmsgen.report.gaps import find_gaps
@@ -62,6 +63,7 @@ def _of_cell(cell: CellModel, review: Review) -> dict[str, Any]:
         parameters = Parameters(cell, Uncertainty(cell, logs, soc0, given_ocv=given_ocv))
     return {
         "terms": list(_terms(cell)),
+        "expected_error_mV": expected_error_mV(cell),
         "parameters": parameters,
         "gaps": [*find_gaps(cell, review.fit, review.check, review.duty, given_ocv), *parameters.gaps()],
         "check_figures": [(run, figures.voltage(run, held_out=True)) for run in review.check],

@@ -80,6 +80,19 @@ def test_a_saved_model_opens_equal(tmp_path, fitted):
         assert bmsgen.load_model(tmp_path / "cell.json") == cell
 
 
+def test_the_expected_error_follows_the_residual_over_the_fitted_soc(fitted):
+    # A line from 10 mV at empty to 0 at full has an RMS of 10 / sqrt(3), and half that over its top half.
+    cell = replace(
+        fitted,
+        coverage=replace(fitted.coverage, soc=(0, 1)),
+        residual=replace(fitted.residual, sigma_V=line(0.01, 1e-9)),
+    )
+    assert bmsgen.expected_error_mV(cell) == pytest.approx(3.5 * 10 / 3**0.5, rel=0.01)
+    assert bmsgen.expected_error_mV(cell, above_soc=0.5) == pytest.approx(3.5 * 5 / 3**0.5, rel=0.01)
+    assert bmsgen.expected_error_mV(replace(cell, coverage=replace(cell.coverage, soc=(0, 0.4))), above_soc=0.5) is None
+    assert bmsgen.expected_error_mV(simple_cell()) is None
+
+
 def test_a_version_1_model_file_opens_whole():
     cell = bmsgen.load_model(STORED / "cell-v1.json")
     assert cell.provenance.sources[0].name == "drive.csv"
