@@ -29,6 +29,7 @@ from bmsgen.logs.charges import Charge as Charge
 from bmsgen.logs.charges import find_charges as find_charges
 from bmsgen.logs.charges import read_capacities as read_capacities
 from bmsgen.logs.charges import read_charges as read_charges
+from bmsgen.logs.curves.reader import read_curves as read_curves
 from bmsgen.logs.log import Log as Log
 from bmsgen.logs.ocv import OcvCurve as OcvCurve
 from bmsgen.logs.ocv import read_ocv as read_ocv

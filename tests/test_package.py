@@ -4,7 +4,7 @@ import re
 import pytest
 
 import bmsgen
-from bmsgen.identify.methods import METHODS
+from bmsgen.identify.methods import PACKAGES
 from tests.support import ROOT
 
 PIPELINE = """logs model simulation synthetic identify gauge soh quantise emit hil comparison export batch plots report
@@ -37,7 +37,7 @@ def test_a_stage_of_the_log_reader_imports_no_later_stage():
 
 def test_a_method_imports_from_common_and_from_no_other_part_of_identify():
     folder = ROOT / "bmsgen" / "identify"
-    assert {path.parent.name for path in folder.glob("*/__init__.py")} == {"common", *METHODS.values()}
+    assert {path.parent.name for path in folder.glob("*/__init__.py")} == {"common", *PACKAGES.values()}
     for path in folder.glob("*/**/*.py"):
         imported = set(re.findall(r"bmsgen\.identify(?:\.| import )(\w+)", path.read_text()))
         assert imported <= {"common", path.relative_to(folder).parts[0]}, path

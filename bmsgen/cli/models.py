@@ -1,6 +1,8 @@
 """The commands that make and score a float model."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -22,16 +24,43 @@ from bmsgen.cli.shared import (
 )
 from bmsgen.errors import require_positive
 
+nominal_option = number_option(
+    "--nominal", "nominal_Ah", "AH", "Of datasheet curves: what 1C and 100 % stand for. [default: the capacity]"
+)
+c_rate_option = number_option("--c-rate", "c_rate", "X", "Of datasheet curves whose labels give no rate.")
+
+
+def _read(
+    reader: LogReader,
+    paths: Sequence[Path],
+    soc0: list[float] | None,
+    c_rate: float | None,
+    nominal_Ah: float | None,
+    capacity_Ah: float | None,
+) -> "tuple[list[bmsgen.Log], list[float | None]]":
+    """Each file's log or curves, and for each of those its file's start SOC."""
+    from bmsgen.logs.curves.reader import Source, read_logs_or_curves
+    from bmsgen.logs.log import start_socs
+
+    temperatures_C = cycle(reader.temperatures(len(paths)))
+    sources = [Source(path, at_C, c_rate, reader.options) for path, at_C in zip(paths, temperatures_C, strict=False)]
+    by_file = read_logs_or_curves(sources, nominal_Ah, capacity_Ah)
+    starts = [start for logs, start in zip(by_file, start_socs(soc0, len(paths)), strict=True) for _ in logs]
+    return [log for logs in by_file for log in logs], starts
+
 
 @click.command()
 @click.argument("paths", metavar="LOG...", nargs=-1, required=True, type=PATH)
 @number_option("--capacity", "capacity_Ah", "AH", "Charge from empty to full. Inferred if absent.")
 @soc0_list_option("Inferred if absent.")
+@nominal_option
+@c_rate_option
 @click.option(
     "--method",
     default="auto",
     metavar="NAME",
-    help="The identification method: auto, ct-lpv, ct-laguerre, thermal-lpv, grey-box or neural-lpv.",
+    help="The identification method: auto, ct-lpv, ct-laguerre, thermal-lpv, grey-box, neural-lpv or "
+    "constant-current, which auto turns to for steady tests.",
 )
 @click.option(
     "--rung", metavar="NAME", help="Of thermal-lpv: lti, temperature, global, asinh1 or asinh2. [default: the best]"
@@ -74,6 +103,9 @@ from bmsgen.errors import require_positive
 @output_option("cell.json", "The model file to write.")
 def fit(
     paths: tuple[Path, ...],
+    soc0: list[float] | None,
+    nominal_Ah: float | None,
+    c_rate: float | None,
     ocv: Path | None,
     ocv_temperature: float | None,
     reader: LogReader,
@@ -81,14 +113,15 @@ def fit(
     output: Path,
     **options: Any,
 ) -> None:
-    """Identify a cell model from dynamic logs."""
+    """Identify a cell model from dynamic logs, constant-current tests or datasheet curves."""
     protect_inputs(output, [*paths, ocv])
-    logs = reader.logs(paths)
+    logs, starts = _read(reader, paths, soc0, c_rate, nominal_Ah, options["capacity_Ah"])
     if no_refine:
         options["refine"] = False
     curve = bmsgen.read_ocv(ocv, temperature_C=ocv_temperature) if ocv else None
-    cell = bmsgen.fit(logs, ocv=curve, **given(options))
+    cell = bmsgen.fit(logs, soc0=starts, ocv=curve, **given(options))
     bmsgen.save_model(cell, output)
+    summaries.print_curves(cell, logs)
     summaries.print_model(cell)
     click.echo(f"Wrote {output}")
 
@@ -117,6 +150,8 @@ def simulate(model: Path, path: Path, soc0: float | None, reader: LogReader, out
 @soc0_list_option("Fitted to each log's voltage if absent.")
 @click.option("--above-soc", type=float, metavar="X", help="Score only the samples above this SOC.")
 @click.option("--max-rmse-mv", type=float, metavar="MV", help="Exit with status 1 if a log's RMSE is higher.")
+@nominal_option
+@c_rate_option
 @log_options
 @json_option
 def validate(
@@ -125,18 +160,18 @@ def validate(
     soc0: list[float] | None,
     above_soc: float | None,
     max_rmse_mv: float | None,
+    nominal_Ah: float | None,
+    c_rate: float | None,
     reader: LogReader,
     as_json: bool,
 ) -> None:
-    """Score a model on logs that its fit never saw."""
-    from bmsgen.logs.log import start_socs
-
+    """Score a model on logs or datasheet curves that its fit never saw."""
     if max_rmse_mv is not None:
         require_positive(max_rmse_mv, "--max-rmse-mv")
     cell = bmsgen.load_model(model)
     results = [
         bmsgen.validate(cell, log, soc0=start, above_soc=above_soc)
-        for log, start in zip(reader.logs(paths), start_socs(soc0, len(paths)), strict=True)
+        for log, start in zip(*_read(reader, paths, soc0, c_rate, nominal_Ah, cell.capacity_Ah), strict=True)
     ]
     passed = max_rmse_mv is None or all(result.rmse_mV <= max_rmse_mv for result in results)
     if as_json:

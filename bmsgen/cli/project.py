@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("paths", metavar="[LOG...]", nargs=-1, type=PATH)
 @click.option("--capacity", type=float, metavar="AH", help="Charge from empty to full.")
+@click.option("--nominal", type=float, metavar="AH", help="Of datasheet curves: what 1C and 100 % stand for.")
 @soc0_list_option("Inferred if absent.")
 @click.option(
     "--check-log", "check_paths", multiple=True, type=PATH, metavar="LOG", help="One that the fit never sees."
@@ -36,13 +37,14 @@ if TYPE_CHECKING:
 def init(
     paths: tuple[Path, ...],
     capacity: float | None,
+    nominal: float | None,
     soc0: list[float] | None,
     check_paths: tuple[Path, ...],
     check_soc0: list[float] | None,
     cmake: bool,
     output: Path,
 ) -> None:
-    """Write a commented project file for `bmsgen build`."""
+    """Write a commented project file for `bmsgen build`. A LOG may be a file of datasheet curves."""
     from bmsgen.emit.resources import render
     from bmsgen.logs.log import start_socs
     from bmsgen.project.file import FILE_NAME
@@ -51,13 +53,15 @@ def init(
     output = output / FILE_NAME if output.is_dir() else output
     if capacity is not None:
         require_positive(capacity, "the capacity in Ah (--capacity)")
+    if nominal is not None:
+        require_positive(nominal, "the nominal capacity in Ah (--nominal)")
     for path in (path for path in (*paths, *check_paths) if not path.is_file()):
         raise InputError(f"{path}: no such file. Check the path.")
     logs = list(zip(paths, start_socs(soc0, len(paths)), strict=True))
     check_logs = list(zip(check_paths, start_socs(check_soc0, len(check_paths), "--check-soc0"), strict=True))
     files: dict[Path, str | bytes] = {output.with_name(CMAKE_NAME): render(CMAKE_NAME)} if cmake else {}
-    if logs or check_logs or capacity or not (cmake and output.exists()):
-        files = {output: project_text(output.parent, logs, check_logs, capacity), **files}
+    if logs or check_logs or capacity or nominal or not (cmake and output.exists()):
+        files = {output: project_text(output.parent, logs, check_logs, capacity, nominal), **files}
     for path in (path for path in files if path.exists()):
         raise InputError(f"{path}: this is there already, and is not replaced. Edit it, or move it away first.")
     write_outputs(files)

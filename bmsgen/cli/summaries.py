@@ -10,7 +10,7 @@ import click
 from bmsgen.cli.shared import optional, print_table
 
 if TYPE_CHECKING:
-    from bmsgen import CellModel, Invariance, SohModel, Validation
+    from bmsgen import CellModel, Invariance, Log, SohModel, Validation
     from bmsgen.model.cell import Quantity
 
 _RUNGS = {
@@ -38,6 +38,21 @@ _REMARKS = {
         "and {projection_max_mV:.2f} mV at most"
     ),
 }
+
+
+def print_curves(cell: CellModel, logs: Sequence[Log]) -> None:
+    """How each datasheet curve was read, if there are any, and how near the model comes to it."""
+    from bmsgen.logs.log import Curve
+
+    assert cell.provenance
+    rows = [
+        [source.name, f"{-log.current_A[0]:.4g}", f"{log.drawn_Ah:.4g}", optional(source.rmse_mV, ".1f")]
+        for log, source in zip(logs, cell.provenance.sources, strict=False)
+        if isinstance(log, Curve)
+    ]
+    if rows:
+        print_table(["curve", "current, A", "delivers, Ah", "RMSE, mV"], rows)
+        click.echo()
 
 
 def print_model(cell: CellModel) -> None:

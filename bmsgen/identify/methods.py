@@ -16,12 +16,15 @@ METHODS = {
     "neural-lpv": "neural",
 }
 """Each package has a module `method`, with `identify(Problem) -> Estimate` and its own options as keywords."""
+CONSTANT_CURRENT = "constant-current"
+"""What `auto` gives way to when the current is steady. The others need one that changes, so it is not among them."""
+PACKAGES = METHODS | {CONSTANT_CURRENT: "constant_current"}
 
 
 def load_method(name: str) -> tuple[Callable[..., Any], dict[str, Any]]:
     """A method's `identify`, and its options' types by name. It is imported only now, as some need heavy libraries."""
-    if name not in METHODS:
-        raise InputError(f"there is no method {name!r}. Choose from: {', '.join(METHODS)}.")
-    identify = import_module(f"bmsgen.identify.{METHODS[name]}.method").identify
+    if name not in PACKAGES:
+        raise InputError(f"there is no method {name!r}. Choose from: {', '.join(PACKAGES)}.")
+    identify = import_module(f"bmsgen.identify.{PACKAGES[name]}.method").identify
     _, *options = signature(identify).parameters.values()
     return identify, {option.name: option.annotation for option in options}

@@ -14,11 +14,19 @@ from bmsgen.errors import InputError, require_positive, warn
 from bmsgen.identify.common.ocv_curve import fit_measured_ocv, fit_measured_shift
 from bmsgen.identify.common.problem import Estimate, Problem, names, rmse_mV
 from bmsgen.identify.common.temperature import spans_temperature
+from bmsgen.identify.discharges import place_discharges
 from bmsgen.identify.drift import without_drift
-from bmsgen.identify.excitation import require_excitation, require_plausible_soc, why_unusable
-from bmsgen.identify.methods import load_method
+from bmsgen.identify.excitation import (
+    are_steady,
+    needs_priors,
+    require_excitation,
+    require_plausible_soc,
+    require_steady_excitation,
+    why_unusable,
+)
+from bmsgen.identify.methods import CONSTANT_CURRENT, load_method
 from bmsgen.identify.placement import place
-from bmsgen.identify.residual import describe_residual
+from bmsgen.identify.residual import describe_residual, widened
 from bmsgen.identify.skew import without_skew
 from bmsgen.logs.log import Log, as_logs, fingerprint, log_sha256, measured_voltage, start_socs
 from bmsgen.logs.ocv import OcvCurve
@@ -28,6 +36,7 @@ from bmsgen.simulation.open_loop import Load, run_open_loop, surface_offset
 
 _log = logging.getLogger(__name__)
 
+_KNEE_SOC = 0.15
 _POOR_FIT = 0.2  # Of the voltage's own spread.
 
 
@@ -40,7 +49,7 @@ def fit(
     method: str = "auto",
     **options: Setting,
 ) -> CellModel:
-    """Identify a cell from one or more dynamic logs.
+    """Identify a cell from dynamic logs, constant-current tests or the curves of `read_curves`.
 
     `soc0` is the SOC at the start of every log, or of each. A missing capacity or start SOC is inferred where
     the logs allow it, with a warning that says what was assumed. A measured `ocv` is used as it is. `options`
@@ -55,9 +64,17 @@ def fit(
     starts = start_socs(soc0, len(logs))
     for log in logs:
         require_voltage_and_sign(log)
-    require_excitation(logs)
     for option in options.keys() - known_options:
         raise InputError(f"the method {method} has no option {option!r}. Leave it out, or choose another --method.")
+    if method == "auto" and needs_priors(logs):
+        method, (identify, _) = CONSTANT_CURRENT, load_method(CONSTANT_CURRENT)
+    elif method == "auto" and are_steady(logs):
+        warn(
+            f"{names(logs)}: the current changes only between long steps, so the fit may be surer than it should. "
+            f"--method {CONSTANT_CURRENT} takes what such logs cannot show from priors."
+        )
+    is_steady = method == CONSTANT_CURRENT
+    (require_steady_excitation if is_steady else require_excitation)(logs)
     _warn_if_partly_measured(logs)
     order = _fixed_order(logs, starts)
     given, starts = [logs[k] for k in order], [starts[k] for k in order]
@@ -66,13 +83,14 @@ def fit(
     with threadpool_limits(1):
         loses_charge = options.get("efficiency", None if method == "grey-box" else 1) != 1
         logs, repairs = _repaired(given, keep_gain=loses_charge)
+        capacity_Ah, starts, customs = place_discharges(logs, capacity_Ah, starts, is_steady=is_steady and not ocv)
         problem, assumptions = place(logs, capacity_Ah, starts, fit_measured_ocv(ocv) if ocv else None)
         if ocv and problem.ocv_V:
             problem = replace(problem, ocv_table=ocv, ocv_shift_V=fit_measured_shift(ocv, problem.ocv_V, logs))
         require_plausible_soc(problem)
         _log.info("fitting %s samples by %s", f"{sum(map(len, logs)):,}", method)
         estimate: Estimate = identify(problem, **options)
-        assumptions = [*repairs, *assumptions, *_refined(problem, estimate), *estimate.assumptions]
+        assumptions = [*repairs, *customs, *assumptions, *_refined(problem, estimate), *estimate.assumptions]
         cell = _with_provenance(given, problem, estimate, method, assumptions, ocv)
     for assumption in assumptions:
         warn(assumption)
@@ -104,7 +122,7 @@ def _repaired(logs: list[Log], *, keep_gain: bool) -> tuple[list[Log], list[str]
         aligned, about_skew = without_skew(steady)
         repaired.append(aligned)
         notes += about_drift + about_skew
-    return (logs, []) if notes and why_unusable(repaired) else (repaired, notes)
+    return (logs, []) if notes and why_unusable(repaired) and not why_unusable(logs) else (repaired, notes)
 
 
 def _warn_if_partly_measured(logs: Sequence[Log]) -> None:
@@ -136,7 +154,9 @@ def _with_provenance(
     cell, logs = estimate.cell, problem.logs
     runs = [run_open_loop(cell, log, soc0) for log, soc0 in zip(logs, estimate.soc0, strict=True)]
     errors_V = [run.voltage_V - measured_voltage(log) for run, log in zip(runs, logs, strict=True)]
-    _warn_if_poor(logs, errors_V)
+    # Steady tests at several rates seldom agree on the knee, which their error by SOC records.
+    judged = [(run.soc > _KNEE_SOC) | (method != CONSTANT_CURRENT) for run in runs]
+    _warn_if_poor(logs, [error_V * rows for error_V, rows in zip(errors_V, judged, strict=True)])
     sources = [
         Source(
             name=PurePath(log.name).name,
@@ -149,12 +169,14 @@ def _with_provenance(
     if ocv:
         sources.append(Source(name=PurePath(ocv.name).name, sha256=fingerprint(ocv.soc, ocv.ocv_V, ocv.slope_V_per_K)))
     for log in logs:
-        assumptions = [note.replace(f"{log.name}: ", f"{PurePath(log.name).name}: ") for note in assumptions]
+        for mark in ":,":
+            assumptions = [note.replace(log.name + mark, PurePath(log.name).name + mark) for note in assumptions]
     soc = np.concatenate([run.soc for run in runs])
     surface_soc = soc + np.concatenate([surface_offset(cell, Load.of(log, cell)) for log in logs])
     temperatures_C = [log.temperature_C for log in logs if log.temperature_C is not None]
     step_s = np.concatenate([log.step_s for log in logs])
     voltage_V = np.concatenate([run.voltage_V for run in runs])
+    residual = describe_residual(cell, surface_soc, step_s, voltage_V, estimate.held_out_error_V)
     return replace(
         cell,
         coverage=Coverage(
@@ -162,7 +184,7 @@ def _with_provenance(
             current_A=_span([log.current_A for log in logs]),
             temperature_C=_span(temperatures_C) if temperatures_C else None,
         ),
-        residual=describe_residual(cell, surface_soc, step_s, voltage_V, estimate.held_out_error_V),
+        residual=widened(residual, estimate.unseen) if estimate.unseen else residual,
         provenance=Provenance(
             method=method,
             bmsgen_version=__version__,

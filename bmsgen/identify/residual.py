@@ -1,12 +1,15 @@
 """How large the held-out error is at each SOC, and how long it lasts."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bmsgen.arrays import Floats
 from bmsgen.identify.common.noise import FLOOR_V
 from bmsgen.identify.common.ocv_curve import THIRDS, knots_over
+from bmsgen.identify.common.problem import UnseenError
 from bmsgen.model.cell import CellModel, Residual
-from bmsgen.model.spline import Spline, design_matrix
+from bmsgen.model.spline import Spline, design_matrix, greville
 
 _SEGMENTS = 10
 _EXTRAPOLATION_ERROR = 0.25  # Of the change in OCV past the end of the data.
@@ -27,6 +30,16 @@ def describe_residual(
         sigma_V=sigma_V,
         correlation_time_s=_correlation_time_s(error_V / sigma_V(surface_soc), step_s),
         resistance_error=min(float(np.abs(error_V).mean() / np.abs(drop_V).mean()), 1.0),
+    )
+
+
+def widened(residual: Residual, unseen: UnseenError) -> Residual:
+    knots = residual.sigma_V.knots
+    more_V = np.interp(greville(knots), unseen.soc, unseen.sigma_V)
+    return replace(
+        residual,
+        sigma_V=Spline(knots, np.hypot(residual.sigma_V.control_points, more_V)),
+        resistance_error=min(float(np.hypot(residual.resistance_error, unseen.resistance_error)), 1.0),
     )
 
 

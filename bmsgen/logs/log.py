@@ -77,6 +77,19 @@ class Log:
         return np.cumsum(self.current_A * self.step_s) / 3600
 
 
+class Curve(Log):
+    """A datasheet's discharge curve, as the log of the test behind it. Its time counts from full charge."""
+
+    @property
+    def drawn_Ah(self) -> float:
+        """From full to its last point."""
+        return float(-self.current_A[0] * self.time_s[-1] / 3600)
+
+    def first_soc(self, capacity_Ah: float, soc0: float = 1.0) -> float:
+        """Of its first point, which lies a little way into a test that started at `soc0`."""
+        return max(soc0 - (self.below_full_Ah or 0) / capacity_Ah, 0.0)
+
+
 def log_without_copy(columns: Sequence[Floats | None], name: str, below_full_Ah: float | None) -> Log:
     """For long logs. The caller has checked the arrays, which are in the order of `COLUMNS` and become read-only."""
     log = object.__new__(Log)

@@ -109,6 +109,11 @@ def knot_vector(knots: ArrayLike) -> Floats:
     return np.concatenate([inner[:1].repeat(DEGREE), inner, inner[-1:].repeat(DEGREE)])
 
 
+def greville(knots: ArrayLike) -> Floats:
+    """The Greville abscissae: where each control point acts."""
+    return np.convolve(knot_vector(knots)[1:-1], np.ones(DEGREE) / DEGREE, "valid")
+
+
 def design_matrix(knots: Floats, at: Floats) -> csr_array:
     """Each B-spline's value in a column, with a row for each point. The ends hold outside the knots."""
     return BSpline.design_matrix(np.clip(at, knots[0], knots[-1]), knot_vector(knots), DEGREE)

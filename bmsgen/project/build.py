@@ -23,7 +23,7 @@ from bmsgen.project.checks import run_checks
 from bmsgen.project.file import ProjectFile
 from bmsgen.project.folder import REPORT, differing, require_free
 from bmsgen.project.messages import in_project_terms
-from bmsgen.project.models import CellOrigin, Origin, SohOrigin, open_log
+from bmsgen.project.models import CellOrigin, Origin, SohOrigin, open_logs
 from bmsgen.project.products import c_files, export_files, make_exports, make_firmware
 from bmsgen.project.record import Fitted, Record, read_record, record_text
 from bmsgen.report.review import Review
@@ -43,7 +43,7 @@ def build(project: ProjectFile, folder: Path, *, refit: bool = False, report: bo
     with _in_project_terms(project) as notes:
         earlier = _prepare(project, folder, report)
         cell, soh = _origins(project)
-        check_logs = [open_log(project, entry) for entry in project.settings.check_logs]
+        check_logs = open_logs(project, project.settings.check_logs)
         origins: list[Origin[Any]] = [origin for origin in (cell, soh) if origin]
         for origin in (origin for origin in origins if not origin.ready):
             _require_replaceable(project, origin, folder, refit)

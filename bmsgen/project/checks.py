@@ -11,11 +11,11 @@ from bmsgen.hil.signals import Inputs
 from bmsgen.hil.targets.measure import Footprint, measure
 from bmsgen.hil.targets.toolchains import find_target
 from bmsgen.hil.verify import WRONG_START, Verification, verify
-from bmsgen.logs.log import Log
+from bmsgen.logs.log import Curve, Log
 from bmsgen.logs.product import behind_resistance, in_parallel
 from bmsgen.project.file import ProjectFile
 from bmsgen.project.models import CellOrigin, SohOrigin
-from bmsgen.project.schema import CellTable, Project, SituationsTable
+from bmsgen.project.schema import CellTable, CheckLogTable, LogTable, Project, SituationsTable
 from bmsgen.report.cutoff import run_to_cutoff
 from bmsgen.report.review import Convergence, Criterion, Duty, InputFile, Review, Scored, Situations, at_sensor
 from bmsgen.report.situations import SITUATIONS, Figures, Run, by_situation, run_situations
@@ -31,7 +31,11 @@ _FIGURES = {
 
 
 def run_checks(
-    project: ProjectFile, firmware: Firmware, cell: CellOrigin | None, soh: SohOrigin | None, check_logs: Sequence[Log]
+    project: ProjectFile,
+    firmware: Firmware,
+    cell: CellOrigin | None,
+    soh: SohOrigin | None,
+    check_logs: Sequence[tuple[CheckLogTable, Log]],
 ) -> Review:
     settings, fit, check = project.settings, list[Scored](), list[Scored]()
     cells, wiring_ohm = settings.firmware.parallel_cells, settings.firmware.series_resistance_ohm
@@ -42,9 +46,11 @@ def run_checks(
         ]
         check = [
             Scored.of(model, in_parallel(log, cells), entry.soc0, settings.checks.above_soc)
-            for log, entry in zip(check_logs, settings.check_logs, strict=True)
+            for entry, log in check_logs
         ]
     tried, duty = check or fit, _duty(settings.cell, cells)
+    check_entries = [entry for entry, _ in check_logs]
+    entries: Sequence[LogTable] = check_entries or (cell.entries if cell else [])
     sensed = [at_sensor(firmware, run.log) for run in tried]
     _log.info("comparing the C with Python")
     host = verify(firmware, sensed)
@@ -52,7 +58,7 @@ def run_checks(
     streams = [(log.name, Inputs.from_log(log, manifest_of(firmware))) for log in sensed[:1] if names]
     targets = {name: measure(firmware, find_target(name), streams) for name in names}
     convergence = [Convergence.of(firmware, run, duty if run is tried[0] else None) for run in tried]
-    situations, runs = _run_situations(settings, firmware, tried) if tried else (None, [])
+    situations, runs = _run_situations(settings, firmware, entries, tried) if tried else (None, [])
     discharges = [run_to_cutoff(firmware, log, run.validation.soc0) for log, run in zip(sensed, tried, strict=True)]
     charges = [
         replace(each, log=behind_resistance(in_parallel(each.log, cells), wiring_ohm))
@@ -75,7 +81,7 @@ def run_checks(
         host=host,
         targets=targets,
         criteria=[
-            *_of_accuracy(settings, convergence if check else []),
+            *_of_accuracy(settings, check_entries, convergence if check else []),
             *_of_situations(settings.situations, situations.figures if situations else {}),
             *_of_the_c(host, targets),
         ],
@@ -83,14 +89,16 @@ def run_checks(
     )
 
 
-def _run_situations(settings: Project, firmware: Firmware, tried: Sequence[Scored]) -> tuple[Situations, list[Run]]:
+def _run_situations(
+    settings: Project, firmware: Firmware, entries: Sequence[LogTable], tried: Sequence[Scored]
+) -> tuple[Situations, list[Run]]:
     _log.info("running the gauge in the field situations")
     runs, notes, band_pct = list[Run](), list[str](), settings.situations.recovery_band_pct
     if not settings.check_logs:
         notes.append("There is no check log, so these are of the fit logs, which flatter the gauge.")
-    for entry, scored in zip(settings.check_logs or settings.logs, tried, strict=True):
+    for entry, scored in zip(entries, tried, strict=True):
         soc0 = scored.validation.soc0
-        if entry.soc0 is None:
+        if entry.soc0 is None and not isinstance(scored.log, Curve):
             notes.append(f"{entry.file}: its first SOC, {soc0:.3f}, was inferred from the voltage. Give soc0 if known.")
         own_runs, own_notes = run_situations(firmware, at_sensor(firmware, scored.log), soc0)
         runs += own_runs
@@ -112,12 +120,14 @@ def _duty(cell: CellTable, parallel_cells: int) -> Duty:
     )
 
 
-def _of_accuracy(settings: Project, results: Sequence[Convergence]) -> Iterator[Criterion]:
+def _of_accuracy(
+    settings: Project, entries: Sequence[CheckLogTable], results: Sequence[Convergence]
+) -> Iterator[Criterion]:
     limits = settings.checks
     what = "Voltage error, RMS" + (f" above {100 * limits.above_soc:g} % SOC" if limits.above_soc else "")
-    for entry, result in zip(settings.check_logs, results, strict=True):
+    for entry, result in zip(entries, results, strict=True):
         limit_mV = entry.max_rmse_mV or limits.max_rmse_mV
-        yield Criterion.at_most(what, entry.file, result.scored.validation.rmse_mV, limit_mV, "mV")
+        yield Criterion.at_most(what, result.scored.log.name, result.scored.validation.rmse_mV, limit_mV, "mV")
     if limits.max_soc_error_pct:
         worst = max(results, key=lambda result: result.rms_pct)
         subject = worst.scored.log.name + " (the worst)" * (len(results) > 1)

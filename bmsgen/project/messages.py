@@ -28,7 +28,7 @@ _KINDS = {
 def in_project_terms(message: str) -> str:
     message = re.sub(r"--(column|unit) (\w+)=([\w.]*\w)", r'\1s.\2 = "\3"', message)
     message = re.sub(r"--(column|unit) (time|current|voltage|temperature|charge|step|cycle)\b", r"\1s.\2", message)
-    message = message.replace("--method auto", 'method = "auto"')
+    message = re.sub(r"--method (auto|constant-current)\b", r'method = "\1"', message)
     return re.sub(r"(?<![^\s(])--[a-z][a-z0-9-]*(?![\w/-]|\.\w)", lambda flag: _key_of(flag[0]), message)
 
 

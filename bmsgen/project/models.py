@@ -15,9 +15,9 @@ from bmsgen.files import read_text
 from bmsgen.identify.methods import load_method
 from bmsgen.identify.pipeline import fit
 from bmsgen.logs.charges import Charge, read_capacities, read_charges
-from bmsgen.logs.log import Log, fingerprint, log_sha256
+from bmsgen.logs.curves.reader import Source, read_logs_or_curves
+from bmsgen.logs.log import Curve, Log, fingerprint, log_sha256
 from bmsgen.logs.ocv import read_ocv
-from bmsgen.logs.reader import read_log
 from bmsgen.model.cell import CellModel
 from bmsgen.model.soh import SohModel
 from bmsgen.model.store import load_model, load_soh_model
@@ -28,6 +28,7 @@ from bmsgen.project.spelling import advice
 from bmsgen.soh.pipeline import fit_soh
 
 M = TypeVar("M", CellModel, SohModel)
+T = TypeVar("T", bound=LogTable)
 
 
 def keywords(table: Table, *others: str) -> dict[str, Any]:
@@ -35,10 +36,18 @@ def keywords(table: Table, *others: str) -> dict[str, Any]:
     return table.model_dump(exclude=set(others), exclude_none=True)
 
 
-def open_log(project: ProjectFile, entry: LogTable) -> Log:
-    """Named as the project names it, so that no result depends on where the project lies."""
-    log = read_log(project.locate(entry.file), **keywords(entry, "file", "soc0", "max_rmse_mV"))
-    return replace(log, name=entry.file)
+def open_logs(project: ProjectFile, entries: Sequence[T]) -> list[tuple[T, Log]]:
+    """Each log or curve, with its table. Named as the project names it, so no result depends on where that lies."""
+    cell, others = project.settings.cell, ("file", "soc0", "max_rmse_mV", "temperature_C", "c_rate")
+    sources = [
+        Source(project.locate(each.file), each.temperature_C, each.c_rate, keywords(each, *others)) for each in entries
+    ]
+    by_file = read_logs_or_curves(sources, cell.nominal_Ah, cell.capacity_Ah)
+    return [
+        (entry, replace(log, name=entry.file + log.name.removeprefix(source.name)))
+        for entry, source, logs in zip(entries, sources, by_file, strict=True)
+        for log in logs
+    ]
 
 
 class Origin(ABC, Generic[M]):
@@ -78,14 +87,15 @@ class CellOrigin(Origin[CellModel]):
     def __init__(self, project: ProjectFile) -> None:
         self._project, self._settings, table = project, project.settings, project.settings.fit
         self.ready = project.locate(table.model) if table.model else None
-        self.logs = [open_log(project, entry) for entry in self._settings.logs]
+        opened = open_logs(project, self._settings.logs)
+        self.entries, self.logs = [entry for entry, _ in opened], [log for _, log in opened]
         self._ocv = read_ocv(project.locate(table.ocv), temperature_C=table.ocv_temperature_C) if table.ocv else None
 
     def recipe(self) -> Recipe:
         table = self._settings.fit
         recipe: dict[str, Any] = {"capacity_Ah": self._settings.cell.capacity_Ah, "method": table.method}
         recipe |= {f"option {key}": value for key, value in sorted(table.options.items())}
-        for number, (entry, log) in enumerate(zip(self._settings.logs, self.logs, strict=True), 1):
+        for number, (entry, log) in enumerate(zip(self.entries, self.logs, strict=True), 1):
             recipe[f"log {number} ({PurePath(entry.file).name})"] = log_sha256(log)
             recipe[f"soc0 of log {number}"] = entry.soc0
             if entry.soc0 is None and log.below_full_Ah is not None:
@@ -96,7 +106,7 @@ class CellOrigin(Origin[CellModel]):
         return {key: value for key, value in recipe.items() if value is not None}
 
     def fit(self) -> CellModel:
-        table, soc0 = self._settings.fit, [entry.soc0 for entry in self._settings.logs]
+        table, soc0 = self._settings.fit, [entry.soc0 for entry in self.entries]
         with naming(self._project.path):
             _require_options(table.method, table.options)
         capacity_Ah = self._settings.cell.capacity_Ah
@@ -106,8 +116,8 @@ class CellOrigin(Origin[CellModel]):
         """Each fit log's start SOC: as the project gives it, or else as the fit inferred it."""
         inferred = {source.sha256: source.soc0 for source in cell.provenance.sources} if cell.provenance else {}
         starts = [
-            inferred.get(log_sha256(log)) if entry.soc0 is None else entry.soc0
-            for entry, log in zip(self._settings.logs, self.logs, strict=True)
+            inferred.get(log_sha256(log)) if entry.soc0 is None or isinstance(log, Curve) else entry.soc0
+            for entry, log in zip(self.entries, self.logs, strict=True)
         ]
         return [None if start is None else min(max(start, 0.0), 1.0) for start in starts]
 

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, AllowInfNan, ConfigDict, Field, model_valid
 from bmsgen.errors import CELSIUS_RANGE
 from bmsgen.export.formats import FORMATS
 from bmsgen.hil.targets.toolchains import TARGETS
-from bmsgen.identify.methods import METHODS
+from bmsgen.identify.methods import PACKAGES
 from bmsgen.logs.columns.options import NAMEABLE, SIGNS
 from bmsgen.model.cell import Setting
 from bmsgen.project.spelling import one_of
@@ -46,6 +46,7 @@ class Table(Schema):
 class CellTable(Table):
     title: str | None = None
     capacity_Ah: Positive | None = None
+    nominal_Ah: Positive | None = None
     min_voltage_V: Positive | None = None
     max_voltage_V: Positive | None = None
     max_discharge_A: Positive | None = None
@@ -79,6 +80,7 @@ class LogTable(ReadingKeys):
     file: File
     soc0: Fraction | None = None
     temperature_C: Celsius | None = None
+    c_rate: Positive | None = None
 
 
 class CheckLogTable(LogTable):
@@ -86,7 +88,7 @@ class CheckLogTable(LogTable):
 
 
 class FitTable(Table):
-    method: Annotated[str, one_of(METHODS)] = "auto"
+    method: Annotated[str, one_of(PACKAGES)] = "auto"
     options: dict[str, Setting] = Field(default_factory=dict)
     ocv: File | None = None
     ocv_temperature_C: Celsius | None = None

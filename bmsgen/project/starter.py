@@ -17,6 +17,7 @@ def project_text(
     logs: Sequence[tuple[Path, float | None]],
     check_logs: Sequence[tuple[Path, float | None]],
     capacity_Ah: float | None,
+    nominal_Ah: float | None = None,
 ) -> str:
     """A project file for `folder`, from logs with their start SOCs. What is not given is there as a comment."""
     return render(
@@ -24,6 +25,7 @@ def project_text(
         format=FORMAT,
         version=VERSION,
         capacity_Ah=capacity_Ah,
+        nominal_Ah=nominal_Ah,
         logs=[(_quoted(path, folder), soc0) for path, soc0 in logs],
         check_logs=[(_quoted(path, folder), soc0) for path, soc0 in check_logs],
     )

@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 
 from bmsgen.arrays import rms
 from bmsgen.errors import InputError, require_soc, warn
-from bmsgen.logs.log import Log, measured_voltage
+from bmsgen.logs.log import Curve, Log, measured_voltage
 from bmsgen.logs.sign import require_voltage_and_sign
 from bmsgen.model.cell import CellModel
 from bmsgen.simulation.coverage import warn_outside_coverage
@@ -56,7 +56,7 @@ def validate(cell: CellModel, log: Log, *, soc0: float | None = None, above_soc:
         log=log.name,
         samples=int(scored.sum()),
         soc0=start,
-        soc0_fitted=soc0 is None,
+        soc0_fitted=soc0 is None and not isinstance(log, Curve),
         rmse_mV=1e3 * rms(error_V),
         max_error_mV=1e3 * float(np.abs(error_V).max()),
         vaf_pct=float(100 * (1 - error_V.var() / measured_V.var())) if varies else None,
@@ -83,6 +83,8 @@ def best_start_soc(cell: CellModel, log: Log) -> float:
 
 
 def _start_soc(cell: CellModel, log: Log, soc0: float | None) -> float:
+    if isinstance(log, Curve) and soc0 is None:
+        return log.first_soc(cell.capacity_Ah)
     if soc0 is not None:
         require_soc(soc0)
         return float(soc0)

@@ -37,6 +37,15 @@ class Problem:
         return CellModel(capacity_Ah=self.capacity_Ah, ocv_V=ocv_V, ocv_shift_V=self.ocv_shift_V, **terms)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class UnseenError:
+    """What a changing load adds to the error of a model whose logs had none, as standard deviations."""
+
+    soc: Floats
+    sigma_V: Floats
+    resistance_error: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
     """A method's result, before coverage, noise and provenance are attached."""
@@ -49,6 +58,7 @@ class Estimate:
     ladder: tuple[Rung, ...] = ()
     quantities: tuple[Quantity, ...] = ()
     assumptions: tuple[str, ...] = ()
+    unseen: UnseenError | None = None
 
 
 def rung_of(name: str, error_V: Floats, held_out_error_V: Floats) -> Rung:

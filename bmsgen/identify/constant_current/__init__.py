@@ -1,0 +1,1 @@
+"""Constant-current tests and datasheet curves: what they show is fitted, and priors give the rest."""

@@ -1,0 +1,68 @@
+"""A small file as rows of text, for tables whose header may take several rows, or none."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import fastexcel
+import polars as pl
+
+from bmsgen.files import decode
+from bmsgen.logs.formats.body import split
+from bmsgen.logs.formats.headings import Query
+from bmsgen.logs.formats.opening import open_bytes
+from bmsgen.logs.formats.table import Book, damaged_as
+
+_SEPARATORS = "\t;|, "
+_MEASURE = re.compile(r"(?i)['=]?\"?[-+\N{MINUS SIGN}(]?[.,]?\d[\d.,' \u2019]*(e[-+]?\d+)?\)?\s*(m?v|m?ah|%)?\"?")
+
+
+@dataclass(frozen=True)
+class Grid:
+    name: str
+    """Of a worksheet."""
+    rows: Sequence[Sequence[str]]
+    row_word: str = "row"
+
+
+def is_measure(field: str) -> bool:
+    """A number that may be a point's capacity or voltage, which "0.5C" is not."""
+    return _MEASURE.fullmatch(field) is not None
+
+
+def grids_of_file(data: bytes) -> list[Grid]:
+    book = open_bytes(data, Query([], []))  # It refuses what is damaged, too large, or of no format that is read.
+    if book.format.startswith("text"):
+        lines = re.split(r"\r*\n|\r", decode(data))
+        return [Grid("", max((_fields(lines, each) for each in _SEPARATORS), key=_points), "line")]
+    if book.format != "workbook":
+        return grids_of_book(book)
+    with damaged_as("workbook"):
+        sheets = fastexcel.read_excel(data)
+        return [
+            Grid(name, _text(sheets.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()))
+            for name in sheets.sheet_names
+        ]
+
+
+def grids_of_book(book: Book) -> list[Grid]:
+    return [Grid(table.name, [table.headings, *_text(table.load(range(len(table.headings))))]) for table in book.tables]
+
+
+def _text(frame: pl.DataFrame) -> list[list[str]]:
+    return [_cleaned(["" if each is None or each != each else str(each) for each in row]) for row in frame.iter_rows()]
+
+
+def _fields(lines: Sequence[str], separator: str) -> list[list[str]]:
+    return [_cleaned(split(line, separator)) for line in lines]
+
+
+def _cleaned(fields: Sequence[str]) -> list[str]:
+    """Without stray spaces and the usual marks of a missing value."""
+    texts = (" ".join(field.replace("\ufeff", "").replace("\u200b", "").split()) for field in fields)
+    return ["" if re.fullmatch(r"(?i)nan|#?n/?a|null|none|[-\u2013\u2014]+", text) else text for text in texts]
+
+
+def _points(rows: Sequence[Sequence[str]]) -> int:
+    """Rows that hold a point. On a tie the earlier separator wins, as a comma may be a decimal mark."""
+    return sum(sum(map(is_measure, row)) > 1 for row in rows) // max(len(rows) // 10, 1)
