@@ -16,10 +16,11 @@ ROOT = _PACKAGE / "_data" if (_PACKAGE / "_data").is_dir() else _PACKAGE.parent
 
 def runtime_files(headers: Iterable[str]) -> dict[str, str]:
     """Runtime headers, and all that they include."""
-    files = {}
-    for header in headers:
-        files[header] = (ROOT / "c_runtime" / header).read_text(encoding="utf-8")
-        files |= runtime_files(re.findall(r'#include "(.+)"', files[header]))
+    files, wanted = dict[str, str](), list(headers)
+    while wanted:
+        if (header := wanted.pop()) not in files:
+            files[header] = (ROOT / "c_runtime" / header).read_text(encoding="utf-8")
+            wanted += re.findall(r'#include "(.+)"', files[header])
     return dict(sorted(files.items()))
 
 

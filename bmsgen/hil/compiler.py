@@ -43,7 +43,7 @@ def build_library(files: Mapping[str, str], sources: Sequence[str]) -> bytes:
     return _build(tuple(find_compiler()), tuple(files.items()), tuple(sources))
 
 
-@lru_cache(16)
+@lru_cache(64)
 def _build(compiler: tuple[str, ...], files: tuple[tuple[str, str], ...], sources: tuple[str, ...]) -> bytes:
     with tempfile.TemporaryDirectory(prefix="bmsgen-") as name:
         folder = Path(name)

@@ -177,7 +177,7 @@ def _declarations(header: str) -> str:
     return "\n".join([re.sub(r"^#.*", "", text, flags=re.MULTILINE), *defines])
 
 
-@lru_cache(16)
+@lru_cache(64)
 def _load(built: bytes, declarations: str) -> tuple[Any, Any]:
     """cffi closes the library once nothing refers to it."""
     ffi = cffi.FFI()

@@ -1,7 +1,7 @@
 """Support vectors by linear programming, and the choice of kernel width and tolerance."""
 
-from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 
 import numpy as np
 from scipy.optimize import linprog
@@ -42,7 +42,7 @@ def fit_curve_model(
 ) -> WindowModel | None:
     """The reference charge's support vectors, for the kernel width whose basis fits the other charges best."""
     models, stored_V = [], tuple(np.round(reference_V, 9).tolist())
-    for basis in _bases(window, reference_V, max_support):
+    for basis in _bases(window, tuple(reference_V.tolist()), max_support):
         with suppress(InputError):  # The kernels are too alike.
             models.append(WindowModel(window=window, basis=basis, reference_V=stored_V))
     faithful = [model for model in models if not with_peak or _keeps_the_peak(model, reference_V, others_V)]
@@ -62,8 +62,13 @@ def _keeps_the_peak(model: WindowModel, reference_V: Floats, others_V: Floats) -
     return fitted_V[0] > 0 and not rings[0] and rings.mean() < 0.1
 
 
-def _bases(window: Window, reference_V: Floats, max_support: int) -> Iterator[Basis]:
-    """For each kernel width, the tightest tolerance above the noise that leaves few enough support vectors."""
+@lru_cache(256)
+def _bases(window: Window, voltages_V: tuple[float, ...], max_support: int) -> tuple[Basis, ...]:
+    """For each kernel width, the tightest tolerance above the noise that leaves few enough support vectors.
+
+    Most folds of a cross-validation share their reference charge, and so these linear programs.
+    """
+    reference_V, bases = np.array(voltages_V), []
     # A robust sigma: 1.48 times the median size. A fourth difference multiplies white noise by the root of 70.
     noise_V = 1.48 * np.median(np.abs(np.diff(reference_V, 4))) / np.sqrt(70)
     for fraction in _KERNEL_WIDTHS:
@@ -72,5 +77,6 @@ def _bases(window: Window, reference_V: Floats, max_support: int) -> Iterator[Ba
             support = support_indices(window.grid_Ah, reference_V, kernel_width_Ah, tolerance_V)
             if len(support) <= max_support:
                 support_Ah = tuple(window.grid_Ah[support].tolist())
-                yield Basis(support_Ah=support_Ah, kernel_width_Ah=kernel_width_Ah, tolerance_V=tolerance_V)
+                bases.append(Basis(support_Ah=support_Ah, kernel_width_Ah=kernel_width_Ah, tolerance_V=tolerance_V))
                 break
+    return tuple(bases)

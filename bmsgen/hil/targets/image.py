@@ -1,8 +1,10 @@
 """Building the generated C for a target: its size, and a run of vectors under the emulator."""
 
 import re
+import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from bmsgen.hil.script import render_program
 from bmsgen.hil.targets.toolchains import Target, run_tool
 
 _FLAGS = ("-std=gnu99", "-ffreestanding", "-ffunction-sections", "-fdata-sections")
+_OBJECT = "bmsgen_object.o"
 _IMAGE = "bmsgen_image.elf"
 
 
@@ -37,8 +40,8 @@ class Build:
         self._target, self._folder = target, folder
         for name, text in firmware.files.items():
             self._write(name, text)
-        self._objects = ["bmsgen_object.o"]
-        self._compile("-c", f"./{firmware.name}.c", "-o", self._objects[0])
+        self._objects = [_OBJECT]
+        (folder / _OBJECT).write_bytes(_object(target, firmware.name, tuple(firmware.files.items())))
         self._bare: list[str] = []
         if target.memory:
             flash_address, ram_address = target.memory
@@ -85,3 +88,14 @@ class Build:
 
     def _write(self, name: str, text: str) -> None:
         (self._folder / name).write_bytes(text.encode())
+
+
+@lru_cache(64)
+def _object(target: Target, name: str, sources: tuple[tuple[str, str], ...]) -> bytes:
+    """Compiling takes longer than linking and running together, so a repeat of a recent one is free."""
+    with tempfile.TemporaryDirectory(prefix="bmsgen-") as path:
+        folder = Path(path)
+        for file, text in sources:
+            (folder / file).write_bytes(text.encode())
+        run_tool(target, [target.compiler, *target.flags, *_FLAGS, "-c", f"./{name}.c", "-o", _OBJECT], folder)
+        return (folder / _OBJECT).read_bytes()
