@@ -1,13 +1,22 @@
+import gc
 import importlib
 import os
 import pkgutil
 from contextlib import suppress
+from functools import partial
 
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 import bmsgen
 from benchmarks import data
+from bmsgen.hil import verify
+from tests.support import SHORT_PACE
+
+# Each of these takes long. They start first, so that quick files are left to even out the workers at the end.
+SLOW_FILES = """c_builds generate sabotage measured targets verify soh_fit cli continuous tutorial neural build
+soh_monitor near_ties report endurance examples misra package""".split()
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
@@ -15,13 +24,27 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # xdist would put the files with the most tests first.
+    # A worker has one core, and idle BLAS threads spin on the others'. The variable is for child processes.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    gc.set_threshold(50_000)
+
+
+def pytest_collection_modifyitems(items):
+    place = {f"test_{name}": number for number, name in enumerate(SLOW_FILES)}
+    items.sort(key=lambda item: place.get(item.path.stem, len(place)))
+
+
 def pytest_collection_finish(session):
-    """Hypothesis draws on the constants of every loaded module, so its examples would depend on what ran before."""
+    # Hypothesis draws on the constants of every loaded module, so its examples would depend on what ran before.
     if any(getattr(getattr(item, "obj", None), "is_hypothesis_test", False) for item in session.items):
         for module in pkgutil.walk_packages(bmsgen.__path__, "bmsgen."):
             if not module.name.endswith("__main__"):
                 with suppress(ImportError):
                     importlib.import_module(module.name)
+    threadpool_limits(1)
+    gc.freeze()  # Or each full collection would walk all of JAX, PyBaMM and the rest.
 
 
 @pytest.hookimpl(wrapper=True)
@@ -31,6 +54,12 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("BMSGEN_NO_SKIPS"):
         report.outcome, report.longrepr = "failed", f"skips are not allowed here: {report.longrepr}"
     return report
+
+
+@pytest.fixture
+def short_profiles(monkeypatch):
+    """`verify` runs every built-in profile at a tenth of its length, for a test that is not about what builds up."""
+    monkeypatch.setattr(verify, "judge_everything", partial(verify.judge_everything, pace=SHORT_PACE))
 
 
 @pytest.fixture(scope="session")

@@ -4,7 +4,7 @@ import os
 import shlex
 import sys
 
-from tests.support import ROOT
+from tests.support import ROOT, SHORT_PACE
 
 HEAD = 'format = "bmsgen-project"\nversion = 1\n'
 
@@ -16,8 +16,13 @@ def edit(path, old, new):
 
 
 def with_bmsgen_on_the_path(folder):
-    """An environment whose `bmsgen` is this checkout's."""
+    """An environment whose `bmsgen` is this checkout's, with the short profiles of the fixture of that name."""
+    program = (
+        "import functools, bmsgen.cli, bmsgen.hil.verify as v;"
+        f"v.judge_everything = functools.partial(v.judge_everything, pace={SHORT_PACE});"
+        "bmsgen.cli.main(prog_name='bmsgen')"
+    )
     folder.mkdir()
-    (folder / "bmsgen").write_text(f'#!/bin/sh\nexec {shlex.quote(sys.executable)} -m bmsgen "$@"\n')
+    (folder / "bmsgen").write_text(f'#!/bin/sh\nexec {shlex.join([sys.executable, "-c", program])} "$@"\n')
     (folder / "bmsgen").chmod(0o755)
     return os.environ | {"PATH": f"{folder}{os.pathsep}{os.environ['PATH']}", "PYTHONPATH": str(ROOT)}

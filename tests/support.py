@@ -15,6 +15,7 @@ from bmsgen.model.spline import as_spline, following
 
 ROOT = Path(__file__).resolve().parents[1]
 C_SOURCES = ROOT / "tests" / "c_runtime" / "programs"
+SHORT_PACE = 0.1
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Wconversion", "-Wpedantic", "-Werror"]
 
 

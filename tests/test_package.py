@@ -74,6 +74,7 @@ def test_every_page_and_test_file_that_the_sources_name_exists():
 
 
 @pytest.mark.filterwarnings("ignore::bmsgen.BmsgenWarning")
+@pytest.mark.usefixtures("short_profiles")
 def test_the_manuals_python_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {}

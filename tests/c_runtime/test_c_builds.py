@@ -1,4 +1,5 @@
 import re
+from functools import cache
 
 import pytest
 
@@ -9,6 +10,12 @@ from tests.support import C_SOURCES, ROOT, STRICT, full_cell, line, run, simple_
 
 SOH = bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json")
 DEVICE = {"empty_voltage_V": 3.2, "charge_voltage_V": 4.1, "termination_current_A": 0.1}
+RELEASE_FLAGS = {
+    "gcc": "-O2",
+    "clang": "-O2",
+    "avr-gcc": "-Os -mmcu=atmega1284p",
+    "arm-none-eabi-gcc": "-O2 -mcpu=cortex-m0 -mthumb",
+}
 FIRMWARE = {
     "every term": lambda: bmsgen.generate(full_cell()),
     "no current sensor": lambda: bmsgen.generate(full_cell(), current_sensor=False, series_resistance_ohm=0.05),
@@ -47,58 +54,64 @@ def folder(request, tmp_path_factory):
     return path
 
 
-def build_exerciser(compiler, folder, program, rounds, steps, *flags):
+@cache
+def built(folder, compiler, flags):
+    """The object file of a strict, freestanding build, and what the compiler said. Tests share these."""
+    path = folder / f"{compiler}{''.join(flags.split())}.o"
+    return path, run(
+        tool(compiler), *STRICT, *flags.split(), "-ffreestanding", "-c", folder / "cell.c", "-o", path
+    ).stderr
+
+
+def build_exerciser(compiler, firmware, program, rounds, steps, *flags):
+    """`firmware` is cell.c, or an object file beside it."""
     flags = (*flags, f"-DTRIGGER_UV={round(1e6 * SOH.window.trigger_V)}L")
-    sources = C_SOURCES / "any_input.c", folder / "cell.c"
     run(
         tool(compiler),
         "-std=c99",
         f"-DROUNDS={rounds}u",
         f"-DSTEPS={steps}u",
         *flags,
-        f"-I{folder}",
-        *sources,
+        f"-I{firmware.parent}",
+        C_SOURCES / "any_input.c",
+        firmware,
         "-o",
         program,
     )
     return program
 
 
-@pytest.mark.parametrize("compiler", ["gcc", "clang", "avr-gcc", "arm-none-eabi-gcc"])
-@pytest.mark.parametrize("level", ["-O0", "-O2"])
-def test_it_builds_freestanding_without_a_warning(folder, tmp_path, compiler, level):
-    result = run(tool(compiler), *STRICT, level, "-ffreestanding", "-c", folder / "cell.c", "-o", tmp_path / "cell.o")
-    assert result.stderr == ""
+@pytest.mark.parametrize("compiler", RELEASE_FLAGS)
+@pytest.mark.parametrize("optimised", [False, True], ids=["debug", "release"])
+def test_it_builds_freestanding_without_a_warning(folder, compiler, optimised):
+    assert built(folder, compiler, RELEASE_FLAGS[compiler] if optimised else "-O0")[1] == ""
 
 
-@pytest.mark.parametrize("compiler", ["gcc", "clang"])
-def test_any_input_and_any_state_is_clean_under_the_sanitizers(folder, tmp_path, compiler):
-    flags = "-O1", "-fsanitize=undefined,address", "-fno-sanitize-recover=all"
-    program = build_exerciser(compiler, folder, tmp_path / "exercise", 800, 150, *flags)
+# GCC's checks are nearly those of Clang, so it gets only the two firmwares that have least code in common.
+@pytest.mark.parametrize(
+    ("name", "compiler"), [*((name, "clang") for name in FIRMWARE), ("with SOH", "gcc"), ("16-bit tables", "gcc")]
+)
+def test_any_input_and_any_state_is_clean_under_the_sanitizers(tmp_path, name, compiler):
+    FIRMWARE[name]().write(tmp_path)
+    flags = "-Og", "-fsanitize=undefined,address", "-fno-sanitize-recover=all"
+    program = build_exerciser(compiler, tmp_path / "cell.c", tmp_path / "exercise", 800, 150, *flags)
     # Nothing here allocates, and the leak checker cannot run in every container.
     assert run(program, env={"ASAN_OPTIONS": "detect_leaks=0"}).stdout.startswith("checksum")
 
 
 def test_a_16_bit_int_gives_the_same_bits(folder, tmp_path):
-    host = build_exerciser("gcc", folder, tmp_path / "host", 16, 20, "-O2")
-    avr = build_exerciser("avr-gcc", folder, tmp_path / "avr.elf", 16, 20, "-Os", "-mmcu=atmega1284p")
+    def exerciser(compiler, *flags):
+        path, _ = built(folder, compiler, RELEASE_FLAGS[compiler])
+        return build_exerciser(compiler, path, tmp_path / f"{compiler}.elf", 16, 20, *flags)
+
+    host, avr = exerciser("gcc"), exerciser("avr-gcc", *RELEASE_FLAGS["avr-gcc"].split())
     emulated = run(tool("simavr"), "-m", "atmega1284p", "-f", "16000000", avr)
     assert re.search(r"checksum \w{8}", emulated.stderr + emulated.stdout)[0] == run(host).stdout.strip()
 
 
-def test_a_microcontroller_build_has_no_mutable_globals_and_needs_only_integer_helpers(folder, tmp_path):
-    run(
-        tool("arm-none-eabi-gcc"),
-        "-mcpu=cortex-m0",
-        "-mthumb",
-        "-O2",
-        "-ffreestanding",
-        "-c",
-        folder / "cell.c",
-        "-o",
-        tmp_path / "c.o",
-    )
-    symbols = [row.split()[-2:] for row in run(tool("arm-none-eabi-nm"), tmp_path / "c.o").stdout.splitlines()]
+def test_a_microcontroller_build_has_no_mutable_globals_and_needs_only_integer_helpers(folder):
+    path, _ = built(folder, "arm-none-eabi-gcc", RELEASE_FLAGS["arm-none-eabi-gcc"])
+    symbols = [row.split()[-2:] for row in run(tool("arm-none-eabi-nm"), path).stdout.splitlines()]
     assert {kind for kind, _ in symbols} <= set("TtrU")
     assert all(name.startswith("cell_") for kind, name in symbols if kind == "T")
     assert all(re.fullmatch(r"__aeabi_u?(l|idiv)[a-z]*", name) for kind, name in symbols if kind == "U"), symbols

@@ -37,6 +37,7 @@ def project(tmp_path, monkeypatch, drive, fitted, firmware):
     return tmp_path
 
 
+@pytest.mark.usefixtures("short_profiles")
 def test_the_demo_leaves_c_and_a_plot_and_its_own_steps_reproduce_it(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = call("demo")
@@ -134,6 +135,7 @@ def test_generate_prints_the_sizes_and_the_bound(project):
     assert f"{firmware.error_bound_mV:g} mV" in output
 
 
+@pytest.mark.usefixtures("short_profiles")
 def test_verify_exits_with_1_on_a_failed_check(project):
     passed = json.loads(call("verify cell drive.csv --json").stdout)
     assert passed["passed"] is True

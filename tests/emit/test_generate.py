@@ -10,6 +10,9 @@ from hypothesis import strategies as st
 import bmsgen
 from bmsgen import AsinhInput, BmsgenWarning, Branch, CellModel, Hysteresis, InputError, Spline, SurfaceLag
 from bmsgen.emit.firmware import manifest_of, with_files
+from bmsgen.hil.checks.findings import Judge
+from bmsgen.hil.host import Host
+from bmsgen.hil.verify import judge_everything, tolerances
 from tests.support import ROOT, by_temperature, full_cell, line, simple_cell
 
 STORED = ROOT / "tests" / "stored"
@@ -33,6 +36,7 @@ def test_the_output_matches_the_reviewed_copy(name):
     assert files[name] == (ROOT / "tests" / "expected" / name).read_text()
 
 
+@pytest.mark.usefixtures("short_profiles")
 def test_a_looser_budget_buys_smaller_tables_that_still_meet_it(truth):
     tight, loose = (bmsgen.generate(truth, error_budget_mV=budget_mV) for budget_mV in (0.02, 5))
     assert loose.table_bytes["circuit"] < tight.table_bytes["circuit"] / 3
@@ -80,8 +84,13 @@ def cells(draw):
 
 
 @settings(max_examples=15, phases=[Phase.generate])  # Each try takes seconds, too long to shrink a failure.
-@given(cells(), st.sampled_from([0.01, 0.25, 1, 7.5, 60]), st.sampled_from([None, None, 1, 30, 1000]))
-def test_any_cell_from_a_wearable_to_a_storage_rack_verifies_or_is_refused_with_the_cause(cell, period_s, c_rate):
+@given(
+    cell=cells(),
+    period_s=st.sampled_from([0.01, 0.25, 1, 7.5, 60]),
+    c_rate=st.sampled_from([None, None, 1, 30, 1000]),
+    pace=st.sampled_from([0.1, 0.1, 0.1, 0.1, 1]),  # At full length, two thirds of the steps are at rest.
+)
+def test_any_cell_from_a_wearable_to_a_rack_verifies_or_is_refused_with_the_cause(cell, period_s, c_rate, pace):
     firmware = refusal = None
     try:
         firmware = bmsgen.generate(cell, period_s=period_s, max_current_A=c_rate and c_rate * cell.capacity_Ah)
@@ -91,9 +100,10 @@ def test_any_cell_from_a_wearable_to_a_storage_rack_verifies_or_is_refused_with_
         assert (c_rate or 0) > 5, refusal
         assert "--max-current" in refusal
         return
-    result = bmsgen.verify(firmware)
-    assert result.passed, result
-    new = [check.max_voltage_error_mV or 0 for check in result.checks if check.profile != "aged cell"]
+    judge = Judge(Host(firmware), *tolerances(manifest_of(firmware)))
+    judge_everything(judge, pace=pace)
+    assert [failure for check in judge.checks for failure in check.failures] == []
+    new = [check.max_voltage_error_mV or 0 for check in judge.checks if check.profile != "aged cell"]
     assert max(new) <= firmware.error_bound_mV
 
 

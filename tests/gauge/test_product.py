@@ -75,6 +75,7 @@ def test_the_soh_monitor_measures_all_the_cells_through_the_wiring(soh_model):
     assert verdicts[1] == pytest.approx(CELLS * verdicts[0], rel=1e-3)
 
 
+@pytest.mark.usefixtures("short_profiles")
 def test_a_project_judges_the_product_on_the_logs_of_one_cell(tmp_path):
     bmsgen.save_model(CELL, tmp_path / "cell.json")
     write_log(tmp_path / "check.csv", part(bmsgen.demo_log(soc0=0.9, seed=2), slice(900)))

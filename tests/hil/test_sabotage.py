@@ -1,8 +1,8 @@
 """`verify` names each function that is wrong. One build wraps them all, and a variable chooses what goes wrong."""
 
 import re
-import shlex
 from dataclasses import replace
+from functools import cache
 
 import pytest
 from click.testing import CliRunner
@@ -10,11 +10,10 @@ from click.testing import CliRunner
 import bmsgen
 from bmsgen import Branch
 from bmsgen.cli import main
-from bmsgen.emit.firmware import with_files
+from bmsgen.emit.firmware import manifest_of, with_files
 from bmsgen.gauge.interface import Status
 from bmsgen.hil import verify
 from bmsgen.hil.checks.profiles import stress_profiles
-from bmsgen.hil.compiler import find_compiler
 from bmsgen.model.cell import Coverage
 from tests.c_runtime.test_c_builds import DEVICE
 from tests.support import ROOT, by_temperature, full_cell
@@ -27,6 +26,7 @@ CELL = replace(
 )
 SOH = bmsgen.load_soh_model(ROOT / "tests" / "stored" / "soh-v1.json")
 FIRMWARE = bmsgen.generate(CELL, SOH, period_s=30, **DEVICE)
+PACE = 0.005
 HEADER = re.sub(r"/\*.*?\*/", "", FIRMWARE.files["cell.h"], flags=re.DOTALL)
 FUNCTIONS = {
     name: (kind, parameters)
@@ -106,18 +106,22 @@ def folder(tmp_path_factory):
     return path
 
 
+@cache
+def few_profiles():
+    """The others are for wrong table entries, and take most of the time."""
+    kept = ("aged cell", "sensor faults", "sleeps", "start", "limit", "charger")
+    profiles = stress_profiles(manifest_of(FIRMWARE).gauge, PACE)
+    return [(name, runs) for name, runs in profiles if any(word in name for word in kept)]
+
+
 @pytest.fixture
 def run(monkeypatch, stop_at_failure):
-    def few_profiles(*arguments):
-        """The others are for wrong table entries, and take most of the time."""
-        kept = ("aged cell", "sensor faults", "sleeps", "start", "limit", "charger")
-        return [(name, runs) for name, runs in stress_profiles(*arguments) if any(word in name for word in kept)]
-
-    monkeypatch.setattr(verify, "stress_profiles", few_profiles)
-    monkeypatch.setenv("CC", shlex.join([*find_compiler(), "-O0"]))
-
     def run(folder, number, *options):
-        stop_at_failure(f"cell_{SABOTAGE[number][0]}" if number >= 0 else "no function", pace=0.005)
+        name = SABOTAGE[number][0] if number >= 0 else "no function"
+        # The functions of the monitor and of packs have checks of their own, which take only the last profile's run.
+        profiles = few_profiles()[-1:] if name.startswith(("soh_", "pack_")) else few_profiles()
+        monkeypatch.setattr(verify, "stress_profiles", lambda *_: profiles)
+        stop_at_failure(f"cell_{name}", pace=PACE)
         monkeypatch.setenv("SABOTAGE", str(number))
         return CliRunner().invoke(main, ["verify", str(folder), *options], catch_exceptions=False)
 

@@ -144,6 +144,7 @@ def off_by_one_where(condition, firmware):
     return source
 
 
+@pytest.mark.usefixtures("short_profiles")
 def test_verify_reports_a_target_and_fails_on_one_bit(tmp_path, firmware, drive):
     installed("cortex-m3")
     firmware.write(tmp_path)

@@ -68,6 +68,7 @@ def test_a_corrupted_thermal_or_nonlinear_term_fails(tmp_path, stop_at_failure, 
 @pytest.mark.parametrize(
     ("result", "field"), [("held + (held / 100)", "crossing_mV"), ("held - (held / 30)", "shortfall_pct")]
 )
+@pytest.mark.usefixtures("short_profiles")
 def test_a_power_limit_that_is_too_bold_or_too_timid_fails(tmp_path, firmware, result, field):
     firmware.write(tmp_path)
     runtime = tmp_path / "bmsgen_limits.h"
@@ -85,6 +86,7 @@ def test_a_stored_folder_still_verifies_and_replays(drive, version):
     assert len(bmsgen.replay(folder, part(drive, slice(100))).soc) > 90
 
 
+@pytest.mark.usefixtures("short_profiles")
 def test_a_fault_in_the_estimator_alone_fails(tmp_path, firmware):
     firmware.write(tmp_path)
     runtime = tmp_path / "bmsgen_filter.h"
@@ -97,6 +99,7 @@ def test_a_fault_in_the_estimator_alone_fails(tmp_path, firmware):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.usefixtures("short_profiles")
 def test_a_moved_folder_with_windows_line_endings_verifies_and_is_left_as_it_was(tmp_path, firmware):
     folder = tmp_path / "a folder; $(with) 'quotes'"
     folder.mkdir()

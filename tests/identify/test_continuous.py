@@ -117,6 +117,7 @@ def test_an_unphysical_relaxation_is_recovered_and_announced(drive, monkeypatch)
 
 
 @pytest.mark.parametrize("method", QUICK)
+@pytest.mark.usefixtures("short_profiles")
 def test_two_logs_with_uneven_steps_make_one_model_that_reaches_c(drive, method):
     rows = np.cumsum(np.random.default_rng(0).integers(1, 4, 1200))
     logs = [

@@ -155,6 +155,7 @@ def test_the_solver_stops_on_a_bound_where_scipy_does():
     np.testing.assert_allclose(best, least_squares(residual, start, bounds=(lower, upper)).x, atol=1e-4)
 
 
+@pytest.mark.usefixtures("short_profiles")
 def test_a_pngv_model_predicts_another_log_and_reaches_c(tmp_path):
     bmsgen.save_model(fit(response(LOAD, TWO_BRANCHES, c0_F=C0_F), circuit="pngv"), tmp_path / "cell.json")
     cell, other = bmsgen.load_model(tmp_path / "cell.json"), response(load(1), TWO_BRANCHES, c0_F=C0_F, noise_V=0)

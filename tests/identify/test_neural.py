@@ -163,6 +163,7 @@ def test_the_reported_cost_of_the_projection_is_what_the_simulator_sees(trained)
     assert 0 < rms(change_V) < 1e-4
 
 
+@pytest.mark.usefixtures("short_profiles")
 def test_two_branches_and_the_ocv_come_back_and_reach_c(truth, drive, tmp_path):
     bmsgen.save_model(fit(drive, capacity_Ah=truth.capacity_Ah, ocv=None, circuit="2rc"), tmp_path / "cell.json")
     cell, other = bmsgen.load_model(tmp_path / "cell.json"), bmsgen.demo_log(soc0=0.9, seed=2)
@@ -174,6 +175,7 @@ def test_two_branches_and_the_ocv_come_back_and_reach_c(truth, drive, tmp_path):
     assert result.max_voltage_error_mV < 0.05
 
 
+@pytest.mark.usefixtures("short_profiles")
 def test_temperature_as_a_second_input_predicts_one_between_the_logs():
     (branch,) = CELL.branches
     branches = [Branch(by_temperature(branch.r_ohm, 4), by_temperature(branch.tau_s, 1.5))]

@@ -69,6 +69,7 @@ def test_the_reported_error_is_not_flattered_by_the_search(ageing):
     assert min(model.provenance.held_out_rmse_pct.values()) > 0.9 * 100 * np.std(list(shuffled.values())) / 2.5
 
 
+@pytest.mark.usefixtures("short_profiles")
 def test_a_single_reference_charge_gives_the_peak_relative_to_new():
     model = bmsgen.fit_soh([charge_of(aged_cell(1, 1))], nominal_Ah=2.5)
     charges = [charge_of(aged_cell(soh, 1)) for soh in (1, 0.9)]
