@@ -24,6 +24,7 @@ from bmsgen.stored import Schema, dump_json, open_document, parse_json
 CELL_FORMAT, CELL_VERSION = "bmsgen-cell", 2
 SOH_FORMAT, SOH_VERSION = "bmsgen-soh", 2
 _OPTIONAL_LISTS = ("asinh_inputs", "ladder", "quantities", "axes", "short_calibrations", "later_windows")
+_MAX_VALUE, _MAX_NOTED = 1e15, 1e100
 _CELL_REMEDY = "Give a model file as `bmsgen fit` writes it."
 _SOH_REMEDY = "Give an SOH model as `bmsgen fit-soh` writes it."
 
@@ -95,9 +96,21 @@ def _load(path: PathLike, convert: Callable[[Any], Model], remedy: str) -> Model
 def _open(document: Any, kind: type, format_name: str, version: int, remedy: str) -> Any:
     stored = open_document(document, stored_type(kind), format_name=format_name, version=version, remedy=remedy)
     try:
+        _require_moderate(document, "")
         return stored.build()
     except InputError as error:
         raise InputError(f"{error} Correct the file, or fit again.") from None
+
+
+def _require_moderate(value: Any, place: str) -> None:
+    """A number that no cell has would overflow somewhere later, and differently in each command."""
+    if isinstance(value, dict | list | tuple):
+        for key, each in value.items() if isinstance(value, dict) else enumerate(value):
+            _require_moderate(each, f"{place}[{key}]" if isinstance(key, int) else f"{place}.{key}")
+    elif isinstance(value, int | float) and abs(value) > (
+        limit := _MAX_NOTED if ".provenance" in place else _MAX_VALUE
+    ):
+        raise InputError(f"{place[1:100]!r} is over {limit:g} in size, which no cell's model has.")
 
 
 class _Stored(Schema):
