@@ -27,13 +27,19 @@ function(bmsgen_add_library target)
     if(NOT status EQUAL 0)
         message(FATAL_ERROR "${BMSGEN_EXECUTABLE} cannot read the project (${status}):\n${complaint}")
     endif()
+    set(always "")
     foreach(key IN ITEMS inputs watch sources headers)
         set(${key} "")
         string(JSON count LENGTH "${description}" ${key})
         foreach(number RANGE 1 ${count})
             math(EXPR index "${number} - 1")
             string(JSON path GET "${description}" ${key} ${index})
-            list(APPEND ${key} "${path}")
+            if(path MATCHES "[][;|#$\"\\]")
+                # CMake's lists or the build tools cannot carry this name, so bmsgen itself looks for changes.
+                set(always "${CMAKE_CURRENT_BINARY_DIR}/${target}_bmsgen_always")
+            else()
+                list(APPEND ${key} "${path}")
+            endif()
         endforeach()
     endforeach()
     # These decide which files the build reads and writes.
@@ -54,12 +60,16 @@ function(bmsgen_add_library target)
         set(report --report)
     endif()
 
+    if(always)
+        add_custom_command(OUTPUT "${always}" COMMAND "${CMAKE_COMMAND}" -E true COMMENT "")
+        set_property(SOURCE "${always}" PROPERTY SYMBOLIC TRUE)
+    endif()
     add_custom_command(
         OUTPUT "${folder}/passed.stamp"
         BYPRODUCTS ${sources} ${headers}
         COMMAND ${launcher} "${BMSGEN_EXECUTABLE}" build "${project}" --output "${folder}" ${report}
         COMMAND "${CMAKE_COMMAND}" -E touch "${folder}/passed.stamp"
-        DEPENDS ${inputs} "${BMSGEN_EXECUTABLE}"
+        DEPENDS ${inputs} ${always} "${BMSGEN_EXECUTABLE}"
         COMMENT "Generating ${target} with bmsgen"
         VERBATIM
     )

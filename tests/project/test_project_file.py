@@ -1,3 +1,4 @@
+import json
 import re
 import shlex
 import tomllib
@@ -11,7 +12,7 @@ from bmsgen.project.messages import in_project_terms
 from bmsgen.project.record import read_record
 from tests.cli.test_cli import call
 from tests.projects import HEAD
-from tests.support import ROOT
+from tests.support import ROOT, run, tool
 
 STORED = ROOT / "tests" / "stored"
 LOG = '[[logs]]\nfile = "a.csv"\n'
@@ -143,3 +144,26 @@ def test_messages_name_keys_in_place_of_options():
     assert (
         in_project_terms(message) == 'a--soc0.csv: check capacity_Ah and the start (soc0). Give units.current = "mA".'
     )
+
+
+@pytest.mark.parametrize("generator", ["Ninja", "Unix Makefiles"])
+def test_cmake_builds_again_when_a_log_with_an_awkward_name_changes(tmp_path, generator):
+    tool("ninja" if generator == "Ninja" else "make")
+    log = tmp_path / "25 C; [run 1.csv"
+    described = {"inputs": [str(log)], "watch": [str(tmp_path / "p.toml")], "sources": ["c.c"], "headers": ["c.h"]}
+    (tmp_path / "described.json").write_text(json.dumps(described))
+    (stand_in := tmp_path / "bmsgen").write_text(
+        f'#!/bin/sh\ncd "{tmp_path}"\n[ "$3" = --describe ] && exec cat described.json\n'
+        'mkdir -p "$4" && cp 25* "$4/c.c"\n'
+    )
+    stand_in.chmod(0o755)
+    (tmp_path / "p.toml").touch()
+    (tmp_path / "CMakeLists.txt").write_text(
+        f'cmake_minimum_required(VERSION 3.19)\nproject(p C)\ninclude("{ROOT}/templates/bmsgen.cmake")\n'
+        "bmsgen_add_library(gauge PROJECT p.toml)\n"
+    )
+    run(tool("cmake"), "-G", generator, "-S", tmp_path, "-B", tmp_path / "b", f"-DBMSGEN_EXECUTABLE={stand_in}")
+    for text in ("int first;\n", "int second;\n"):
+        log.write_text(text)
+        run("cmake", "--build", tmp_path / "b")
+        assert (tmp_path / "b" / "gauge_bmsgen" / "c.c").read_text() == text
