@@ -1,9 +1,10 @@
-"""Reading logs: ten million rows against the bare table library, and fits of raw files with no options."""
+"""Reading logs: ten million rows against the bare table library, fits of raw files, and logs without units."""
 
 import json
 import subprocess
 import sys
 import tempfile
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,10 @@ import polars as pl
 import bmsgen
 from benchmarks import data
 from benchmarks.report import figure, heading, skipped
+from bmsgen.arrays import Floats
+from bmsgen.logs.columns.options import ReadOptions
+from bmsgen.logs.log import measured_voltage
+from bmsgen.logs.reader import read
 
 ROWS = 10_000_000
 _REPEATS = 3
@@ -132,6 +137,36 @@ def raw_fits() -> None:
     figure("CALCE US06 on the drive cycle of BJDST, above 15 % SOC", check.rmse_mV, "mV", 6)
 
 
+def _outcome(columns: dict[str, Floats], true: bmsgen.Log, options: ReadOptions) -> str:
+    try:
+        found = read(columns, options).measured
+    except bmsgen.InputError:
+        return "a question"
+    is_right = np.abs(found.current_A - true.current_A).sum() < 0.04 * np.abs(true.current_A).sum()
+    return "right" if is_right and np.allclose(found.time_s, true.time_s) else "wrong"
+
+
+def disguised_logs() -> None:
+    heading("Measured logs with their sign or their units taken away")
+    if not data.available():
+        skipped(data.WHY_MISSING)
+        return
+    logs = [data.log(row.split(",")[0]) for row in (data.DATA / "start-soc.csv").read_text().splitlines()[1:]]
+    units = {"s and A": (1, 1), "ms": (1e3, 1), "us": (1e6, 1), "min": (1 / 60, 1), "h": (1 / 3600, 1)}
+    outcomes: dict[str, Counter[str]] = defaultdict(Counter)
+    for log in logs:
+        voltage = {"voltage_V": measured_voltage(log)}
+        for name, current_A in (("discharge positive", -log.current_A), ("no sign", np.abs(log.current_A))):
+            outcomes[name][_outcome({"time_s": log.time_s, "current_A": current_A} | voltage, log, {})] += 1
+        for name, (per_s, per_A) in (units | {"mA": (1, 1e3), "ms and mA": (1e3, 1e3)}).items():
+            columns = {"time": per_s * log.time_s, "current": per_A * log.current_A} | voltage
+            outcomes[f"bare headings, in {name}"][_outcome(columns, log, {"sign": "charge"})] += 1
+    for name, counts in outcomes.items():
+        for outcome in ("right", "a question", "wrong"):
+            figure(f"{name}: {outcome}", counts[outcome], f"of {len(logs)}")
+
+
 def run() -> None:
     speed()
     raw_fits()
+    disguised_logs()

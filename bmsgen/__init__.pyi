@@ -16,6 +16,8 @@ from bmsgen.export.formats import export_model as export_model
 from bmsgen.export.importing import import_tables as import_tables
 from bmsgen.hil.charges import SohEstimate as SohEstimate
 from bmsgen.hil.charges import estimate_soh as estimate_soh
+from bmsgen.hil.pack import PackReplay as PackReplay
+from bmsgen.hil.pack import replay_pack as replay_pack
 from bmsgen.hil.plant import Plant as Plant
 from bmsgen.hil.replay import Limits as Limits
 from bmsgen.hil.replay import Replay as Replay
@@ -33,6 +35,7 @@ from bmsgen.logs.curves.reader import read_curves as read_curves
 from bmsgen.logs.log import Log as Log
 from bmsgen.logs.ocv import OcvCurve as OcvCurve
 from bmsgen.logs.ocv import read_ocv as read_ocv
+from bmsgen.logs.reader import read_cells as read_cells
 from bmsgen.logs.reader import read_log as read_log
 from bmsgen.model.cell import AsinhInput as AsinhInput
 from bmsgen.model.cell import Branch as Branch

@@ -123,7 +123,8 @@ def replay(
     reader: LogReader,
     **bounds: Any,
 ) -> None:
-    """Run the compiled SOC estimator on a log."""
+    """Run the compiled SOC estimator on a log, or the pack functions on a log of cells in series."""
+    from bmsgen.hil.pack import pack_columns
     from bmsgen.hil.replay import columns_of
     from bmsgen.logs.writer import write_csv
 
@@ -132,7 +133,14 @@ def replay(
     options = given({"soc0": soc0, "soc0_sigma": soc0_sigma, "limits": bmsgen.Limits(**bounds) if bounds else None})
     firmware = bmsgen.load_firmware(directory)
     protect_inputs(output, [path, *(directory / name for name in firmware.files)])
-    run = bmsgen.replay(firmware, reader.log(path), soh_updates=soh_updates, **options)
+    log = reader.log_or_cells(path, 1.3 * firmware.cell.ocv_V.control_points[-1] if firmware.cell else 0)
+    if isinstance(log, list):
+        pack = bmsgen.replay_pack(firmware, log, soh_updates=soh_updates, **options)
+        write_csv(output, pack_columns(pack))
+        click.echo(f"Wrote {output}: {len(pack.soc):,} rows, pack SOC {pack.soc[0]:.4f} to {pack.soc[-1]:.4f}")
+        firmware_summaries.print_pack(pack)
+        return
+    run = bmsgen.replay(firmware, log, soh_updates=soh_updates, **options)
     write_csv(output, columns_of(run))
     click.echo(
         f"Wrote {output}: {len(run.soc):,} rows, SOC {run.soc[0]:.4f} to {run.soc[-1]:.4f} +- {run.soc_sigma[-1]:.4f}"

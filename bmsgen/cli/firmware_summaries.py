@@ -11,7 +11,7 @@ import click
 from bmsgen.cli.shared import print_table
 
 if TYPE_CHECKING:
-    from bmsgen import Firmware, Replay, Verification
+    from bmsgen import Firmware, PackReplay, Replay, Verification
     from bmsgen.hil.checks.findings import Check, Finding
 
 
@@ -97,3 +97,16 @@ def _print_target(result: Verification) -> None:
     )
     verdict = "PASSED: every result is" if result.bit_exact else "FAILED: not every result is"
     click.echo(f"{verdict} the host's, bit for bit")
+
+
+def print_pack(run: PackReplay) -> None:
+    """Each cell as the log ends."""
+    ends = zip(run.cell_soc[-1], run.cell_soc_sigma[-1], run.cell_bleed_Ah[-1], strict=True)
+    print_table(
+        ["cell", "soc", "soc_sigma", "bleed_Ah"],
+        ([str(k), *(f"{value:.4f}" for value in values)] for k, values in enumerate(ends, 1)),
+    )
+    click.echo(
+        f"Cell {run.emptiest[-1]} is empty after {run.to_empty_Ah[-1]:.4g} Ah, "
+        f"and cell {run.fullest[-1]} full after {run.to_full_Ah[-1]:.4g} Ah."
+    )

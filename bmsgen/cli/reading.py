@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import wraps
 from itertools import cycle
@@ -31,6 +32,21 @@ class LogReader:
 
     def log(self, path: Path) -> "bmsgen.Log":
         return self.logs([path])[0]
+
+    def log_or_cells(self, path: Path, max_cell_V: float) -> "bmsgen.Log | list[bmsgen.Log]":
+        """All the cells of a pack, if the user asks for them or does not choose."""
+        from bmsgen.logs.columns.series import SeveralCells
+        from bmsgen.logs.reader import read
+
+        at_C, options = self.temperatures(1)[0], self.options
+        if options.get("cell") != "all":
+            with suppress(SeveralCells):
+                reading = read(path, options, temperature_C=at_C)  # type: ignore[arg-type]
+                voltage_V = reading.log.voltage_V
+                if "cell_voltage" not in reading.record.rows.channels or voltage_V is None or voltage_V[0] < max_cell_V:
+                    reading.notes.announce(reading.log.name)
+                    return reading.log
+        return bmsgen.read_cells(path, temperature_C=at_C, **options)
 
     def charges(self, path: Path) -> "list[bmsgen.Charge]":
         return bmsgen.read_charges(path, **self.options)
@@ -74,6 +90,10 @@ def _span(ctx: click.Context, param: click.Parameter, text: str | None) -> tuple
     return start_s, stop_s
 
 
+def _cell(ctx: click.Context, param: click.Parameter, text: str | None) -> int | str | None:
+    return int(text) if text and re.fullmatch(r"[0-9]{1,9}", text) else text and text.lower()
+
+
 def _repeatable(flag: str, key: str, metavar: str, parse: Callable[..., object], what: str) -> Callable[[F], F]:
     return click.option(flag, key, metavar=metavar, multiple=True, callback=parse, help=what)
 
@@ -83,8 +103,12 @@ _FILE_OPTIONS: list[Callable[[Any], Any]] = [
     _repeatable("--column", "columns", "QUANTITY=NAME", _pairs, _COLUMN_HELP),
     _repeatable("--unit", "units", "QUANTITY=UNIT", _pairs, "Such as current=mA or time=0.1s."),
     click.option("--sign", type=click.Choice(["charge", "discharge"]), help="What the file counts as positive."),
-    click.option("--sheet", metavar="NAME", help="The worksheet or MATLAB struct to read."),
+    click.option("--sheet", metavar="NAME", help="The worksheet, MATLAB struct or archived file to read."),
     click.option("--run", type=int, metavar="N", help="Of several runs in one file. [default: the last]"),
+    click.option(
+        "--cell", metavar="N|mean", callback=_cell, help="Of cells in series: one, their mean, or for replay all."
+    ),
+    click.option("--series", "series_cells", type=int, metavar="N", help="The voltage is of N cells: read their mean."),
     _repeatable("--step", "steps", "N[,N-M]", _numbers, "Keep only these steps."),
     _repeatable("--cycle", "cycles", "N[,N-M]", _numbers, "Keep only these cycles."),
     click.option("--time-range", "time_range_s", metavar="FROM:TO", callback=_span, help="Keep only these seconds."),

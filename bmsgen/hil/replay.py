@@ -8,6 +8,7 @@ import numpy as np
 
 from bmsgen.arrays import Floats, Ints
 from bmsgen.emit.firmware import Firmware, as_firmware, manifest_of, origin_of
+from bmsgen.emit.manifest import Manifest
 from bmsgen.errors import InputError, require_positive, require_soc, warn
 from bmsgen.files import PathLike
 from bmsgen.gauge.interface import OUTPUTS, Status
@@ -99,32 +100,43 @@ def replay(
     """
     if soc0 is not None:
         require_soc(soc0)
-    require_soc(soc0_sigma, "the first guess's uncertainty (--soc0-sigma)")
-    firmware = as_firmware(firmware)
-    manifest = manifest_of(firmware)
-    if not manifest.gauge:
-        raise InputError(f"{origin_of(firmware)}: it has no cell model, and so no SOC estimator. Use `bmsgen soh`.")
-    if manifest.gauge.options.current_sensor:
-        require_voltage_and_sign(log)
+    manifest = manifest_of(firmware := checked_firmware(firmware, log, soc0_sigma))
+    assert manifest.gauge
     inputs, limit_A = Inputs.from_log(log, manifest), manifest.gauge.options.max_current_A
     host, with_soh = Host(firmware), soh_updates and bool(manifest.soh)
     trace = host.run_estimator(inputs, soc0, soc0_sigma, with_soh=with_soh)
     outputs: dict[str, Any] = {output.name: None for output in OUTPUTS if output.replayed}
     owners = ("soh", "estimator") if with_soh else ("estimator",)  # Where both have an output, the later counts.
     outputs |= {each.name: trace[each] for owner in owners for each in host.recorded if each.owner == owner}
-    if manifest.gauge.options.current_sensor and (peak_A := np.abs(inputs.current_A[1:]).max()) > limit_A:
-        warn(
-            f"{log.name}: the current reaches {peak_A:.3g} A and the C clamps it at {limit_A:g} A, "
-            "so charge was lost. Generate with a higher --max-current."
-        )
-    counts = {bit.warning: np.count_nonzero(trace.results & bit) for bit in Status if bit.warning}
-    if faults := [f"{what} in {count:,}" for what, count in counts.items() if count]:
-        warn(f"{log.name}: the estimator rode through {', '.join(faults)} of its steps. The status column says when.")
+    warn_of_faults(log.name, manifest, inputs, trace.results)
     settled = outputs["soc_sigma"] <= max(_SETTLED_SIGMA, outputs["soc_sigma"].min())
     warn_outside_coverage(manifest.gauge.cell, log, outputs["soc"][settled])
     answers = _answers(host, trace.rows, inputs, _queries(limits, limit_A), limits.margin_sigmas) if limits else {}
     named = {each.name: outputs.pop(each.name) for each in fields(Replay) if each.name in outputs}
     return Replay(time_s=inputs.time_s, status=trace.results, limits=answers, _later_outputs=outputs, **named)
+
+
+def checked_firmware(firmware: Firmware | PathLike, log: Log, soc0_sigma: float) -> Firmware:
+    require_soc(soc0_sigma, "the first guess's uncertainty (--soc0-sigma)")
+    firmware = as_firmware(firmware)
+    if not (gauge := manifest_of(firmware).gauge):
+        raise InputError(f"{origin_of(firmware)}: it has no cell model, and so no SOC estimator. Use `bmsgen soh`.")
+    if gauge.options.current_sensor:
+        require_voltage_and_sign(log)
+    return firmware
+
+
+def warn_of_faults(name: str, manifest: Manifest, inputs: Inputs, status: Ints) -> None:
+    assert manifest.gauge
+    limit_A = manifest.gauge.options.max_current_A
+    if manifest.gauge.options.current_sensor and (peak_A := np.abs(inputs.current_A[1:]).max()) > limit_A:
+        warn(
+            f"{name}: the current reaches {peak_A:.3g} A and the C clamps it at {limit_A:g} A, "
+            "so charge was lost. Generate with a higher --max-current."
+        )
+    counts = {bit.warning: np.count_nonzero(status & bit) for bit in Status if bit.warning}
+    if faults := [f"{what} in {count:,}" for what, count in counts.items() if count]:
+        warn(f"{name}: the estimator rode through {', '.join(faults)} of its steps. The status column says when.")
 
 
 def columns_of(run: Replay) -> dict[str, Floats | Ints | None]:
@@ -135,14 +147,18 @@ def columns_of(run: Replay) -> dict[str, Floats | Ints | None]:
 _Query = tuple[str, float, float, tuple[int, ...]]  # The C's function, its two bounds, and its horizon in ms if any.
 
 
-def _queries(limits: Limits, clamp_A: float) -> dict[str, _Query]:
-    bounds = {
+def directions_of(limits: Limits, clamp_A: float) -> dict[str, tuple[float, float]]:
+    """The bounds on the current and the voltage."""
+    return {
         "discharge": (-(limits.max_discharge_A or clamp_A), limits.min_voltage_V),
         "charge": (max(limits.max_charge_A or clamp_A, 1e-6), limits.max_voltage_V),
     }
+
+
+def _queries(limits: Limits, clamp_A: float) -> dict[str, _Query]:
     queries: dict[str, _Query] = {
         f"{direction}_{horizon_s:g}s_{unit}": (function, *bound, (nearest(1e3 * horizon_s),))
-        for direction, bound in bounds.items()
+        for direction, bound in directions_of(limits, clamp_A).items()
         for horizon_s in limits.horizons_s
         for function, unit in (("model_current_limit_uA", "A"), ("model_power_limit_uW", "W"))
     }

@@ -7,16 +7,19 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from bmsgen.errors import naming, require_celsius
+from bmsgen.errors import InputError, naming, require_celsius
 from bmsgen.files import Content, read_content
 from bmsgen.logs.columns.conversion import Measured, convert
 from bmsgen.logs.columns.options import Options, ReadOptions, checked_options
 from bmsgen.logs.columns.record import Record, read_record
+from bmsgen.logs.columns.series import probes_of_cells
+from bmsgen.logs.columns.temperature import read_temperature
 from bmsgen.logs.formats.frames import open_object
 from bmsgen.logs.formats.limits import MAX_FILE_BYTES
 from bmsgen.logs.formats.opening import open_bytes
-from bmsgen.logs.log import Log, log_without_copy
+from bmsgen.logs.log import Log, log_without_copy, measured_voltage
 from bmsgen.logs.notes import Notes
+from bmsgen.logs.repair.faults import filled
 from bmsgen.logs.repair.gaps import leave_out
 from bmsgen.logs.repair.order import runs_backward
 from bmsgen.logs.repair.pipeline import repair
@@ -47,13 +50,37 @@ def read_log(source: Any, *, temperature_C: float | None = None, **options: Unpa
     temperature_C: stands in for a channel that the file lacks.
     columns: a heading, or a number from 1, for any of time, current, voltage, temperature, charge, step and cycle.
     units: for any of the first five, such as {"current": "mA"}.
-    sheet, run: which worksheet or MATLAB struct, and which of several runs in one file, from 1.
+    sheet, run: which worksheet, MATLAB struct or file of an archive, and which of several runs in one file, from 1.
     sign: "charge" or "discharge", whichever the file counts as positive.
     steps, cycles, time_range_s: the part to keep. Either end of the range may be None.
+    cell: of cells in series, one by its number from 1, or "mean".
+    series_cells: how many the pack's voltage is across, for the mean cell.
     """
     reading = read(source, options, temperature_C=temperature_C)
     reading.notes.announce(reading.log.name)
     return reading.log
+
+
+def read_cells(source: Any, *, temperature_C: float | None = None, **options: Unpack[ReadOptions]) -> list[Log]:
+    """A log for each cell of a series string, with the same times and currents. The options are those of `read_log`."""
+    reading = read(source, options | {"cell": "mean"}, temperature_C=temperature_C)
+    log, samples, channels = reading.log, reading.samples, reading.record.rows.channels
+    if not (cells := channels.get("cell_voltage")):
+        raise InputError(f"{log.name}: it has no voltage for each cell. Name those columns V1, V2 and so on.")
+    reading.notes.announce(log.name)
+    volts = np.array([filled(log.time_s, samples.column(cell.values), only_short=False)[0] for cell in cells])
+    volts += measured_voltage(log) - volts.mean(axis=0)  # Only samples that a repair put in differ.
+    temperatures_C = [log.temperature_C] * len(cells)
+    for k, probe in enumerate(probes_of_cells(channels.get("temperature", []), len(cells))):
+        alone = replace(reading.record, rows=replace(reading.record.rows, channels={"temperature": [probe]}))
+        with np.errstate(all="ignore"):
+            own_C = read_temperature(alone, reading.measured.current_A, checked_options(options), {}, Notes())
+        if own_C is not None and not np.isnan(own_C := samples.column(own_C)).all():
+            temperatures_C[k] = filled(log.time_s, own_C, only_short=False)[0]
+    return [
+        replace(log, voltage_V=voltage_V, temperature_C=at_C, name=f"{log.name}, cell {k}")
+        for k, (voltage_V, at_C) in enumerate(zip(volts, temperatures_C, strict=True), 1)
+    ]
 
 
 def read(

@@ -71,6 +71,8 @@ class ReadingKeys(Table):
     sign: Annotated[str, one_of(SIGNS)] | None = None
     sheet: str | None = None
     run: int | None = None
+    cell: int | str | None = None
+    series_cells: int | None = None
     steps: list[int] | int | None = None
     cycles: list[int] | int | None = None
     time_range_s: Annotated[list[Annotated[float, AllowInfNan()]], AfterValidator(_pair)] | None = None

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import zipfile
 from datetime import datetime, timedelta
 from types import SimpleNamespace
 
@@ -72,6 +73,19 @@ def workbook(sheets, formats=None, corner=(0, 0)):
                 for column, cell in enumerate(row):
                     sheet.write(corner[0] + k, corner[1] + column, cell, styles.get(column))
     return file.getvalue()
+
+
+def zipped(files):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+    return file.getvalue()
+
+
+def rezipped(change, rows=(("time_s", "current_A", "voltage_V", "temperature_C"), (0, 1, 3, 25))):
+    """A workbook with this change to its sheet's XML."""
+    source = zipfile.ZipFile(io.BytesIO(workbook({"a": rows})))
+    return zipped({name: (change if "sheet1" in name else bytes)(source.read(name)) for name in source.namelist()})
 
 
 def matlab(variables, **options):

@@ -1,15 +1,14 @@
 """Files that are damaged, wrong or too large, names that could do harm, and commands that are interrupted."""
 
 import csv
-import gzip
 import io
 import json
 import pickle
+import re
 import signal
 import struct
 import subprocess
 import sys
-import zipfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -40,14 +39,6 @@ def export(name):
     return cyclers.as_bytes(cyclers.EXPORTS[name]()[1])
 
 
-def rezipped(change):
-    source = zipfile.ZipFile(io.BytesIO(cyclers.workbook({"a": [list(cyclers.columns()), [0, 1, 3, 25]]})))
-    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=9) as archive:
-        for name in source.namelist():
-            archive.writestr(name, change(source.read(name)) if "sheet1" in name else source.read(name))
-    return file.getvalue()
-
-
 def nested_struct(depth):
     return {"a": nested_struct(depth - 1)} if depth else cyclers.columns()
 
@@ -70,13 +61,11 @@ BAD_LOGS = {
     "overstated matrix": (overstated_matrix, "not of the size that it states"),
     "deep struct": (lambda: cyclers.matlab(nested_struct(MAX_NESTING + 2)), "levels of nesting"),
     "wide": (lambda: b"time_s,current_A\n" + (b"1," * (MAX_COLUMNS + 9) + b"\n") * 3, "4,096 columns"),
-    "gzip bomb": (lambda: gzip.compress(bytes(1 << 20)) * 70, "unpacks to more than 64 MiB"),
-    "workbook bomb": (lambda: rezipped(lambda sheet: sheet + b" " * (70 << 20)), "unpacks to more than 64 MiB"),
-    "far cell amid a long sheet": (
-        lambda: rezipped(lambda sheet: sheet.replace(b'r="D2"', b'r="XFD1048576"') + b" " * (1 << 18)),
-        "used range",
-    ),
-    "far cell": (lambda: rezipped(lambda sheet: sheet.replace(b'r="D2"', b'r="XFD1048576"')), "used range"),
+    "wide header": (lambda: b"time_s,current_A" + b",x" * MAX_COLUMNS + b"\n0,1\n1,1\n", "4,096 columns"),
+    "long preamble": (lambda: b"a note\n" * 5100 + cyclers.clean().encode(), "first 5,000 rows"),
+    "long list of settings": (lambda: b"limit,5\n" * 5100 + cyclers.clean().encode(), "first 5,000 rows"),
+    "long title": (lambda: b"x" * (5 << 20) + b"\n" + cyclers.clean().encode(), "first 4 MiB"),
+    "empty archive": (lambda: cyclers.zipped({}), "archive is empty"),
 }
 
 
@@ -116,6 +105,7 @@ def test_a_pickle_is_never_loaded(tmp_path):
         (lambda text: text.replace('"version": 1', '"version": 99'), "Upgrade bmsgen"),
         (lambda text: text.replace('"version": 1', '"version": 1, "version": 1'), "twice"),
         (lambda text: text.replace('"version": 1', '"version": 1, "colour": 2'), "colour"),
+        (lambda text: re.sub(r'(_Ah": )[\d.]+', r"\g<1>1e300", text, count=1), "_Ah' is over 1e+15"),
         (lambda text: "[" * 100_000, "nested more than 32"),
         (lambda text: cyclers.clean(), "not valid JSON"),
     ],

@@ -18,6 +18,9 @@ from tests.logs.cyclers import TRUTH, assert_is_truth, records
 
 pytestmark = pytest.mark.filterwarnings("ignore::bmsgen.BmsgenWarning")
 
+OURS = "rows duration_s voltage_min_V voltage_max_V current_min_A current_max_A".split()
+THEIRS = "rows duration_s v_min_V v_max_V i_min_A i_max_A".split()
+
 
 def inspect(*arguments):
     result = CliRunner().invoke(main, ["inspect", *map(str, arguments)], catch_exceptions=False)
@@ -40,14 +43,31 @@ def test_every_measured_export_gives_its_published_values(measured):
     with (measured.DATA / "exports" / "expected.csv").open() as table:
         expected = [row for row in csv.DictReader(table) if not row["file"].endswith(".mpr")]
     assert len(expected) > 25
-    ours = "rows duration_s voltage_min_V voltage_max_V current_min_A current_max_A".split()
-    theirs = "rows duration_s v_min_V v_max_V i_min_A i_max_A".split()
     for row in expected:
         facts = inspect(measured.DATA / "exports" / row["file"], "--json")
-        assert [facts[key] for key in ours] == pytest.approx([float(row[key]) for key in theirs], rel=1e-5), row["file"]
+        assert [facts[key] for key in OURS] == pytest.approx([float(row[key]) for key in THEIRS], rel=1e-5), row["file"]
         assert any("out of order" in repair for repair in facts["repairs"]) == (row["time_steps_back"] != "0")
-        assert any("years" in doubt for doubt in facts["doubts"]) == ("3600 times" in row["notes"])
+        assert any("unlike most cells" in doubt for doubt in facts["doubts"]) == ("3600 times" in row["notes"])
         assert not any("discharge as positive" in repair for repair in facts["repairs"])
+
+
+def test_every_awkward_measured_file_gives_its_published_values_or_a_question(measured):
+    with (measured.DATA / "more-exports" / "expected.csv").open() as table:
+        expected = list(csv.DictReader(table))
+    assert len(expected) == 15
+    for row in expected:
+        path = measured.DATA / "more-exports" / row["file"]
+        if not row["rows"]:
+            result = CliRunner().invoke(main, ["inspect", str(path)])
+            assert result.exit_code == 2
+            assert inspect(path, "--json", *result.stderr.split()[-2:])["rows"] == 300
+            continue
+        facts = inspect(path, "--json")
+        assert [facts[key] for key in OURS] == pytest.approx([float(row[key]) for key in THEIRS], rel=1e-5), row["file"]
+        assert facts["temperature_min_C"] is None or facts["temperature_min_C"] > 15
+        if "zketech" in row["file"]:
+            kinds = [segment["kind"] for segment in facts["segments"]]
+            assert (kinds.count("discharge"), kinds.count("charge")) == (8, 2)
 
 
 def test_biologics_binary_file_is_refused_with_advice(measured):
@@ -176,10 +196,12 @@ def test_structs_are_joined_where_the_voltage_runs_on(tmp_path):
             "time_s": TRUTH.time_s[: rows.stop - rows.start]
         }
 
-    scripts = {"script1": script(slice(0, 25)), "script2": script(slice(25, 60)), "other": script(slice(12, 20))}
+    scripts = {"script1": script(slice(0, 25)), "script2": script(slice(25, 60))}
     (path := tmp_path / "log.mat").write_bytes(cyclers.matlab({"data": scripts}))
-    with pytest.warns(BmsgenWarning, match="but not 'data.other'"):
-        assert_is_truth(read_log(path))
+    assert_is_truth(read_log(path))
+    path.write_bytes(cyclers.matlab({"data": scripts | {"other": script(slice(12, 20))}}))
+    with pytest.raises(InputError, match=r"separate tests.*--sheet data\.script1"):
+        read_log(path)
     assert len(read_log(path, sheet="script2")) == 35
 
 

@@ -198,17 +198,15 @@ def test_the_counter_gives_a_unit_that_a_heading_lacks(pulses):
 
 def test_a_unit_that_nothing_confirms_is_named_as_a_doubt(pulses):
     repaired(renamed(pulses, time_s="time", current_A="current"), "'time' has no unit", "'current' has no unit")
-    repaired(pulses | {"current_A": 1e3 * pulses["current_A"]}, "too little for most")
+    repaired(pulses | {"current_A": 1e3 * pulses["current_A"]}, "unlike most cells")
     repaired(pulses | {"Ah": 60 * charge_Ah(pulses)}, "counts 60 times")
 
 
-def test_a_current_without_a_sign_takes_it_from_the_counters_or_is_doubted(pulses):
+def test_a_current_without_a_sign_takes_it_from_the_counters_or_the_voltage(pulses):
     unsigned = pulses | {"current_A": np.abs(pulses["current_A"])}
     counters = COUNTERS["a pair"](np.diff(charge_Ah(pulses), prepend=0))
     assert_same(repaired(unsigned | counters, "no sign"), pulses)
-    with pytest.warns(BmsgenWarning) as caught:
-        read_log(unsigned)
-    assert any("never negative" in str(warning.message) for warning in caught)
+    assert_same(repaired(unsigned, "that of the voltage's response"), pulses)
 
 
 def test_charges_alone_are_not_turned_round_by_their_tapers():
@@ -275,7 +273,6 @@ def test_a_drive_cycle_is_no_ocv_test(tmp_path, drive):
 @pytest.mark.parametrize("way", [1, -1])
 def test_a_current_of_one_sign_takes_its_own_from_a_signed_counter(way):
     columns = cyclers.columns() | {"current_A": way * np.abs(TRUTH.current_A)}
-    repaired(columns, "is never")
     assert_is_truth(repaired(columns | {"Ah": way * TRUTH.charge_Ah}, "given that of 'Ah'"))
 
 

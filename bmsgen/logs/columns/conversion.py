@@ -11,8 +11,9 @@ from bmsgen.logs.columns.options import Options
 from bmsgen.logs.columns.polarity import signed_current
 from bmsgen.logs.columns.record import Record
 from bmsgen.logs.columns.rows import in_standard_units
+from bmsgen.logs.columns.scales import settle_units
 from bmsgen.logs.columns.temperature import read_temperature
-from bmsgen.logs.columns.units import Source, check_assumed_units, read_voltage, stated_unit, units_by_counter
+from bmsgen.logs.columns.units import Source, read_voltage, stated_unit
 from bmsgen.logs.formats.vocabulary import CHARGE_UNITS
 from bmsgen.logs.notes import Notes, quoted
 
@@ -45,17 +46,15 @@ def convert(record: Record, options: Options, notes: Notes) -> Measured:
         current_A = np.where(step_s > 0, 3600 * current_A / step_s, 0)
         notes.repairs.append(f"there is no current column, so {quoted(current.heading)} was divided by the time step.")
     voltage_V = None
-    if voltage := rows.first("voltage"):
-        voltage_V, sources["voltage"] = read_voltage(voltage, options, notes)
-    current_A, sign = signed_current(time_s, current_A, voltage_V, rows, options.sign, notes)
+    if "voltage" in rows.channels:
+        voltage_V, sources["voltage"] = read_voltage(record, options, notes)
+    current_A, sign = signed_current(time_s, current_A, voltage_V, record, options.sign, notes)
     counter = find_counter(rows, time_s, current_A)
-    if counter:
-        time_s, current_A, counter = units_by_counter(counter, time_s, current_A, sources, notes)
+    time_s, current_A, counter = settle_units(time_s, current_A, voltage_V, counter, sources, notes)
     if counter:
         stated = counter.channels[0].unit
         unit = stated.name if stated else "Ah" if abs(counter.ratio) == 1 else "mAh"
         sources["charge"] = Source(counter.heading, unit, "agrees with the current")
-    current_A = check_assumed_units(time_s, current_A, voltage_V, sources, notes)
-    temperature_C = read_temperature(record, options, sources, notes)
+    temperature_C = read_temperature(record, current_A, options, sources, notes)
     sources |= {key: Source(rows.channels[key][0].heading) for key in ("step", "cycle") if key in rows.channels}
     return Measured(time_s, current_A, voltage_V, temperature_C, counter, sources, sign)

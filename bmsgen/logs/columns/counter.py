@@ -6,6 +6,7 @@ import numpy as np
 
 from bmsgen.arrays import Floats, Ints, Mask
 from bmsgen.logs.columns.rows import Channel, Rows, in_standard_units
+from bmsgen.logs.scans import extremes
 
 _WINDOW_ROWS = 100_000
 _BLOCKS = 24
@@ -55,6 +56,8 @@ def find_counter(rows: Rows, time_s: Floats, current_A: Floats) -> Counter | Non
     ]
     if (charged := rows.first("charged")) and (discharged := rows.first("discharged")):
         options.insert(0, Counter((charged, discharged), False))
+    elif extremes(current_A).low * extremes(current_A).high >= 0:  # One of a pair is enough if it flows one way.
+        options += [Counter((channel,), False) for channel in (charged, rows.first("discharged")) if channel]
     if not options or len(time_s) < 2:
         return None
     peak = int(np.argmax(np.nan_to_num(np.abs(current_A[:: (stride := len(time_s) // _WINDOW_ROWS + 1)])))) * stride

@@ -1,5 +1,6 @@
 """A table's rows of data, apart from its blank lines, comments, repeated headers and damaged rows."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ import polars as pl
 from bmsgen.errors import InputError
 from bmsgen.logs.columns.rows import TIMES, Channel, Rows
 from bmsgen.logs.columns.times import seconds
-from bmsgen.logs.formats.headings import Column, Query, recognise
+from bmsgen.logs.formats.headings import VAGUE, Column, Query, recognise
 from bmsgen.logs.formats.numbers import BadField, numbers, uses_decimal_comma
 from bmsgen.logs.formats.table import LINE, RAGGED, Book, Table
 from bmsgen.logs.notes import Notes, in_all, quoted
@@ -24,7 +25,7 @@ def candidates(book: Book, query: Query, sheet: str | None = None) -> list[Table
     tables = list(book.tables)
     if sheet is not None:
         tables = [table for table in tables if table.name == sheet] or [
-            table for table in tables if table.name and f".{table.name}".lower().endswith(f".{sheet}".lower())
+            table for table in tables if re.search(rf"(?i)(^|[./]){re.escape(sheet)}($|[./(])", table.name)
         ]
         if not tables:
             names = [table.name for table in book.tables if table.name]
@@ -32,8 +33,13 @@ def candidates(book: Book, query: Query, sheet: str | None = None) -> list[Table
             raise InputError(f"there is no sheet or struct {quoted(sheet)}. {remedy}")
     if not tables:
         raise InputError("it has no sheet of data. Export it again.")
-    scores = [query.score(table.headings, table.units) for table in tables]
+    scores = [(*query.score(t.headings, t.units), not _is_vague(t, query)) for t in tables]
     return [table for table, score in zip(tables, scores, strict=True) if score == max(scores)]
+
+
+def _is_vague(table: Table, query: Query) -> bool:
+    found = query.find(table.headings, table.units)
+    return any(found[key][0].rank == VAGUE for key in found)
 
 
 def listed(names: Sequence[str]) -> str:
@@ -88,7 +94,9 @@ def _channel(fields: pl.Series, query: Query, key: str, column: Column, comma: b
     if np.isinf(extremes(array).peak):
         array = np.where(np.isinf(array), np.nan, array)
     array.setflags(write=False)
-    return Channel(column.heading or f"column {column.position + 1}", array, unit, written_as)
+    return Channel(
+        column.heading or f"column {column.position + 1}", array, unit, written_as, "", column.position, column.rank
+    )
 
 
 def _only_data(

@@ -14,6 +14,7 @@ from bmsgen.logs.notes import quoted
 
 NAMEABLE = ("time", "current", "voltage", "temperature", "charge", "step", "cycle")
 SIGNS = ("charge", "discharge")
+_MAX_SERIES_CELLS = 1000
 
 
 class ReadOptions(TypedDict, total=False):
@@ -25,6 +26,8 @@ class ReadOptions(TypedDict, total=False):
     steps: int | Sequence[int] | None
     cycles: int | Sequence[int] | None
     time_range_s: tuple[float | None, float | None] | None
+    cell: int | str | None
+    series_cells: int | None
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,9 @@ class Options:
     steps: tuple[int, ...] = ()
     cycles: tuple[int, ...] = ()
     time_range_s: tuple[float, float] | None = None
+    cell: int | str | None = None
+    """A number from 1, or "mean"."""
+    series_cells: int | None = None
 
 
 def checked_options(given: ReadOptions) -> Options:
@@ -52,7 +58,13 @@ def checked_options(given: ReadOptions) -> Options:
         raise InputError(
             f"--sign is {quoted(sign)}. Give the one that the file counts as positive: charge or discharge."
         )
-    query = Query(QUANTITIES, [("time", "step_time", "clock"), ("current", "increment")], ("voltage",), columns)
+    cell, series_cells = given.get("cell"), given.get("series_cells")
+    if cell not in (None, "mean") and not (isinstance(cell, Integral) and int(cell) > 0):
+        raise InputError(f"--cell is {quoted(cell)}. Give a number from 1, or mean. Only `replay` takes all.")
+    if series_cells is not None and not (isinstance(series_cells, Integral) and 0 < series_cells <= _MAX_SERIES_CELLS):
+        raise InputError(f"--series is {quoted(series_cells)}. Give the number of cells, 1 to {_MAX_SERIES_CELLS:,}.")
+    currents = "current", "increment", "charge_current", "discharge_current"
+    query = Query(QUANTITIES, [("time", "step_time", "clock"), currents], ("voltage",), columns)
     return Options(
         query,
         {key: _unit(query, key, text) for key, text in units.items()},
@@ -62,6 +74,8 @@ def checked_options(given: ReadOptions) -> Options:
         _whole_numbers(given.get("steps"), "--step"),
         _whole_numbers(given.get("cycles"), "--cycle"),
         _span(given.get("time_range_s")),
+        int(cell) if isinstance(cell, Integral) else cell,
+        series_cells and int(series_cells),
     )
 
 

@@ -1,4 +1,4 @@
-"""Choosing among a file's sheets, structs and runs, and joining those that are one test."""
+"""A file's record of one test: the right table, run and columns."""
 
 import re
 from dataclasses import dataclass
@@ -8,18 +8,21 @@ import numpy as np
 import polars as pl
 
 from bmsgen.errors import InputError
+from bmsgen.logs.columns.choice import chosen_channel, net_current
 from bmsgen.logs.columns.extraction import candidates, listed, read_rows
 from bmsgen.logs.columns.options import Options
-from bmsgen.logs.columns.rows import TIMES, Rows, in_standard_units, joined, require_agreement
+from bmsgen.logs.columns.parts import read_parts
+from bmsgen.logs.columns.rows import TIMES, Rows, require_agreement
+from bmsgen.logs.columns.series import choose_cell
 from bmsgen.logs.columns.side_sheets import add_side_temperature
-from bmsgen.logs.formats.headings import Column, Query, words_of
+from bmsgen.logs.formats.headings import QUALIFIED, VAGUE, Column, Query, words_of
 from bmsgen.logs.formats.table import Book, Table
 from bmsgen.logs.formats.vocabulary import SUMMARY_SHEET, Vendor, vendor_of
 from bmsgen.logs.notes import Notes, quoted
 from bmsgen.logs.scans import extremes
 
-_CONTINUOUS_V = 0.02
-_MAX_PROBES = 16
+_MAX_CANDIDATES = 16
+_PAIR = "charge_current", "discharge_current"
 
 
 @dataclass(frozen=True)
@@ -33,59 +36,85 @@ class Record:
     time_key: str
     part_starts: tuple[int, ...] = ()
     """The first row of each later part."""
+    has_pauses: bool = False
+    """Whether the time between the parts is known, and was not logged."""
 
 
 def read_record(book: Book, options: Options, notes: Notes) -> Record:
     tables = candidates(book, options.query, options.sheet)
-    tables = [table for table in tables if not re.match(SUMMARY_SHEET, table.name)] or tables
+    tables = [table for table in tables if not re.match(SUMMARY_SHEET, table.name.rpartition("/")[2])] or tables
     vendor = vendor_of(tables[0].headings)
-    parts = [_rows(tables[0], vendor, options.query, notes)]
-    for table in tables[1:]:
-        later_notes = Notes()
-        try:
-            later = _rows(table, vendor, options.query, later_notes)
-        except InputError:
-            break
-        if not _follows(parts[-1], later, book.in_sequence, table.name.startswith(tables[0].name)):
-            break
-        parts.append(later)
-        notes.repairs += [f"in {quoted(table.name)}, {sentence}" for sentence in later_notes.repairs]
-    names = [table.name for table in tables]
-    used, unused = names[: len(parts)], names[len(parts) :]
-    if len(used) > 1:
-        notes.repairs.append(f"{listed(used)} follow on from each other, and were joined. Give --sheet for one alone.")
-    if unused:
-        notes.doubts.append(f"read {listed(used)}, but not {listed(unused)}. Give --sheet to choose.")
-    rows = joined(parts) if len(parts) > 1 else parts[0]
+    parts = read_parts(tables, lambda table, said: _rows(table, vendor, options, said), book.has_default, notes)
+    rows = parts.rows
     if "temperature" not in rows.channels:
-        add_side_temperature(rows, [table for table in book.tables if table.name not in names], notes)
-    _warn_of_unused_columns(tables[0], rows, options.query, notes)
-    part_starts = np.cumsum([len(part) for part in parts[:-1]], dtype=int).tolist()
+        folder = tables[0].name.rpartition("/")[0]  # In an archive, another file's is not this test's.
+        names = {table.name for table in tables}
+        sides = [t for t in book.tables if t.name not in names and t.name.rpartition("/")[0] == folder]
+        add_side_temperature(rows, sides, notes)
     rows = _chosen_run(rows, options.run, notes)
+    choose_cell(rows, options, notes)
+    _warn_of_unused_columns(tables[0], rows, options.query, notes)
     _warn_of_other_cells(rows, notes)
-    return Record(book.format, vendor, tuple(filter(None, used)), rows, _time_key(rows), tuple(part_starts))
+    names_used = tuple(filter(None, parts.names))
+    return Record(book.format, vendor, names_used, rows, rows.time_key, parts.starts, parts.are_dated)
 
 
 def _warn_of_unused_columns(table: Table, rows: Rows, query: Query, notes: Notes) -> None:
-    """Warn of an unrecognised heading that looks like a voltage or temperature, if the log has none."""
+    """Warn of a heading that looks like a voltage or temperature but was not taken for it, if the log has none."""
     found = query.find(table.headings, table.units)
-    taken = {column.position for columns in found.values() for column in columns}
+    taken = {c.position for key, each in found.items() for c in each if c.rank < VAGUE and key != "cell_voltage"}
     others = [heading for k, heading in enumerate(table.headings) if k not in taken]
-    for key, hint in (("voltage", r"\bvolt|电压"), ("temperature", r"\btemp|温度|\b(deg ?c|t c)$")):
+    for key, hint in (("voltage", r"\bvolt|电压|. m?v$"), ("temperature", r"\btemp|温度|\b(deg ?c|t c)$")):
         unknown = [heading for heading in others if re.search(hint, " ".join(words_of(heading)))]
-        if unknown and key not in found and key not in rows.channels:
+        if unknown and key not in rows.channels and all(column.rank == VAGUE for column in found.get(key, ())):
             notes.doubts.append(
                 f"{quoted(unknown[0])} was not taken for the cell's {key}. Give --column {key}=NAME if it is."
             )
 
 
-def _time_key(rows: Rows) -> str:
-    return next(key for key in TIMES if key in rows.channels)
+def _rows(table: Table, vendor: Vendor | None, options: Options, notes: Notes) -> Rows:
+    """With one column for the current, and at most one for the voltage."""
+    found, query = _candidate_columns(table, vendor, options), options.query
+    time_key = next(key for key in TIMES if key in found)
+    # Dates are slow to parse, and beside another time a few are enough.
+    core, as_text = (time_key, "current", *_PAIR, "voltage"), ["clock"] * (time_key != "clock")
+    rows = read_rows(table, query, found, core, first_notes := Notes(), as_text)
+    if _PAIR[0] in found:
+        rows.channels["current"] = [net_current(*(rows.channels.pop(key)[0] for key in _PAIR))]
+    chosen: dict[str, int | None] = {
+        key: chosen_channel(rows, key, notes) for key in ("current", "voltage") if key in rows.channels
+    }
+    if chosen["current"] is None:
+        raise InputError(
+            f"no current_A column, as the voltage does not respond to {listed([c.heading for c in found['current']])}. "
+            "Name it with --column current=NAME."
+        )
+    if any(k != 0 for k in chosen.values()) and _PAIR[0] not in found:  # Rows were judged by the first candidates.
+        found |= {key: [] if k is None else [found[key][k]] for key, k in chosen.items()}
+        chosen = {key: 0 for key in chosen if found[key]}
+        rows = read_rows(table, query, {key: each for key, each in found.items() if each}, core, notes, as_text)
+    else:
+        notes.repairs += first_notes.repairs
+        notes.doubts += first_notes.doubts
+    for key, k in chosen.items():
+        rows.channels[key] = [] if k is None else [rows.channels[key][k]]
+    for key in (key for key in (time_key, "current", "voltage", "step", "cycle") if key in rows.channels):
+        if alive := [channel for channel in rows.channels[key] if not np.isnan(extremes(channel.values).high)]:
+            rows.channels[key] = alive
+        elif key in (time_key, "current"):
+            raise InputError(f"{rows.channels[key][0].first_fault}. Give a file with numbers in that column.")
+        elif (dead := rows.channels.pop(key)) and key == "voltage":
+            notes.repairs.append(f"{quoted(dead[0].heading)} holds no numbers, so the voltage was left out.")
+    if time_key != "clock":
+        times = rows.channels[time_key]
+        require_agreement(times, [each.rank for each in times], "time_s", "Choose with --column time=NAME.")
+    return rows
 
 
-def _rows(table: Table, vendor: Vendor | None, query: Query, notes: Notes) -> Rows:
-    found = query.require(table.headings, table.units)
-    if vendor and vendor.step_time and "time" not in query.named:
+def _candidate_columns(table: Table, vendor: Vendor | None, options: Options) -> dict[str, list[Column]]:
+    """Only those that could be chosen, as each takes time to parse."""
+    found, named = table.require(options.query), options.query.named
+    if vendor and vendor.step_time and "time" not in named:
         for column in [
             c for c in found.get("time", ()) if re.fullmatch(vendor.step_time, "".join(words_of(c.heading)))
         ]:
@@ -93,30 +122,28 @@ def _rows(table: Table, vendor: Vendor | None, query: Query, notes: Notes) -> Ro
             found.setdefault("step_time", []).append(column)
     _take_bare_t_for_temperature(found)
     _prefer_mean_current(found)
-    found.setdefault("current", found.pop("increment", []))
-    found = {key: columns[:_MAX_PROBES] for key, columns in found.items() if columns}
-    time_key = next(key for key in TIMES if key in found)
-    if time_key == "time":
-        found.pop("step_time", None)
-    # Dates are slow to parse, and beside another time a few are enough.
-    core, as_text = (time_key, "current", "voltage"), ["clock"] * (time_key != "clock")
-    rows = read_rows(table, query, found, core, notes, as_text)
-    for key in (*core, "step", "cycle"):
-        if key not in rows.channels:
-            continue
-        alive = [k for k, channel in enumerate(rows.channels[key]) if not np.isnan(extremes(channel.values).high)]
-        if alive:
-            rows.channels[key] = [rows.channels[key][k] for k in alive]
-            if key in core and key != "clock":
-                option = f"Choose with --column {key.removeprefix('step_')}=NAME."
-                require_agreement(
-                    rows.channels[key], [found[key][k].rank for k in alive], query[key].label or key, option
-                )
-        elif key in (time_key, "current"):
-            raise InputError(f"{rows.channels[key][0].first_fault}. Give a file with numbers in that column.")
-        elif (dead := rows.channels.pop(key)) and key == "voltage":
-            notes.repairs.append(f"{quoted(dead[0].heading)} holds no numbers, so the voltage was left out.")
-    return rows
+    known = {column.position for columns in found.values() for column in columns if column.rank < VAGUE}
+    for key in ("time", "current", "voltage"):
+        columns = [c for c in found.get(key, ()) if c.rank < VAGUE or c.position not in known]
+        has_plain = any(c.rank < QUALIFIED for c in columns) or (key == "time" and any(map(found.get, TIMES[1:])))
+        found[key] = [c for c in columns if c.rank < QUALIFIED or not has_plain][:_MAX_CANDIDATES]
+    if not any(column.rank < VAGUE for column in found["current"]):
+        if all(key in found for key in _PAIR):
+            found["current"] = []
+        else:
+            found["current"] = next(filter(None, map(found.get, (*_PAIR, "increment"))), found["current"])
+    unused = ["increment", *_PAIR * bool(found["current"]), *["step_time"] * bool(found["time"])]
+    if not options.cell and (
+        "voltage" in named
+        or (found["voltage"] and found["voltage"][0].rank < QUALIFIED and len(found.get("cell_voltage", ())) < 2)
+    ):
+        unused.append("cell_voltage")
+    if "cell_voltage" not in found or "cell_voltage" in unused:
+        found["temperature"] = found.get("temperature", [])[:_MAX_CANDIDATES]
+    found = {key: columns for key, columns in found.items() if columns and key not in unused}
+    if not found.keys() & {"current", *_PAIR}:
+        raise InputError("no current_A column. Name it with --column current=NAME.")
+    return found
 
 
 def _take_bare_t_for_temperature(found: dict[str, list[Column]]) -> None:
@@ -138,7 +165,7 @@ def _prefer_mean_current(found: dict[str, list[Column]]) -> None:
 
 def _warn_of_other_cells(rows: Rows, notes: Notes) -> None:
     """Warn if the rows are of several cells, interleaved or one after another, as a database may export them."""
-    time = rows.channels[_time_key(rows)][0].values
+    time = rows.channels[rows.time_key][0].values
     for labels in rows.texts.get("cell", ()):
         names = labels.cast(pl.String, strict=False)
         changes = np.flatnonzero((names[1:] != names[:-1]).fill_null(False).to_numpy())
@@ -150,30 +177,9 @@ def _warn_of_other_cells(rows: Rows, notes: Notes) -> None:
             return
 
 
-def _follows(earlier: Rows, later: Rows, in_sequence: bool, is_named_alike: bool) -> bool:
-    """Whether `later` continues `earlier`: in its time or, in a format of consecutive parts, in its voltage."""
-
-    def layout(rows: Rows) -> object:
-        columns = {key: [(c.heading, c.unit, c.written_as) for c in found] for key, found in rows.channels.items()}
-        return columns, {key: len(found) for key, found in rows.texts.items()}
-
-    if layout(earlier) != layout(later):
-        return False
-    key = _time_key(earlier)
-    before, after = earlier.channels[key][0].values, later.channels[key][0].values
-    if key == "step_time":
-        return is_named_alike
-    if 0 <= after[0] - before[-1] <= 2 * np.fmax.reduce(np.diff(before), initial=0):
-        return True
-    voltages = earlier.first("voltage"), later.first("voltage")
-    if not (in_sequence and voltages[0] and voltages[1]):
-        return False
-    return bool(abs(in_standard_units(voltages[0])[-1] - in_standard_units(voltages[1])[0]) < _CONTINUOUS_V)
-
-
 def _chosen_run(rows: Rows, run: int | None, notes: Notes) -> Rows:
     """A cycler that is started again appends a new preamble, and counts the time afresh."""
-    time = rows.channels[_time_key(rows)][0].values
+    time = rows.channels[rows.time_key][0].values
     starts = [row for row in rows.restarts if time[row] < time[row - 1]]
     runs = list(pairwise([0, *starts, len(rows)]))
     if run is not None and run not in range(1, len(runs) + 1):

@@ -27,6 +27,9 @@ class Channel:
     """Otherwise "duration", "m:s" or "date", for which the values are already in seconds."""
     first_fault: str = ""
     """A message on the first field that is not a number."""
+    position: int = 0
+    rank: int = 0
+    """Of its heading among the quantity's names."""
 
 
 @dataclass
@@ -40,6 +43,10 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    @property
+    def time_key(self) -> str:
+        return next(key for key in TIMES if key in self.channels)
 
     def first(self, key: str) -> Channel | None:
         return next(iter(self.channels.get(key, ())), None)
@@ -86,15 +93,16 @@ def joined(parts: Sequence[Rows]) -> Rows:
     )
 
 
+def agree(first: Channel, second: Channel) -> bool:
+    ours, theirs = in_standard_units(first), in_standard_units(second)
+    return np.allclose(ours, theirs, rtol=1e-3, atol=1e-3 * np.nanmax(np.abs(ours), initial=0), equal_nan=True)
+
+
 def require_agreement(channels: Sequence[Channel], ranks: Sequence[int], label: str, remedy: str) -> None:
     """Columns whose headings match a quantity equally well have to hold the same values."""
-    best = [channel for channel, rank in zip(channels, ranks, strict=True) if rank == ranks[0]]
-    if len(best) < 2:
-        return
-    first, *rest = (in_standard_units(channel) for channel in best)
-    for other, values in zip(best[1:], rest, strict=True):
-        if not np.allclose(first, values, rtol=1e-3, atol=1e-3 * np.nanmax(np.abs(first), initial=0), equal_nan=True):
-            raise InputError(f"{quoted(best[0].heading)} and {quoted(other.heading)} could each be {label}. {remedy}")
+    first, *rest = (channel for channel, rank in zip(channels, ranks, strict=True) if rank == ranks[0])
+    for other in (other for other in rest if not agree(first, other)):
+        raise InputError(f"{quoted(first.heading)} and {quoted(other.heading)} could each be {label}. {remedy}")
 
 
 def in_standard_units(channel: Channel, unit: Unit | None = None) -> Floats:

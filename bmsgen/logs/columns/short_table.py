@@ -27,7 +27,7 @@ def read_table(
     with naming(path), np.errstate(all="ignore"):
         book = open_bytes(data, query, sheet)
         table, *others = candidates(book, query, sheet)
-        found = query.require(table.headings, table.units)
+        found = table.require(query)
         if others:
             notes.doubts.append(f"read the sheet {quoted(table.name)}, not {listed([other.name for other in others])}.")
         rows = read_rows(table, query, found, list(found), notes)

@@ -16,6 +16,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from bmsgen.arrays import Ints, Mask
+from bmsgen.errors import InputError
 from bmsgen.files import Content
 from bmsgen.logs.formats.limits import MAX_COLUMNS, MAX_ROWS, require_at_most
 from bmsgen.logs.formats.numbers import uses_decimal_comma
@@ -24,6 +25,7 @@ from bmsgen.logs.formats.table import RAGGED, damaged_as
 _CHUNK_BYTES = 1 << 18  # Small enough for the CPU cache.
 _TAIL_BYTES = 1 << 16
 _BATCH_BYTES = 8 << 20
+_SPARE_FIELDS = 8 << 20
 _MAX_THREADS = 8
 _TAIL_ROWS = 20
 _NEWLINE = ord("\n")
@@ -89,6 +91,8 @@ class Body:
         """Columns that start with plain numbers are parsed as such, and again as text if any field is not one."""
         if not self.rows:
             return pl.DataFrame(schema={str(k): pl.String for k in positions})
+        if self.rows * len(positions) > len(self.data) + _SPARE_FIELDS:  # Each field takes memory, written or not.
+            raise InputError(f"nearly all of its {self.rows:,} lines are empty or short. Remove those.")
         heads = {k: [row[k] for row in self.sample if k < len(row)] for k in positions}
         numeric = [k for k, fields in heads.items() if fields and all(map(_PLAIN_NUMBER.fullmatch, fields))]
         comma = uses_decimal_comma([pl.Series(heads[k]) for k in numeric])

@@ -1,6 +1,5 @@
-"""Tables that are stored by column: Parquet, Neware's binary files, and arrays and data frames in Python."""
+"""Tables that are stored by column: Neware's binary files, and arrays and data frames in Python."""
 
-import io
 import logging
 import tempfile
 from collections.abc import Mapping
@@ -12,20 +11,7 @@ import numpy as np
 import polars as pl
 
 from bmsgen.errors import InputError
-from bmsgen.logs.formats.limits import MAX_ROWS, require_at_most
 from bmsgen.logs.formats.table import Book, damaged_as, of_columns
-
-
-def open_parquet(data: bytes) -> Book:
-    def column(name: str) -> pl.Series:
-        with damaged_as("Parquet file"):
-            return frame.select(pl.nth(names.index(name))).collect().to_series()
-
-    with damaged_as("Parquet file"):
-        frame = pl.scan_parquet(io.BytesIO(data))
-        names = frame.collect_schema().names()
-        require_at_most(frame.select(pl.len()).collect().item(), MAX_ROWS, "rows")
-    return Book("Parquet", [of_columns({name: partial(column, name) for name in names})])
 
 
 def open_neware(data: bytes, suffix: str) -> Book:

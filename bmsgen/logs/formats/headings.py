@@ -14,6 +14,15 @@ _MAX_UNIT_WORDS = 4
 _GARBLED = r"(?:[\xa1-\u1fff\u2013-\u202e\u2030-\u205e\u2100-\u2fff\ufffd?])+"
 _MIN_JOINED_NAME = 4  # "timems" is a time in ms, but "tmin" need not be one in minutes.
 
+QUALIFIED, VAGUE = 10, 20
+"""The ranks of `Quantity.qualified`, from the first, and of a heading with only a hint or a unit."""
+# A word that makes a column something other than a measurement of the cell.
+_NOT_MEASURED = re.compile(
+    r"[uvi]?(min|max|set|ref|lim)(imum|point|it|ited)?|low(est)?|high(est)?|peak|target|control|cutoff|nominal|rated"
+    r"|supply|vcc|vdd|input|start|onese?t|end|initial|final|delta|diff|drop|range|offset|error|std|ripple|ocv|oc|open"
+    r"|model|sim|simulated|pred|predicted|est|estimated|aux|shunt|balance|bleed|d[qvi]|m?ah|m?wh|per|ece|ac|rms"
+)
+
 
 @dataclass(frozen=True)
 class Unit:
@@ -37,6 +46,10 @@ class Quantity:
     label: str = ""
     """The heading to recommend, if it is not the key."""
     text: bool = False
+    qualified: tuple[str, ...] = ()
+    """Names such as "avg_current", which count only where there is no plain one."""
+    hint: str | None = None
+    """A pattern for the last word of any other heading that might be this quantity. Its unit serves as well."""
 
     def unit(self, spelling: str) -> Unit | None:
         return self.units.get("".join(words_of(spelling)))
@@ -70,14 +83,32 @@ def words_of(heading: str) -> list[str]:
 def recognise(heading: str, quantity: Quantity) -> tuple[int, Unit | None] | None:
     """The rank of the heading among the quantity's names, and the unit that it states."""
     words = words_of(heading)
+    if match := _by_name(words, quantity, quantity.names, quantity.names_with_unit):
+        return match
+    # A remark may stand around the unit, as in "Total Time (Hours in hh:mm:ss.xxx)".
+    if "time" in quantity.key and (parts := re.fullmatch(r"([^(\[]+)[(\[]([^/]+)[)\]]\s*", heading[:_MAX_HEADING])):
+        unit = next(filter(None, map(quantity.units.get, words_of(parts[2]))), None)
+        if unit and (match := _by_name(words_of(parts[1]), quantity, quantity.names, None)):
+            return match[0], unit
+    spaced = words_of(re.sub(r"(?<=[a-z\d])(?=[A-Z][a-z]{2})", " ", heading[:_MAX_HEADING]))
+    last_unit = quantity.units.get(spaced[-1]) if spaced else None
+    if match := _by_name(words, quantity, quantity.qualified, None):
+        return QUALIFIED + match[0], match[1] or last_unit
+    if quantity.hint and 1 < len(spaced) < 7 and (last_unit or re.fullmatch(quantity.hint, spaced[-1])):
+        return None if any(map(_NOT_MEASURED.fullmatch, re.findall("[a-z]+", " ".join(spaced)))) else (VAGUE, last_unit)
+    return None
+
+
+def _by_name(
+    words: Sequence[str], quantity: Quantity, names: Sequence[str], names_with_unit: str | None
+) -> tuple[int, Unit | None] | None:
     whole = "".join(words)
     cuts = [len("".join(words[:k])) for k in range(max(len(words) - _MAX_UNIT_WORDS, 0), len(words))]
-    for cut in (*reversed(cuts), len(whole), *range(_MIN_JOINED_NAME, len(whole))):
+    for cut in (*reversed(cuts), len(whole), *range(_MIN_JOINED_NAME, len(whole))) if names or names_with_unit else ():
         name, unit = whole[:cut], quantity.units.get(whole[cut:])
         if unit or cut == len(whole):
             is_plural = whole[cut:] == "s" and cut not in cuts  # "Steps" is not "Step (s)".
-            patterns = (*quantity.names, quantity.names_with_unit) if unit and not is_plural else quantity.names
-            for rank, pattern in enumerate(patterns):
+            for rank, pattern in enumerate((*names, names_with_unit) if unit and not is_plural else names):
                 if pattern is not None and re.fullmatch(pattern, name.removesuffix("in") if unit else name):
                     return rank, unit or quantity.units.get(whole)
     return None
@@ -127,7 +158,9 @@ class Query:
     def score(self, headings: Sequence[str], units: Sequence[str] = ()) -> tuple[int, int]:
         """Higher is better, up to (0, 0)."""
         found = self.find(headings, units)
-        return -len(self.missing(found)), -sum(key not in found for key in self.expected)
+        return -len(self.missing(found)), -sum(
+            not any(k in found for k in (key, f"cell_{key}")) for key in self.expected
+        )
 
     def require(self, headings: Sequence[str], units: Sequence[str]) -> dict[str, list[Column]]:
         found = self.find(headings, units)
@@ -163,7 +196,7 @@ def _position(name: str | int, headings: Sequence[str]) -> int | None:
 
 
 def _trailing_unit(heading: str, quantity: Quantity) -> Unit | None:
-    if match := recognise(heading, quantity):
+    if (match := recognise(heading, quantity)) and match[0] < VAGUE:
         return match[1]
     words = words_of(heading)
     tails = ("".join(words[k:]) for k in range(max(len(words) - _MAX_UNIT_WORDS, 1), len(words)))

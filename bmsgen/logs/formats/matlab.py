@@ -1,13 +1,12 @@
 """MATLAB files: each struct of equally long vectors is a table, and so are the file's own variables."""
 
-import io
-import math
-import struct
-import warnings
-import zlib
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from functools import partial
+from contextlib import suppress
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,166 +14,128 @@ import polars as pl
 
 from bmsgen.errors import InputError
 from bmsgen.files import MAX_NESTING
-from bmsgen.logs.formats.limits import MAX_PARTS, require_at_most, require_unpackable, unpacking_limit
+from bmsgen.logs.formats.limits import MAX_PARTS, Allowance, require_at_most
+from bmsgen.logs.formats.matlab_files import ARRAY_BYTES, SUBSYSTEM, read_variables
+from bmsgen.logs.formats.matlab_objects import Objects, is_handle
 from bmsgen.logs.formats.table import Book, Table, damaged_as, of_columns
 
-_KIND = "MATLAB file"
-_HEADER_BYTES = 128
-_MATRIX, _COMPRESSED = 14, 15
-_ELEMENT_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, _MATRIX, 16, 17, 18}
-_CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
-_PLAIN_PARTS = {_CELL: 3, _STRUCT: 5, _OBJECT: 6, _SPARSE: 6, _FUNCTION: 3}  # Those that are not nested arrays.
-_TEXT_TAGS = 48
-_COMPLEX = 0x800
+_DATE_FIELD = r"(?i)(start_?)?(date|time|date_?time|time_?stamp)(_?start)?|start"
+_CELL_FIELD = r"(?i)(cell|battery|channel)_?(id|no|number|name)?|barcode|serial(_?(no|number))?"
+_DAY_1970 = 719529  # As MATLAB numbers the days.
 
 
-def open_matlab(data: bytes) -> Book:
-    with damaged_as(_KIND):
-        variables = _read_hdf5(data) if data.startswith(b"MATLAB 7.3") else _read_level5(data)
-        tables: list[Table] = []
-        for table in _tables(variables, "", 0):
+def open_matlab(data: bytes, allowance: Allowance) -> Book:
+    tables: list[Table] = []
+    with damaged_as("MATLAB file"):
+        variables = read_variables(data, allowance)
+        for table in _Walk(variables.pop(SUBSYSTEM, None), allowance).tables(variables, "", 0):
             tables.append(table)
             require_at_most(len(tables), MAX_PARTS, "structs")
     if not tables:
-        raise InputError(
-            "it holds no vectors. A table or timetable cannot be read outside MATLAB: save "
-            "table2struct(T, 'ToScalar', true), or use writetable."
-        )
-    return Book("MATLAB", tables, in_sequence=True)
+        raise InputError("it holds no vectors. Save the time, the current and the voltage as a table or a struct.")
+    return Book("MATLAB", tables, has_default=False)
 
 
-def _read_level5(data: bytes) -> dict[str, Any]:
-    from scipy.io import loadmat
+class _Walk:
+    def __init__(self, subsystem: Any, allowance: Allowance) -> None:
+        self._subsystem, self._allowance = subsystem, allowance
 
-    order = "<" if data[126:128] == b"IM" else ">"
-    unpacked, variables = 0, [data[:_HEADER_BYTES]]
-    for kind, content in _elements(memoryview(data)[_HEADER_BYTES:], order):
-        if kind == _COMPRESSED:
-            stream = zlib.decompressobj()
-            plain = stream.decompress(content, unpacking_limit(len(data)) - unpacked + 1)
-            unpacked += len(plain)
-            require_unpackable(unpacked, len(data))
-            if not stream.eof:
-                raise ValueError("a variable ends early")
-            ((kind, content),) = _elements(memoryview(plain), order)
-        if kind != _MATRIX:
-            raise ValueError("a variable is not an array")
-        _check_array(content, order, 0)
-        variables += [struct.pack(f"{order}II", _MATRIX, len(content)), bytes(content)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        loaded = loadmat(io.BytesIO(b"".join(variables)), simplify_cells=True)
-    return {name: value for name, value in loaded.items() if not name.startswith("__")}
+    @cached_property
+    def _objects(self) -> Objects:
+        return Objects(self._subsystem, self._allowance)
 
+    def _resolved(self, value: Any) -> Any:
+        return self._objects.value(value) if is_handle(value) else value
 
-def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
-    offset = 0
-    while offset + 8 <= len(data):
-        kind, size = struct.unpack_from(f"{order}II", data, offset)
-        start, stop = offset + 8, offset + 8 + size + (0 if kind == _COMPRESSED else -size % 8)
-        if kind >> 16:  # MATLAB's small data element: the tag and up to four bytes of data fill eight bytes.
-            kind, size, start, stop = kind & 0xFFFF, kind >> 16, offset + 4, offset + 8
-        if start + size > min(stop, len(data)):
-            raise ValueError("a variable ends early")
-        yield kind, data[start : start + size]
-        offset = stop
-
-
-def _check_array(content: memoryview, order: str, depth: int) -> None:
-    """scipy trusts the types, sizes and depth that a file states, and can crash on false ones."""
-    require_at_most(depth, MAX_NESTING, "levels of nesting")
-    if not (parts := list(_elements(content, order))):
-        return
-    if any(kind not in _ELEMENT_TYPES for kind, _ in parts) or len(parts[0][1]) != 8:
-        raise ValueError("an array has a part of no known type")
-    (flags,) = struct.unpack_from(f"{order}I", parts[0][1])
-    arrays = [part for kind, part in parts if kind == _MATRIX]
-    if (array_class := flags & 0xFF) != _OPAQUE:
-        count = math.prod(np.frombuffer(parts[1][1], f"{order}u4").tolist())
-        plain_parts = _PLAIN_PARTS.get(array_class, 4) + bool(flags & _COMPLEX)
-        is_container = array_class in (_CELL, _STRUCT, _OBJECT, _FUNCTION)
-        if len(parts) - len(arrays) != plain_parts or any(kind == _MATRIX for kind, _ in parts[:plain_parts]):
-            raise ValueError("an array lacks a part")
-        if (count > len(content) and array_class != _SPARSE) or (arrays and not is_container):
-            raise ValueError("an array is not of the size that it states")
-        if array_class in (_CELL, _STRUCT):
-            name_bytes = max(struct.unpack(f"{order}I", parts[3][1])[0], 1) if array_class == _STRUCT else 0
-            fields = len(parts[4][1]) // name_bytes if name_bytes else 1
-            if len(arrays) != count * fields:
-                raise ValueError("an array is not of the size that it states")
-    # A cell array of time stamps holds thousands of strings with the same tags, so one of each kind is checked.
-    keys = ((len(each), bytes(each[:_TEXT_TAGS])) if _is_text(each, order) else k for k, each in enumerate(arrays))
-    for array in dict(zip(keys, arrays, strict=True)).values():
-        _check_array(array, order, depth + 1)
-
-
-def _is_text(array: memoryview, order: str) -> bool:
-    """Whether it is a plain string: unnamed, of two dimensions, and with nothing after its characters."""
-    if len(array) < _TEXT_TAGS:
-        return False
-    words = struct.unpack_from(f"{order}12I", array)
-    return bool(words[1:3] == (8, _CHAR) and (words[5], words[9]) == (8, 0) and len(array) - _TEXT_TAGS - words[11] < 8)
-
-
-def _read_hdf5(data: bytes) -> dict[str, Any]:
-    try:
-        import h5py
-    except ImportError:
-        raise InputError(
-            "MATLAB's version 7.3 needs an extra. Run `pip install 'bmsgen[matlab]'`, or save it with '-v7'."
-        ) from None
-    unpacked = parts = 0
-
-    def read(group: Any, depth: int) -> dict[str, Any]:
-        nonlocal unpacked, parts
+    def tables(self, value: Any, name: str, depth: int) -> Iterator[Table]:
         require_at_most(depth, MAX_NESTING, "levels of nesting")
-        found = {}
-        # Soft and external links are skipped, as they could lead to another file.
-        for name in (name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)):
-            item, parts = group[name], parts + 1
-            require_at_most(parts, MAX_PARTS, "variables")
-            if isinstance(item, h5py.Group):
-                if not name.startswith("#"):
-                    found[name] = read(item, depth + 1)
-            elif item.dtype.kind in "fiu" and not (item.external or item.is_virtual):
-                unpacked += item.nbytes
-                require_unpackable(unpacked, len(data))
-                if item.attrs.get("MATLAB_class") not in (b"char", b"table", b"timetable", b"datetime", b"string"):
-                    found[name] = np.squeeze(item[()].T)
-        return found
+        self._allowance.take(ARRAY_BYTES)  # Objects can refer to one value many times.
+        value = self._resolved(value)
+        if isinstance(value, Mapping):
+            yield from self._of_struct({key: self._resolved(each) for key, each in value.items()}, name, depth)
+        elif isinstance(value, list) and len(value) > 1 and all(_is_row(each, value[0]) for each in value):
+            columns = {key: [each[key] for each in value] for key in value[0]}
+            yield from self._of_struct(columns, name, depth)
+        elif isinstance(value, list):
+            for number, each in enumerate(value, 1):
+                yield from self.tables(each, f"{name}({number})" if len(value) > 1 else name, depth + 1)
+        elif isinstance(value, np.ndarray) and value.ndim == 2 and value.size:
+            vectors = value.T if len(value) > value.shape[1] else value
+            yield of_columns({str(k): partial(self._series, each) for k, each in enumerate(vectors[:5000], 1)}, name)
 
-    with h5py.File(io.BytesIO(data)) as file:
-        return read(file, 0)
-
-
-def _tables(value: Any, name: str, depth: int) -> Iterator[Table]:
-    require_at_most(depth, MAX_NESTING, "levels of nesting")
-    if isinstance(value, Mapping):
-        vectors = {str(key): each for key, each in value.items() if _is_vector(each)}
+    def _of_struct(self, fields: dict[str, Any], name: str, depth: int) -> Iterator[Table]:
+        """A date or a cell's name that stands beside the vectors, or above them, describes their table."""
+        dates_s = {key: _date_s(each) for key, each in fields.items() if re.fullmatch(_DATE_FIELD, key)}
+        start_s = next(filter(None, dates_s.values()), None)
+        cell = " ".join(
+            str(each) for key, each in fields.items() if re.fullmatch(_CELL_FIELD, key) and _is_scalar(each)
+        )
+        vectors = {key: each for key, each in fields.items() if _is_vector(each) and not dates_s.get(key)}
+        others = {key: each for key, each in fields.items() if key not in vectors}
+        found = []
         if vectors:
             length = max(Counter(map(len, vectors.values())).items(), key=lambda pair: pair[::-1])[0]
-            makers = {key: partial(_series, each) for key, each in vectors.items() if len(each) == length}
-            yield of_columns(makers, name)
-        for key in (key for key in value if str(key) not in vectors):
-            yield from _tables(value[key], f"{name}.{key}" if name else str(key), depth + 1)
-    elif isinstance(value, list) and value and all(isinstance(each, Mapping) for each in value):
-        if all(each.keys() == value[0].keys() and all(map(np.isscalar, each.values())) for each in value):
-            yield from _tables({key: np.array([each[key] for each in value]) for key in value[0]}, name, depth + 1)
-        else:
-            for number, each in enumerate(value, 1):
-                yield from _tables(each, f"{name}({number})", depth + 1)
-    elif isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype.kind in "fiu" and min(value.shape) > 1:
-        columns = value.T if len(value) > value.shape[1] else value
-        yield of_columns({str(k): partial(_series, each) for k, each in enumerate(columns, 1)}, name)
+            makers = {key: partial(self._series, each) for key, each in vectors.items() if len(each) == length}
+            found.append(of_columns(makers, name))
+        # Cell arrays side by side, with a vector for each test, are an array of structs. Version 7.3 stores one so.
+        cells = {key: each for key, each in fields.items() if isinstance(each, list) and each}
+        if len(cells) > 1 and len(set(map(len, cells.values()))) == 1 and not cells.keys() <= vectors.keys():
+            structs = [dict(zip(cells, each, strict=True)) for each in zip(*cells.values(), strict=True)]
+            found += self.tables(structs, name, depth + 1)
+            others = {key: each for key, each in others.items() if key not in cells}
+        for key, each in others.items():
+            found += self.tables(each, f"{name}.{key}" if name else key, depth + 1)
+            require_at_most(len(found), MAX_PARTS, "structs")
+        for table in found:
+            yield replace(table, start_s=table.start_s or start_s, cell=table.cell or cell)
+
+    def _series(self, values: Any) -> pl.Series:
+        if isinstance(values, pl.Series):
+            return values
+        if isinstance(values, np.ndarray):
+            self._allowance.take(max(8 - values.itemsize, 0) * values.size)
+            return pl.Series(values.astype(np.float64))
+        if isinstance(values[0], str):
+            return pl.Series([each if isinstance(each, str) else None for each in values], dtype=pl.String)
+        return pl.Series([float(each) if _is_number(each) else None for each in values], dtype=pl.Float64)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim == 0
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, str) or _is_number(value)
+
+
+def _is_blank(value: Any) -> bool:
+    return value is None or (isinstance(value, np.ndarray) and not value.size)
+
+
+def _is_row(value: Any, first: Any) -> bool:
+    """Whether it is a struct that holds one sample, with the same fields as the first."""
+    if not (isinstance(value, Mapping) and value.keys() == first.keys()):
+        return False
+    return all(_is_scalar(each) or _is_blank(each) for each in value.values())
 
 
 def _is_vector(value: Any) -> bool:
-    if not isinstance(value, np.ndarray) or value.ndim != 1 or len(value) < 2:
-        return False
-    return value.dtype.kind in "fiubU" or (value.dtype.kind == "O" and isinstance(value[0], str))
+    if isinstance(value, list):
+        return len(value) > 1 and all(_is_scalar(each) or _is_blank(each) for each in value)
+    return isinstance(value, pl.Series | np.ndarray) and len(value.shape) == 1 and len(value) > 1
 
 
-def _series(values: Any) -> pl.Series:
-    if values.dtype.kind in "OU":
-        return pl.Series([each if isinstance(each, str) else None for each in values.tolist()], dtype=pl.String)
-    return pl.Series(values.astype(np.float64))
+def _date_s(value: Any) -> float | None:
+    """Seconds since 1970, if this is one date: a datetime, or what datevec, datenum or datestr gives."""
+    with suppress(ValueError, OverflowError):
+        if isinstance(value, pl.Series) and value.dtype == pl.Datetime and len(value) == 1 > value.null_count():
+            return float(value.dt.epoch("us")[0]) / 1e6
+        if isinstance(value, str):
+            date = datetime.fromisoformat(value) if value[:4].isdigit() else datetime.strptime(value, "%d-%b-%Y %X")
+            return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
+        if _is_number(value) and 726834 < value < 767011:
+            return (float(value) - _DAY_1970) * 86400
+        if isinstance(value, np.ndarray) and value.shape == (6,) and 1990 < value[0] < 2100 and 0 <= value[5] <= 60:
+            year, month, day, hour, minute = map(int, value[:5])
+            return datetime(year, month, day, hour, minute, tzinfo=UTC).timestamp() + float(value[5])
+    return None

@@ -1,15 +1,16 @@
 """A table of unparsed fields, and finding its header among the rows above it."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import polars as pl
 
 from bmsgen.errors import InputError
-from bmsgen.logs.formats.headings import Query
+from bmsgen.logs.formats.headings import Column, NoSuchColumn, Query
 from bmsgen.logs.formats.limits import HEADER_SEARCH_ROWS, MAX_COLUMNS, MAX_ROWS, require_at_most
 
 LINE = "line"
@@ -17,7 +18,9 @@ LINE = "line"
 RAGGED = "ragged"
 """An optional column that is true where a row has too few or too many fields."""
 
-_ROWS_TO_DATA = 12
+_TABLE_ROWS = 10  # Settings come in shorter blocks than this.
+_LONG_TABLE_ROWS = 100
+_MAX_BLANK_ROWS = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +33,18 @@ class Table:
     first_line: int = 1
     line_word: str = "row"
     doubts: Sequence[str] = ()
+    past_limit: str = ""
+    """A sentence on the limit that ended the search for a header, if one did."""
+    start_s: float | None = None
+    """When its test began, in seconds since 1970, if the file says so beside the table."""
+    cell: str = ""
+    """The cell's name, likewise."""
+
+    def require(self, query: Query) -> dict[str, list[Column]]:
+        try:
+            return query.require(self.headings, self.units)
+        except NoSuchColumn as error:
+            raise NoSuchColumn(f"{self.past_limit} So there is {error}") if self.past_limit else error from None
 
 
 @dataclass(frozen=True)
@@ -38,8 +53,8 @@ class Book:
 
     format: str
     tables: Sequence[Table]
-    in_sequence: bool = False
-    """In this format, the tables are usually consecutive parts of one test."""
+    has_default: bool = True
+    """Whether the first table is the one that a user would mean, as in a workbook."""
 
 
 @dataclass(frozen=True)
@@ -49,12 +64,28 @@ class Header:
     headings: Sequence[str]
     units: Sequence[str]
     first_data: int
-    score: tuple[int, ...]
-    """`Query.score`, then whether data follows, then the number of headings. Higher is better."""
+    match: tuple[int, int]
+    """`Query.score`."""
+    positions: Sequence[int] = ()
+    """Of the columns that were recognised."""
+    rows: int = 0
+    """Of data under it, as far as they were counted."""
+    doubts: Sequence[str] = ()
+    past_limit: str = ""
+
+    @property
+    def is_complete(self) -> bool:
+        return self.match[0] == 0 and self.rows > 0
+
+    @property
+    def score(self) -> tuple[int, ...]:
+        """Higher is better."""
+        filled = sum(1 for heading in self.headings if heading.strip())
+        return self.is_complete, not self.is_complete and self.rows >= _TABLE_ROWS, *self.match, self.rows > 0, filled
 
     @property
     def is_perfect(self) -> bool:
-        return self.score[:3] == (0, 0, 1)
+        return self.is_complete and self.match == (0, 0) and len(self.headings) > 1
 
 
 def looks_numeric(field: str) -> bool:
@@ -67,33 +98,68 @@ def is_data(row: Sequence[str]) -> bool:
 
 
 def find_header(rows: Iterable[Sequence[str]], query: Query) -> Header:
-    """The row that names the most of what is wanted, and has data under it. Failing that, the likeliest."""
-    best = Header(-1, [], [], 0, (-len(query.quantities) - len(query.named) - 1,))
-    seen_data = False
-    rows = iter(rows)
-    following = list(islice(rows, _ROWS_TO_DATA))
-    for number in range(HEADER_SEARCH_ROWS):
-        if not following:
+    """The row that names the most of what is wanted, and has the data under it. Failing that, the likeliest."""
+    headers: dict[tuple[str, ...], Header] = {}  # By their headings, as a header may be repeated.
+    counts: Counter[tuple[str, ...]] = Counter()
+    above: tuple[str, ...] = ()
+    past_limit, rows = "", iter(rows)
+    following = list(islice(rows, _MAX_BLANK_ROWS))
+    for number in range(HEADER_SEARCH_ROWS + _TABLE_ROWS):
+        if not following or (counts[above] >= _LONG_TABLE_ROWS and headers[above].match[0] == 0):
             break
         row, *following = *following, *islice(rows, 1)
-        filled = sum(1 for field in row if field.strip())
-        if not filled or (seen_data and is_data(row)):
-            continue
+        filled, header = sum(1 for field in row if field.strip()), headers.get(above)
         if len(row) > MAX_COLUMNS:
+            past_limit = f"it has more than {MAX_COLUMNS:,} columns, which is the limit."
+        elif not filled or (header and header.match[0] == 0 and number < header.first_data):
             continue
-        has_data = any(is_data(each) and 2 * len(each) > filled for each in following)
-        if is_data(row) and (numbered := query.score([""] * len(row))) >= query.score(row):
-            seen_data = True
-            found = Header(number - 1, [""] * len(row), [], number, (*numbered, True, 0))
-        else:
-            below = next((k for k, each in enumerate(following) if "".join(each).strip()), 0)
-            units = following[below] if following and _is_units(following[below], row, query) else []
-            first_data = number + 1 + (below + 1 if units else 0)
-            found = Header(number, row, units, first_data, (*query.score(row, units), has_data, filled))
-        if found.score > best.score:
-            best = found
-        if best.is_perfect and best.score[3] > 1:
-            break
+        elif header and _is_under(row, header) and not _names_more(row, header, query):
+            counts[above] += 1
+        elif number < HEADER_SEARCH_ROWS:
+            found = _as_header(number, row, following, query)
+            # A short remark amid the data does not end the table.
+            if not header or found.score > header.score or not header.positions or 2 * filled > header.score[-1]:
+                above = tuple(found.headings)
+                counts[above] += found.row < number
+                headers.setdefault(above, found)
+    best = _best_header([replace(header, rows=counts[key]) for key, header in headers.items()], query)
+    if following and not (best.rows >= _LONG_TABLE_ROWS and best.score[-1] > 1):
+        past_limit = past_limit or f"the search for a header is limited to the first {HEADER_SEARCH_ROWS:,} rows."
+    return replace(best, past_limit=past_limit)
+
+
+def _is_under(row: Sequence[str], header: Header) -> bool:
+    if header.match[0] == 0 and header.score[-1]:
+        numeric = sum(looks_numeric(row[k]) for k in header.positions if k < len(row))
+        return numeric > (0 if len(row) == len(header.headings) or is_data(row) else 1)
+    return is_data(row) and 2 * len(row) > header.score[-1]
+
+
+def _names_more(row: Sequence[str], header: Header, query: Query) -> bool:
+    """A header can look like data, if most of its headings are numbers."""
+    words = [field for field in row if field.strip() and not looks_numeric(field)]
+    return header.match[0] < 0 and len(words) > 1 and query.score(row) > header.match
+
+
+def _as_header(number: int, row: Sequence[str], following: Sequence[Sequence[str]], query: Query) -> Header:
+    """A row of data stands under a header of empty headings, whose columns the user can name by number."""
+    if is_data(row) and query.score([""] * len(row)) >= query.score(row):
+        return Header(number - 1, [""] * len(row), [], number, query.score([""] * len(row)))
+    below = next((k for k, each in enumerate(following) if "".join(each).strip()), 0)
+    units = following[below] if following and _is_units(following[below], row, query) else []
+    positions = [columns[0].position for columns in query.find(row, units).values()]
+    return Header(number, row, units, number + 1 + (below + 1 if units else 0), query.score(row, units), positions)
+
+
+def _best_header(headers: Sequence[Header], query: Query) -> Header:
+    """Of equals, the first. But a short table above a long one of another shape is a list of settings or of steps."""
+    nothing = Header(-1, [], [], 0, (-len(query.quantities) - len(query.named) - 1, 0))
+    best = max(headers, key=lambda each: each.score[: 4 if each.is_complete else None], default=nothing)
+    for later in headers:
+        is_longer = later.row > best.row and later.is_complete and later.rows > max(3 * best.rows, _TABLE_ROWS)
+        if is_longer and (best.rows <= 2 or (later.match >= best.match and later.score[-1] != best.score[-1])):
+            doubt = f"the short table in row {best.row + 1} was taken for settings. Remove the other if it is the log."
+            best = replace(later, doubts=[doubt] * (best.rows > 2))
     return best
 
 

@@ -1,5 +1,7 @@
 """Delimited text: its encoding, its separator and its header."""
 
+import codecs
+import io
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -20,17 +22,32 @@ _HEAD_BYTES = 4 << 20
 _SAMPLE_ROWS = 200
 _WRAPPED_BYTES = 1 << 13
 _WRAPPED = re.compile(rb'(?m)^(?:[^"\n]*+"[^"]{0,80}+")++[^"\n]*+$')
+_QUOTED_LINE = re.compile(rb'"((?:[^"]++|"")*+)"[ ,;\t]*+\r?$')
 GUESSED_CODE_PAGE = "Windows-1252"
 _CHINESE_CURRENT = "电流".encode("gb18030")
 
 
 def open_text(data: Content, query: Query) -> Book:
     data, encoding = _as_utf8(data)
-    book = _open(data, encoding, query)
+    book = _open(data := _without_line_quotes(data), encoding, query)
     table, head = book.tables[0], data[:_WRAPPED_BYTES]
     if query.score(table.headings, table.units) < (0, 0) and (flat := _WRAPPED.sub(_on_one_line, head)) != head:
         return _open(flat + data[_WRAPPED_BYTES:], encoding, query)
     return book
+
+
+def _without_line_quotes(data: Content) -> Content:
+    """A spreadsheet that opened the file as one column saves each line as one quoted field."""
+    lines = data[: 1 << 16].removeprefix(codecs.BOM_UTF8).splitlines()
+    filled = [line for line in lines[:-1] if line.strip(b" ,;\t")][-_SAMPLE_ROWS:]
+    if 2 * sum(bool(_QUOTED_LINE.match(line) and re.search(rb"\d.*[,;\t| ].*\d", line)) for line in filled) <= len(
+        filled
+    ):
+        return data
+    plain = io.BytesIO()
+    for line in io.BytesIO(data[:].removeprefix(codecs.BOM_UTF8)):
+        plain.write(match[1].replace(b'""', b'"') + b"\n" if (match := _QUOTED_LINE.match(line)) else line)
+    return plain.getvalue()
 
 
 def _on_one_line(match: re.Match[bytes]) -> bytes:
@@ -49,11 +66,19 @@ def _open(data: Content, encoding: str, query: Query) -> Book:
             if headers[separator].is_perfect:
                 break
     # Any line of prose splits at its spaces, so the space wins only if it finds more columns than other separators.
-    separator = max(headers, key=lambda each: (headers[each].score[:2], each != " ", headers[each].score))
+    separator = max(headers, key=lambda each: (headers[each].score[:4], each != " ", headers[each].score))
     header = headers[separator]
     description = f"text ({encoding}, {_SEPARATORS[separator]})"
     if query.missing(query.find(header.headings, header.units)):
-        return Book(description, [Table(headings=header.headings, units=header.units, load=lambda _: pl.DataFrame())])
+        past_limit = next(
+            (each.past_limit for each in headers.values() if "columns" in each.past_limit), header.past_limit
+        )
+        if len(data) > _HEAD_BYTES and len(lines) < HEADER_SEARCH_ROWS and not header.rows:
+            past_limit = past_limit or f"the search for a header is limited to the first {_HEAD_BYTES >> 20} MiB."
+        table = Table(
+            headings=header.headings, units=header.units, load=lambda _: pl.DataFrame(), past_limit=past_limit
+        )
+        return Book(description, [table])
     if separator == " ":
         data, separator = _tabbed(data[:], len(header.headings), lines[header.first_data :]), "\t"
         lines = _head(data)
@@ -90,7 +115,7 @@ def _tabbed(data: bytes, width: int, lines: Sequence[str]) -> bytes:
 
 
 def _table(data: Content, separator: str, header: Header, lines: Sequence[str]) -> Table:
-    headings, doubts = list(header.headings), []
+    headings, doubts = list(header.headings), list(header.doubts)
     rows = [split(line, separator) for line in lines[header.first_data : header.first_data + _SAMPLE_ROWS]]
     sample = [row for row in rows if is_data(row)] or [row for row in rows if "".join(row).strip()]
     above = lines[max(header.row - ROWS_ABOVE, 0) : max(header.row, 0)]

@@ -47,7 +47,7 @@ CHARGE_UNITS = spellings(
     (Unit("Ah"), "ahr amphr amphrs amphour amphours amperehour amperehours"),
     (Unit("mAh", 1e-3), "mahr mamphr mamphrs milliamphour milliamphours"),
     (Unit("uAh", 1e-6), ""),
-    (Unit("As", 1 / 3600), "coulomb coulombs"),
+    (Unit("As", 1 / 3600), "c coulomb coulombs"),
 )
 FRACTION_UNITS = spellings((Unit("%", 0.01), "pct percent"), (Unit("1"), "fraction"))
 
@@ -57,6 +57,21 @@ _AUX = "aux(iliary)?(ch|channel)?"
 _PROBE = r"([a-z]?\d{1,3})?"
 _COUNTER = "(capacity|cap|capacitance|ah|amphours?|q)"
 _SCOPE = "(step|cycle|total)?"
+_AMPS = "(current|curr?|amps|amperes?|amperage|i)"
+_VOLTS = "(voltages?|volts?|vol|[uv])"
+# Words that leave a column what it is, those that make it a mean, and those of a whole pack.
+_PLAIN = f"({_CELL}|vec|vector|data|raw|value|val|log|inst|instant|latest|now|bms|dc|main)"
+_MEAN = "(avg|ave|average|averaged|mean)"
+_SMOOTHED = "(filt|filtered|smooth|smoothed|slow|fast)"
+_PACK = "(pack|total|tot|stack|string|module|sum|bus)"
+_CHARGING, _DISCHARGING = "(charge|charging|chg|cha|chrg)", "(discharge|discharging|dchg|dch|dis|dsg|dischg)"
+
+
+def _qualified(name: str, qualifier: str = "") -> str:
+    """The name with the qualifier on either side, among any plain words."""
+    plain = f"{_PLAIN}{{0,2}}"
+    return f"{plain}({qualifier}{plain}{name}|{name}{plain}{qualifier}){plain}"
+
 
 TIME = Quantity(
     "time",
@@ -70,6 +85,10 @@ TIME = Quantity(
     TIME_UNITS,
     "test",
     label="time_s",
+    qualified=(
+        _qualified("time"),
+        "(up|boot|sample|flight|fly|device|offset|exp|experiment)time|time(since)?(boot|start)",
+    ),
 )
 STEP_TIME = Quantity(
     "step_time", ("step(time|duration)|tstep|statetime|schritt(dauer|zeit)|工步时间|相对时间",), TIME_UNITS, "step"
@@ -90,6 +109,18 @@ CURRENT = Quantity(
     CURRENT_UNITS,
     "",
     label="current_A",
+    qualified=(
+        _qualified(_AMPS) + r"\d?|im",
+        _qualified(_AMPS, f"({_MEAN}|pack|load)"),
+        _qualified(_AMPS, _SMOOTHED),
+    ),
+    hint="current|curr|amperage",
+)
+CHARGE_CURRENT = Quantity(
+    "charge_current", (_qualified(_AMPS, _CHARGING), "充电电流|ladestrom"), CURRENT_UNITS, _CHARGING
+)
+DISCHARGE_CURRENT = Quantity(
+    "discharge_current", (_qualified(_AMPS, _DISCHARGING), "放电电流|entladestrom"), CURRENT_UNITS, _DISCHARGING
 )
 VOLTAGE = Quantity(
     "voltage",
@@ -101,19 +132,40 @@ VOLTAGE = Quantity(
     VOLTAGE_UNITS,
     "|e|volt|v",
     label="voltage_V",
+    qualified=(
+        _qualified(_VOLTS) + "|vf",
+        _qualified(_VOLTS, _PACK),
+        _qualified(_VOLTS, _MEAN),
+        _qualified(_VOLTS, f"({_SMOOTHED}|{_MEAN}{_PACK})"),
+    ),
+    hint="voltage",
 )
+CELL_VOLTAGE = Quantity(
+    "cell_voltage",
+    (
+        rf"{_CELL}?(cells?|cell{_VOLTS}|{_VOLTS}(cell|c)?v?)\d{{1,3}}{_VOLTS}?|[cs]\d{{1,3}}{_VOLTS}|单体(电压)?\d{{1,3}}(电压)?",
+    ),
+    VOLTAGE_UNITS,
+    r"[cs]\d{1,3}",
+)
+CELL_COUNT = Quantity("cell_count", ("cellcount|(num|n|numberof)cells|seriescells",))
+_AIR = "(ambient|amb|chamber|environment|env|air|oven|room|station)"
+_CHAMBER = f"{_AIR}{_TEMP}{_PROBE}|({_TEMP}|t){_AIR}"
 TEMPERATURE = Quantity(
     "temperature",
     (
         f"({_CELL}|{_CELL}?surface|surf|skin|can|(x|volume)averagedcell){_TEMP}{_PROBE}|({_TEMP}|t)({_CELL}|surface|surf){_PROBE}",
         f"{_TEMP}|temperatura|(辅助|电池)?温度{_PROBE}",
         rf"({_AUX}\d*|log)?{_TEMP}{_PROBE}|({_AUX}(tu\d+)?)?t\d{{1,2}}|{_AUX}tu\d+(t|{_TEMP})|thermocouple{_PROBE}",
-        f"(ambient|amb|chamber|environment|env|air){_TEMP}|({_TEMP}|t)(ambient|amb|chamber|env)",
+        rf"({_CELL}|pack|probe|ntc|{_MEAN})?\d{{0,3}}{_TEMP}({_PLAIN}|{_MEAN}|mid|middle|cent(er|re))?",
+        rf"{_CELL}{_TEMP}(pos|neg|top|bottom|tab)",
+        _CHAMBER,
     ),
     TEMPERATURE_UNITS,
     r"t|ts|aux\d*|mem\d+",
     label="temperature_C",
 )
+CHAMBER_RANK = TEMPERATURE.names.index(_CHAMBER)
 CHARGE = Quantity(
     "charge",
     (f"net{_COUNTER}|netcharge|qqo|ahaccu|ahakku|ah", f"(step)?{_COUNTER}|ahstep|容量"),
@@ -122,15 +174,15 @@ CHARGE = Quantity(
 )
 CHARGED = Quantity(
     "charged",
-    (f"{_SCOPE}(charge|charging|chg|cha){_COUNTER}|{_COUNTER}(charge|chg|cha)|充电容量",),
+    (f"{_SCOPE}(charge|charging|chg|cha){_COUNTER}|{_COUNTER}(charge|chg|cha)|充电容量|m?ahr?in",),
     CHARGE_UNITS,
     "chg|cha|charged",
 )
 DISCHARGED = Quantity(
     "discharged",
-    (f"{_SCOPE}(discharge|discharging|dchg|dch|dis){_COUNTER}|{_COUNTER}(discharge|dchg|dch|dis)|放电容量",),
+    (f"{_SCOPE}(discharge|discharging|dchg|dch|dis){_COUNTER}|{_COUNTER}(discharge|dchg|dch|dis)|放电容量|m?ahr?out",),
     CHARGE_UNITS,
-    "dis|dchg?|discharged?",
+    "dis|dchg?|discharged?|consumed|used|drawn|currtot|energycumulative",
 )
 INCREMENT = Quantity("increment", (), CHARGE_UNITS, "dq")
 """The charge since the row before, which some of BioLogic's techniques export in place of the current."""
@@ -147,7 +199,8 @@ STATE = Quantity(
 CELL = Quantity("cell", ("(cell|battery|channel)(id|no|number|name)?|barcode",), text=True)
 
 QUANTITIES = (
-    *(TIME, STEP_TIME, CLOCK, CURRENT, VOLTAGE, TEMPERATURE),
+    *(TIME, STEP_TIME, CLOCK, CURRENT, CHARGE_CURRENT, DISCHARGE_CURRENT),
+    *(VOLTAGE, CELL_VOLTAGE, CELL_COUNT, TEMPERATURE),
     *(CHARGE, CHARGED, DISCHARGED, INCREMENT, STEP, CYCLE, STATE, CELL),
 )
 DISCHARGING = r"(?i)^\s*(d|dis|dc[cprv]|c[cprv]_?d|rated|ela)\s*$|^\s*d_|dis?ch|dch|dsg|entlad|d[eé]charg|放电"

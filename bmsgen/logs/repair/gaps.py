@@ -84,6 +84,14 @@ def bridge_gaps(
     return _with_charge(samples, long[mend], moved_Ah[mend], near_s[mend])
 
 
+def rest_between_parts(samples: Samples, part_starts: Collection[int]) -> Samples:
+    """No charge passes in the pauses between parts that were placed by their dates."""
+    after = np.flatnonzero(np.isin(samples.rows_of(np.arange(len(samples))), list(part_starts))[1:]) + 1
+    usual_s = typical_step(samples.time_s)
+    after = after[samples.time_s[after] - samples.time_s[after - 1] > _LONG_STEPS * usual_s]
+    return _with_charge(samples, after, samples.current_A[after] * usual_s / 3600, np.full(len(after), usual_s))
+
+
 def _steps_near(time_s: Floats, after: Ints, usual_s: float) -> Floats:
     """The usual step just before each of these samples' own, or just after, whichever is longer."""
     offsets = np.arange(1, _NEIGHBOURS + 1)

@@ -11,9 +11,10 @@ from bmsgen.logs.columns.record import Record
 from bmsgen.logs.columns.rows import Rows
 from bmsgen.logs.notes import Notes, in_all, quoted
 from bmsgen.logs.repair.faults import filled, has_missing, without_implausible_values
-from bmsgen.logs.repair.gaps import bridge_gaps, leave_out
+from bmsgen.logs.repair.gaps import bridge_gaps, leave_out, rest_between_parts
 from bmsgen.logs.repair.order import in_order, spread_repeats
 from bmsgen.logs.repair.samples import Samples
+from bmsgen.logs.repair.tapers import count_tapers
 from bmsgen.logs.scans import extremes
 
 _MAX_TIME_S = 1e11
@@ -58,7 +59,12 @@ def repair(record: Record, measured: Measured, notes: Notes, *, in_pieces: bool)
         notes.repairs.append(
             f"the temperature is missing or wild at {where}, and was interpolated{in_all(int(interpolated.sum()))}."
         )
-    samples = bridge_gaps(spread_repeats(samples, notes), measured.counter, rows, part_starts, notes)
+    samples = spread_repeats(samples, notes)
+    if measured.counter:
+        samples = count_tapers(samples, measured.counter, notes)
+    samples = bridge_gaps(samples, measured.counter, rows, part_starts, notes)
+    if record.has_pauses:
+        samples = rest_between_parts(samples, record.part_starts)
     if samples.voltage_V is not None and has_missing(samples.voltage_V):
         known = ~np.isnan(samples.voltage_V)
         require_rows(int(known.sum()), "voltage")
