@@ -27,9 +27,11 @@ def inspect(path: Path, reader: LogReader, as_json: bool) -> None:
     That is its format, columns, units and sign, each repair, and its segments. The number of rows, the duration and the
     ranges are the file's, before any repair or selection.
     """
+    from bmsgen.logs.curves.reader import refusing_curves
     from bmsgen.logs.reader import read
 
-    reading = read(path, reader.options, temperature_C=reader.temperatures(1)[0])  # type: ignore[arg-type]
+    with refusing_curves(path):
+        reading = read(path, reader.options, temperature_C=reader.temperatures(1)[0])  # type: ignore[arg-type]
     facts = facts_of(reading)
     if as_json:
         reading.notes.announce(str(path))

@@ -25,10 +25,13 @@ class LogReader:
     """Keywords of `read_log`, for every file alike."""
 
     def logs(self, paths: Sequence[Path]) -> "list[bmsgen.Log]":
-        return [
-            bmsgen.read_log(path, temperature_C=at_C, **self.options)
-            for path, at_C in zip(paths, cycle(self.temperatures(len(paths))))
-        ]
+        from bmsgen.logs.curves.reader import refusing_curves
+
+        logs = []
+        for path, at_C in zip(paths, cycle(self.temperatures(len(paths)))):
+            with refusing_curves(path):
+                logs.append(bmsgen.read_log(path, temperature_C=at_C, **self.options))
+        return logs
 
     def log(self, path: Path) -> "bmsgen.Log":
         return self.logs([path])[0]

@@ -8,13 +8,14 @@ from bmsgen.errors import InputError, warn
 from bmsgen.identify.common.initial_guess import step_resistance_ohm
 from bmsgen.identify.common.problem import Problem, names
 from bmsgen.identify.common.rates import is_one_rate, usual_currents_A
-from bmsgen.logs.log import Log, measured_voltage
+from bmsgen.logs.log import Curve, Log, measured_voltage
 from bmsgen.logs.segments import find_segments
 
 _TEST_TO_RUN = (
     "Run a drive cycle, or pulses of several sizes with rests between, from full to empty, logged about once a second."
 )
 _NO_RESPONSE = "the voltage does not respond to the current, so the cell is at rest or its voltage is not measured"
+_CURVE_REMEDY = "If that is the rated capacity, give it as --nominal, and leave out --capacity."
 _MIN_SAMPLES = 200
 _MIN_STEADY_SAMPLES = 20
 _MIN_DURATION_S = 120.0
@@ -64,11 +65,17 @@ def require_steady_excitation(logs: Sequence[Log]) -> None:
 def require_plausible_soc(problem: Problem) -> None:
     """The capacity and the start SOCs have to keep the logs between empty and full, and move them."""
     socs = [z + log.charge_Ah / problem.capacity_Ah for log, z in zip(problem.logs, problem.soc0, strict=True)]
+    lowest = min((soc.min() for log, soc in zip(problem.logs, socs, strict=True) if isinstance(log, Curve)), default=0)
     for log, soc in zip(problem.logs, socs, strict=True):
+        if isinstance(log, Curve) and soc.min() > lowest:
+            continue
+        remedy = (
+            _CURVE_REMEDY if isinstance(log, Curve) else "Check --capacity, --soc0 and the units of time and current."
+        )
         excess = max(-soc.min(), soc.max() - 1)
         message = (
             f"{log.name}: from SOC {soc[0]:.4g} with {problem.capacity_Ah:.4g} Ah, the SOC would span "
-            f"{soc.min():.3g} to {soc.max():.3g}. Check --capacity, --soc0 and the units of time and current."
+            f"{soc.min():.3g} to {soc.max():.3g}. {remedy}"
         )
         if excess > _SOC_LIMIT:
             raise InputError(message)

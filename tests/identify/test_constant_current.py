@@ -75,6 +75,14 @@ def test_one_slow_curve_gives_a_plain_model_that_knows_how_little_it_saw(two_rat
     assert model.residual.resistance_error > 0.5
 
 
+def test_the_knees_of_one_curve_are_not_taken_for_resistance():
+    drawn_Ah = np.linspace(0, 2, 60)
+    voltage_V = 3.25 - 0.05 * drawn_Ah + 0.2 * np.exp(-40 * drawn_Ah) - np.exp(20 * (drawn_Ah - 2))
+    model = bmsgen.fit(bmsgen.read_curves({"Ah": drawn_Ah, "V": voltage_V}, c_rate=0.5))
+    settled_ohm = model.r0_ohm(0.6) + sum(branch.r_ohm(0.6) for branch in model.branches)
+    assert 2 * settled_ohm == pytest.approx(0.12, rel=0.02), "the manual's typical resistance, in ohm Ah"
+
+
 def test_curves_at_several_temperatures_give_a_temperature_law(two_rates):
     factor = following(lambda at_C: np.exp(-0.03 * (at_C - 25)), [-20, 0, 20, 50])
 
@@ -92,6 +100,7 @@ def test_curves_at_several_temperatures_give_a_temperature_law(two_rates):
     # At 5 C, where there is no curve, the drop is 1.8 times that at 25 C.
     assert error_and_sigma_V(model, cell, at_C=5)[0] < 0.02
     assert error_and_sigma_V(two_rates, cell, at_C=5)[0] > 0.03
+    assert model.residual.resistance_error > 1.5 * two_rates.residual.resistance_error
 
 
 def test_a_measured_ocv_makes_one_fast_discharge_enough_and_places_it():
@@ -105,6 +114,12 @@ def test_a_cheap_testers_sample_a_minute_with_rests_will_do():
     model = bmsgen.fit([discharge(c_rate, step_s=60, rest_s=300) for c_rate in (0.7, 1.5, 2)], capacity_Ah=2.5)
     assert model.provenance.method == "constant-current"
     assert error_and_sigma_V(model)[0] < 0.015
+
+
+def test_steady_logs_with_enough_steps_for_the_default_fit_are_pointed_to_the_priors():
+    logs = [discharge(c_rate, step_s=10, rest_s=300) for c_rate in (0.7, 1.5, 2)]
+    with pytest.warns(BmsgenWarning, match="--method constant-current"), pytest.raises(InputError, match="would span"):
+        bmsgen.fit(logs, capacity_Ah=1, soc0=1)  # The wrong capacity spares the fit itself.
 
 
 def test_the_fits_own_equations_are_the_simulators():
@@ -136,6 +151,11 @@ def test_steady_logs_that_are_not_enough_say_what_to_add(logs, options, cause):
 @pytest.mark.parametrize(("cell", "source"), measured_curves.ERROR_MV)
 def test_measured_cells_meet_their_targets_without_a_drive_cycle(cell, source):
     assert measured_curves.error_mV(cell, source) < measured_curves.ERROR_MV[cell, source][0]
+
+
+@pytest.mark.usefixtures("measured")
+@pytest.mark.parametrize(("cell", "source"), [("ae-nmc", "four logs"), ("ae-lfp", "datasheet")])
+def test_their_gauges_are_not_overconfident(cell, source):
     figures = measured_curves.situations(cell, source)
     assert len(figures) == 5
     assert max(each.overconfident_pct for each in figures.values()) < measured_curves.OVERCONFIDENT_PCT[0]

@@ -2,9 +2,11 @@ import numpy as np
 import polars as pl
 import pytest
 import xlsxwriter
+from click.testing import CliRunner
 
 import bmsgen
 from bmsgen import BmsgenWarning, InputError
+from bmsgen.cli import main
 from bmsgen.logs.curves.labels import Conditions, conditions_in
 from bmsgen.logs.curves.reader import Source, read_logs_or_curves
 
@@ -57,6 +59,10 @@ LAYOUTS = {
     "units in the fields": long_table("rate,temp,capacity,voltage", lambda r, t, q, v: f"{r}C,{t}C,{50 * q} %,{v} V"),
     "SOC": long_table("C-rate,Temperature,State of charge (%),U", lambda r, t, q, v: plain(r, t, 100 - 50 * q, v)),
     "named curves": long_table(",series,DoD %,voltage", lambda r, t, q, v: f"{q * 4},{r}C {t} degC,{50 * q},{v}"),
+    "a name like a unit": long_table(f"name,{HEADER}", lambda *point: f"cell A,{plain(*point)}"),
+    "decimal commas": long_table(
+        "C Rate;Temp;Capacity M Ah;V", lambda r, t, q, v: f"{r};{t};{1e3 * q};{v}".replace(".", ",")
+    ),
     "merged cells": long_table(HEADER, lambda r, t, q, v: plain(r, t, q, v) if q == 0 else f",,{q},{v}"),
     "WebPlotDigitizer": pairs("0.2C 25C,,1C 25C,,1C -10C,\nX,Y,X,Y,X,Y", 1e3),
     "two levels of label": pairs("25 °C,,,,-10 °C,\nC/5,,1C,,2 A,\nmAh,V,mAh,V,mAh,V", 1e3),
@@ -156,6 +162,7 @@ def test_what_is_no_point_of_a_discharge_is_left_out_with_a_warning(tmp_path, mo
         (LAYOUTS["long"] + "\n3,25,1.1,3.45", "line 29, has 1 point"),
         (LAYOUTS["SOC"], "Give --nominal"),
         (pairs("0.2C,,1C,,2C,\nX,Y,X,Y,X,Y", 50), "runs to 100, in no stated unit"),
+        (pairs("0.2C,,1C,,2C,\nAh,V,used,V,Ah,V"), "column 4 has no capacity before it"),
         (pairs("25°C,,0°C,,-10°C,\nAh,V,Ah,V,Ah,V"), "has no rate.*--c-rate"),
         (pairs("45C,,25C,,10C,\nAh,V,Ah,V,Ah,V"), "lies above .* write a temperature as"),
         (long_table("current_A,temp,Ah,V", lambda r, t, q, v: plain(2e3 * r, t, q, v)), "Check the units"),
@@ -174,3 +181,9 @@ def test_a_file_with_a_time_column_is_never_taken_for_curves(tmp_path):
         read_logs_or_curves([Source(saved(tmp_path, text))])
     with pytest.raises(InputError, match="it is a log"):
         bmsgen.read_curves(tmp_path / "curves.csv")
+
+
+def test_a_command_that_needs_a_log_says_which_ones_take_curves(tmp_path):
+    result = CliRunner().invoke(main, ["inspect", str(saved(tmp_path, LAYOUTS["long"]))])
+    assert result.exit_code == 2
+    assert "holds 3 datasheet curve(s), and no log. Give it to `bmsgen fit`" in result.output

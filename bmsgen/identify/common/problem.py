@@ -6,7 +6,7 @@ from typing import Any
 
 from bmsgen.arrays import Floats, rms
 from bmsgen.identify.common.ocv_curve import extend_ocv
-from bmsgen.logs.log import Log
+from bmsgen.logs.log import Curve, Log
 from bmsgen.logs.ocv import OcvCurve
 from bmsgen.model.cell import CellModel, Quantity, Rung, Setting
 from bmsgen.model.spline import Spline
@@ -77,5 +77,7 @@ def rmse_mV(error_V: Floats) -> float:
 
 
 def names(logs: Sequence[Log]) -> str:
-    """For the start of a message."""
-    return ", ".join(log.name for log in logs)
+    """For the start of a message. A file of several curves comes once."""
+    return ", ".join(
+        dict.fromkeys(log.name.rpartition(" (")[0] or log.name if isinstance(log, Curve) else log.name for log in logs)
+    )

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import isotonic_regression
 
-from bmsgen.arrays import Floats
+from bmsgen.arrays import Floats, Mask
 from bmsgen.identify.common.arrhenius import Arrhenius
 from bmsgen.identify.common.ocv_curve import knots_over, rising_least_squares
 from bmsgen.identify.common.priors import ARRHENIUS, ARRHENIUS_SQUARE_SIGMA
@@ -46,6 +46,7 @@ _OCV_SEGMENTS, _SEGMENTS = 26, 7
 _OCV_BEND_SIGMA = 1.5  # Of the logarithm of the slope, from one control point to the next.
 _BEND_SIGMAS = (0.3, 0.3, 0.5)  # Likewise, of each branch's resistance.
 _HYSTERESIS_BEND_SIGMA = 0.2
+_LAW_SIGMA = 0.35  # Of the logarithm of a slope, so that nothing falls as the cell cools.
 _PLACEMENT_SIGMA = 0.05
 _CROWDING = 6.0
 _LAWS = {"r0": "r0", "r1": "r", "r2": "r", "r3": "r", "alpha": "alpha", "lead": "lead"}
@@ -103,8 +104,8 @@ class Circuit:
         }
         if self._arrhenius:
             for name, kind in _LAWS.items():
-                slope, sigma = ARRHENIUS[kind]
-                unknowns[f"{name}_law"] = _Unknown.near((slope, 0), (sigma, ARRHENIUS_SQUARE_SIGMA))
+                slope, _ = ARRHENIUS[kind]
+                unknowns[f"{name}_law"] = _Unknown.near((np.log(slope), 0), (_LAW_SIGMA, ARRHENIUS_SQUARE_SIGMA))
         first = {name: each.centre for name, each in unknowns.items()}
         if not problem.ocv_V:
             unloaded_V = points.voltage_V - np.exp(first["ohm"]) * points.current_A
@@ -151,6 +152,17 @@ class Circuit:
             voltage_V += shift_V(surface, points.temperature_C)
         return np.asarray(voltage_V + _continued(self._problem.ocv_V or self._ocv(values), surface))
 
+    def shown_by_one_current(self) -> Mask:
+        """The unknowns that the logs can show if all hold the same current. The others only mimic the OCV."""
+        points, shown = self._points, np.zeros(len(self.centre), dtype=bool)
+        steps_A = np.abs(np.diff(points.current_A))[np.diff(points.log_index) == 0]
+        names = ["ocv", "rises", "soc0", "capacity"]
+        names += ["ohm", "r0"] if steps_A.max() > np.abs(points.current_A).max() / 2 else []
+        names += ["lead", *(f"{name}_law" for name in _LAWS)] if self._arrhenius else []
+        for name in names:
+            shown[self._slices[name]] = True
+        return shown
+
     def placement(self, theta: Floats) -> tuple[float, Floats]:
         """The capacity in Ah and each log's start SOC."""
         soc0 = np.array(self._problem.soc0)
@@ -185,7 +197,8 @@ class Circuit:
         )
 
     def _values(self, theta: Floats) -> Values:
-        return {name: theta[where] for name, where in self._slices.items()}
+        values = {name: theta[where] for name, where in self._slices.items()}
+        return values | {name: np.array([np.exp(law[0]), law[1]]) for name, law in values.items() if "_law" in name}
 
     def _ocv(self, values: Values) -> Spline:
         """From its top down. Its knots stretch to where the lightest load takes the surface, which holds its knee."""

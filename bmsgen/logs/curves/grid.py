@@ -3,17 +3,19 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from unicodedata import normalize
 
 import fastexcel
 import polars as pl
 
 from bmsgen.files import decode
 from bmsgen.logs.formats.body import split
-from bmsgen.logs.formats.headings import Query
+from bmsgen.logs.formats.headings import Quantity, Query
 from bmsgen.logs.formats.opening import open_bytes
 from bmsgen.logs.formats.table import Book, damaged_as
 
-_SEPARATORS = "\t;|, "
+_NOTHING = Query([Quantity("nothing", ())], [("nothing",)])
+"""No header answers it, so no text is parsed as a log's would be."""
 _MEASURE = re.compile(r"(?i)['=]?\"?[-+\N{MINUS SIGN}(]?[.,]?\d[\d.,' \u2019]*(e[-+]?\d+)?\)?\s*(m?v|m?ah|%)?\"?")
 
 
@@ -31,10 +33,10 @@ def is_measure(field: str) -> bool:
 
 
 def grids_of_file(data: bytes) -> list[Grid]:
-    book = open_bytes(data, Query([], []))  # It refuses what is damaged, too large, or of no format that is read.
+    book = open_bytes(data, _NOTHING)  # It refuses what is damaged, too large, or of no format that is read.
     if book.format.startswith("text"):
         lines = re.split(r"\r*\n|\r", decode(data))
-        return [Grid("", max((_fields(lines, each) for each in _SEPARATORS), key=_points), "line")]
+        return [Grid("", _split(lines), "line")]
     if book.format != "workbook":
         return grids_of_book(book)
     with damaged_as("workbook"):
@@ -53,16 +55,16 @@ def _text(frame: pl.DataFrame) -> list[list[str]]:
     return [_cleaned(["" if each is None or each != each else str(each) for each in row]) for row in frame.iter_rows()]
 
 
-def _fields(lines: Sequence[str], separator: str) -> list[list[str]]:
-    return [_cleaned(split(line, separator)) for line in lines]
+def _split(lines: Sequence[str]) -> list[list[str]]:
+    """By the first separator that finds points. A comma comes late, as it may be a decimal mark."""
+    has_spaced_commas = any(re.fullmatch(r" *(-?\d+,\d+ +)+-?\d+,\d+ *", line) for line in lines)
+    separators = "\t;| ," if has_spaced_commas else "\t;|, "
+    options = [[_cleaned(split(line, each)) for line in lines] for each in separators]
+    points = [sum(sum(map(is_measure, row)) > 1 for row in rows) for rows in options]
+    return next(rows for rows, count in zip(options, points, strict=True) if 2 * count >= max(points))
 
 
 def _cleaned(fields: Sequence[str]) -> list[str]:
     """Without stray spaces and the usual marks of a missing value."""
-    texts = (" ".join(field.replace("\ufeff", "").replace("\u200b", "").split()) for field in fields)
+    texts = (" ".join(re.sub("[\ufeff\u200b]", "", normalize("NFKC", field)).split()) for field in fields)
     return ["" if re.fullmatch(r"(?i)nan|#?n/?a|null|none|[-\u2013\u2014]+", text) else text for text in texts]
-
-
-def _points(rows: Sequence[Sequence[str]]) -> int:
-    """Rows that hold a point. On a tie the earlier separator wins, as a comma may be a decimal mark."""
-    return sum(sum(map(is_measure, row)) > 1 for row in rows) // max(len(rows) // 10, 1)

@@ -97,13 +97,14 @@ def is_of_charging(label: str) -> bool:
     )
 
 
-def role_of(heading: str) -> tuple[Quantity, Unit | None] | None:
+def role_of(heading: str, *, by_unit: bool = True) -> tuple[Quantity, Unit | None] | None:
     """The quantity that a column holds, and its unit if stated. A label within the heading is passed over."""
     text = _plain(heading)
     for pattern in (_TEMPERATURE, _NAMED_TEMPERATURE, _FRACTION_OF_C, _NAMED_RATE, _CURRENT, _BARE_C):
         text = pattern.sub(" ", text)
     is_labelled = text != _plain(heading)
-    words = words_of(re.sub(r"state.of.charge", "soc", re.sub(r"\ba[ .·-]h\b|(?<=m)a[ .·-]h\b", "ah", text)))
+    text = re.sub(r"\bm (?=(a|ah|v)\b)", "m", re.sub(r"\b(m?)a[ .·-]h\b", r"\1ah", text))
+    words = words_of(re.sub(r"state.of.charge", "soc", text))
     if {"wh", "mwh", "energy", "power", "w", "g", "cm2", "specific", "cutoff"} & set(words):
         return None
     # In "Voltage at 1C rate", the rate and the temperature are not what the column holds.
@@ -113,7 +114,13 @@ def role_of(heading: str) -> tuple[Quantity, Unit | None] | None:
             unit = next((quantity.units[word] for word in reversed(words) if word in quantity.units), None)
             if by_name and any(re.fullmatch(quantity.names[0], word) for word in words):
                 return quantity, unit
-            if not by_name and unit and quantity is not REMAINING and (words != ["c"] or quantity is CURRENT):
+            if (
+                by_unit
+                and not by_name
+                and unit
+                and quantity is not REMAINING
+                and (words != ["c"] or quantity is CURRENT)
+            ):
                 return quantity, unit
     return None
 

@@ -5,6 +5,7 @@ voltage, and other columns may split a pair's rows into several curves.
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
@@ -101,14 +102,16 @@ def _is_title(row: Sequence[str], rows_below: int, width: int) -> bool:
 
 
 def _blocks(grid: Grid) -> list[_Block]:
-    blocks = [_Block()]
-    for number, row in enumerate(grid.rows, 1):
-        first = next(filter(None, row), None)
-        if first is None or _TOTALS.fullmatch(first):
+    blocks, firsts = [_Block()], [next(filter(None, row), "") for row in grid.rows]
+    counts = Counter(firsts)
+    for number, (row, first) in enumerate(zip(grid.rows, firsts, strict=True), 1):
+        if not first or _TOTALS.fullmatch(first):
             continue
         block, measures = blocks[-1], sum(map(is_measure, row))
-        is_heading = not is_measure(first) and role_of(first) is not None and conditions_in(first) == Conditions()
-        if measures > (0 if block.rows else 1) and not is_heading and not first.startswith("#"):
+        # A header may hold numbers, as in "Current (A), 0.5, 1". Unlike the name of a series, it is on few rows.
+        is_heading = role_of(first, by_unit=False) and conditions_in(first) == Conditions()
+        is_heading = is_heading and 5 * counts[first] < len(firsts)
+        if measures > (0 if block.rows else 1) and not is_heading and not re.match(r"#(?![A-Z/0]+[!?])", first):
             block.rows.append(row)
             block.places.append(f"{grid.row_word} {number}")
         elif not block.rows:
@@ -189,14 +192,14 @@ def _with_axes(block: _Block, columns: Sequence[_Column]) -> list[_Column]:
 
 def _traces(block: _Block, columns: Sequence[_Column], titles: Sequence[str], notes: Notes) -> Iterator[Trace]:
     used = [each for each in columns if any(block.fields(each.position))]
-    charges = [each for each in used if each.quantity in (CHARGE, REMAINING)]
-    voltages = [each for each in used if each.quantity is VOLTAGE]
+    charges = [each for each in columns if each.quantity in (CHARGE, REMAINING)]
+    voltages = [each for each in columns if each.quantity is VOLTAGE]
     if not (charges and voltages):
         raise NoSuchColumn(
             f"it has no column of {'voltage' if charges else 'capacity'}. Head the columns as in c_rate, capacity_Ah, "
             "voltage_V."
         )
-    pairs = _pairs(charges, voltages)
+    pairs = _pairs(charges, voltages, [each for each in used if not each.quantity])
     comma = uses_decimal_comma([pl.Series(block.fields(each.position)) for each in (*charges, *voltages)])
     for number, (x, y) in enumerate(pairs):
         (charge, unit), (voltage, voltage_unit) = (
@@ -228,7 +231,9 @@ def _traces(block: _Block, columns: Sequence[_Column], titles: Sequence[str], no
             )
 
 
-def _pairs(charges: Sequence[_Column], voltages: Sequence[_Column]) -> list[tuple[_Column, _Column]]:
+def _pairs(
+    charges: Sequence[_Column], voltages: Sequence[_Column], others: Sequence[_Column]
+) -> list[tuple[_Column, _Column]]:
     if len(charges) == len(voltages):
         return list(zip(charges, voltages, strict=True))
     if len(voltages) == 1:
@@ -236,6 +241,12 @@ def _pairs(charges: Sequence[_Column], voltages: Sequence[_Column]) -> list[tupl
             return [(each, voltages[0]) for each in charges]
         # The same charge in several ways, of which ampere-hours say the most.
         return [(max(charges, key=lambda each: bool(each.unit and "Ah" in each.unit.name)), voltages[0])]
+    for y in voltages:
+        is_first = len(charges) > 1 and y.position < charges[0].position
+        if is_first or any(each.position == y.position - 1 for each in others):
+            raise InputError(
+                f"the voltage in column {y.position + 1} has no capacity before it. Head that Ah, mAh or %."
+            )
     return [([charges[0], *(x for x in charges if x.position < y.position)][-1], y) for y in voltages]
 
 
@@ -312,7 +323,9 @@ def _conditions(block: _Block, column: _Column, texts: Sequence[str], notes: Not
             meanings[text] = conditions_in(text.lstrip("-") if is_load else text, bare_is_temperature=not is_load)
         if not (meanings[text].has_load if is_load else meanings[text].temperature_C is not None):
             place = block.places[texts.index(text)]
-            raise InputError(f"{place} has {quoted(text)} for the {column.quantity.key}. Correct or remove it.")
+            raise InputError(
+                f"{place} has {quoted(text) if text else 'nothing'} for the {column.quantity.key}. Correct it."
+            )
     for key in ("c_rate", "current_A", "temperature_C"):
         levels = np.unique([value for each in meanings.values() if (value := getattr(each, key)) is not None])
         is_apart = np.diff(levels) > (_SAME_K if key == "temperature_C" else (_SAME_LOAD - 1) * levels[:-1])

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from pathlib import Path, PurePath
@@ -91,9 +91,13 @@ def read_logs_or_curves(
                 not_a_log = error
         # A few temperatures under a bare T may pass for the times of a very short log.
         if (not_a_log or len(logs[k][0]) < 4 * _MIN_POINTS) and _is_small(path):
-            with suppress(NoSuchColumn):
+            try:
                 traces[k] = _read_traces(source)
                 continue
+            except NoSuchColumn as not_curves:
+                if isinstance(not_a_log, NoSuchColumn) and "no time_s column" in str(not_a_log):
+                    reason = str(not_curves).removeprefix(f"{source.name}: ")
+                    not_a_log = NoSuchColumn(f"{not_a_log} Nor is it datasheet curves: {reason}")
         if not_a_log:
             raise not_a_log
         for message in messages:
@@ -104,6 +108,25 @@ def read_logs_or_curves(
     for source in (each for each in sources if each.c_rate is not None and not traces):
         raise InputError(f"{source.name}: this is a log, and --c-rate is for datasheet curves. Leave it out.")
     return [logs[k] for k in range(len(sources))]
+
+
+@contextmanager
+def refusing_curves(path: Path) -> Iterator[None]:
+    """Around the reading of a log, so that a file of curves is not told to find its time column."""
+    try:
+        yield
+    except NoSuchColumn as not_a_log:
+        try:
+            with collected_warnings():
+                count = len(_read_traces(Source(path, c_rate=1))) if _is_small(path) else 0
+        except InputError:
+            count = 0
+        if not count:
+            raise not_a_log from None
+        raise InputError(
+            f"{path}: this holds {count} datasheet curve(s), and no log. Give it to `bmsgen fit`, which lists them, "
+            "or to `validate` or `init`."
+        ) from None
 
 
 def _is_small(path: Path) -> bool:
