@@ -58,6 +58,8 @@ LAYOUTS = {
     ),
     "units in the fields": long_table("rate,temp,capacity,voltage", lambda r, t, q, v: f"{r}C,{t}C,{50 * q} %,{v} V"),
     "SOC": long_table("C-rate,Temperature,State of charge (%),U", lambda r, t, q, v: plain(r, t, 100 - 50 * q, v)),
+    "depth as a fraction": long_table("Rate (C),T (°C),DoD,E (V)", lambda r, t, q, v: plain(r, t, q / 2, v)),
+    "units alone": long_table("C,degC,%,V", lambda r, t, q, v: plain(r, t, 50 * q, v)),
     "named curves": long_table(",series,DoD %,voltage", lambda r, t, q, v: f"{q * 4},{r}C {t} degC,{50 * q},{v}"),
     "a name like a unit": long_table(f"name,{HEADER}", lambda *point: f"cell A,{plain(*point)}"),
     "decimal commas": long_table(
@@ -67,6 +69,8 @@ LAYOUTS = {
     "WebPlotDigitizer": pairs("0.2C 25C,,1C 25C,,1C -10C,\nX,Y,X,Y,X,Y", 1e3),
     "two levels of label": pairs("25 °C,,,,-10 °C,\nC/5,,1C,,2 A,\nmAh,V,mAh,V,mAh,V", 1e3),
     "labels in the headings": pairs("Ah_0p2C_25C,V_0p2C_25C,Ah_1C_25C,V_1C_25C,Ah_1C_m10C,V_1C_m10C"),
+    "a rate on both columns": pairs("0_2C X,0_2C Y,1C X,1C Y,1C/-10C X,1C/-10C Y"),
+    "temperature under rate": pairs("0.2C,,1C,,,\n25C,,25C,,-10C,\nAh,V,Ah,V,Ah,V"),
     "labels over the voltage": pairs("x,400mA,x,2000mA,x,2000mA -10\N{DEGREE CELSIUS}"),
     "one capacity column": wide_table("Capacity (%),0.2C,1C,1C 14°F", lambda q, vs: ",".join(map(str, [50 * q, *vs]))),
     "rows of conditions": wide_table(
@@ -128,6 +132,7 @@ def test_options_say_what_the_file_does_not(tmp_path):
         ("cc-0.2CA", (0.2, None, None)),
         ("25C", (25, None, None)),
         ("0C", (None, None, 0)),
+        ("25°C/0.2C", (0.2, None, 25)),
         ("1C-25C", (1, None, 25)),
         ("20C, 23 °C", (20, None, 23)),
         ("0.2It (680mA) T=\N{MINUS SIGN}20", (0.2, 0.68, -20)),

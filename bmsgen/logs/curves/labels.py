@@ -17,7 +17,10 @@ from bmsgen.logs.formats.vocabulary import (
 )
 
 PERCENT, FRACTION, C_RATE = Unit("%"), Unit("fraction", 100), Unit("C")
-_OF_CAPACITY = {**CHARGE_UNITS, **spellings((PERCENT, "pct percent percentage"), (FRACTION, ""))}
+_AMPERE_HOURS = {
+    spelling: unit for spelling, unit in CHARGE_UNITS.items() if "Ah" in unit.name
+}  # C is no coulomb here.
+_OF_CAPACITY = {**_AMPERE_HOURS, **spellings((PERCENT, "pct percent percentage"), (FRACTION, ""))}
 VOLTAGE = Quantity(
     "voltage", (r"\w*(voltage|spannung)|volts?|tension|potential|[uv](cell|batt?)?|e|.*电压",), VOLTAGE_UNITS
 )
@@ -32,7 +35,7 @@ TEMPERATURE = Quantity("temperature", (r"temp(eratur[ea]?)?|ambient|chamber|t(am
 NAMEABLE = {each.key: each for each in (CHARGE, VOLTAGE, CURRENT, TEMPERATURE)}
 
 _NUMBER = r"(?<![\d.])(\d+(?:\.\d+)?|\.\d+)"
-_END = r"(?![a-z/])"
+_END = r"(?!/?[a-z])"
 # A hyphen after a word only joins it to the next, as in 1C-25C.
 _SIGN = r"(?:((?<![a-z\d)])-|minus|neg|(?<![a-z])[mn](?=\d))\s?)?"
 _TEMPERATURE = re.compile(
@@ -40,7 +43,7 @@ _TEMPERATURE = re.compile(
 )
 _NAMED_TEMPERATURE = re.compile(rf"(?<![a-z])t(?:emp(?:erature)?)?\s?[=:]\s?{_SIGN}{_NUMBER}\s?([cf]?)(){_END}")
 _CURRENT = re.compile(rf"{_NUMBER}\s?(m?)a(?:mps?)?{_END}")
-_FRACTION_OF_C = re.compile(rf"(?<![a-z])c\s?/\s?{_NUMBER}|{_NUMBER}/(\d+)\s?c{_END}")
+_FRACTION_OF_C = re.compile(rf"(?<![a-z\d.])1?c\s?/\s?{_NUMBER}(?![\d.]|\s?c{_END})|{_NUMBER}/(\d+)\s?c{_END}")
 _BARE_C = re.compile(rf"{_SIGN}{_NUMBER}\s?(c|ca|c5a|it|ita|c-?rate){_END}")
 _NAMED_RATE = re.compile(rf"rate\s?[=:]?\s?{_NUMBER}(?![\d.])\s?c?{_END}")
 _LOWEST_BARE_C = 10.0  # Beside a rate, a larger number from here up is a temperature.
@@ -78,7 +81,7 @@ def conditions_in(label: str, *, bare_is_temperature: bool = False) -> Condition
         rates.append(float(above or 1) / (float(hours or below) or 1e-9))
     rates += map(float, _NAMED_RATE.findall(text := _FRACTION_OF_C.sub(" ", text)))
     currents_A = [float(value) * (1e-3 if milli else 1) for value, milli in _CURRENT.findall(text)]
-    bare = sorted(float(each[1]) * (-1 if each[0] else 1) for each in _BARE_C.findall(_NAMED_RATE.sub(" ", text)))
+    bare = sorted({float(each[1]) * (-1 if each[0] else 1) for each in _BARE_C.findall(_NAMED_RATE.sub(" ", text))})
     if bare and not temperatures_C:
         # With the load known, or beside a second number, one of them is in degrees.
         is_spare = bare_is_temperature or rates or len(bare) > 1
@@ -133,5 +136,5 @@ def is_time(heading: str) -> bool:
 def _plain(text: str) -> str:
     text = re.sub(r"(?:Â?[°º˚\ufffd]|¡)", "°", text[:200])
     text = re.sub(r"(?<=[a-z]{2}[a-ln-z])(?=[A-Z])|(?<=[a-z]{3})(?=mA|mV)", " ", text)  # As in CapacityAh.
-    text = unicodedata.normalize("NFKC", text).lower().replace("_", " ")
+    text = re.sub(r"(?<![\d.])0_(?=\d)", "0.", unicodedata.normalize("NFKC", text)).lower().replace("_", " ")
     return re.sub(r"(?<=\d)[,p](?=\d)", ".", re.sub("[\N{MINUS SIGN}\N{EN DASH}]", "-", text))

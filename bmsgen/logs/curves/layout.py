@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from itertools import compress
 
 import numpy as np
@@ -20,6 +21,7 @@ from bmsgen.logs.curves.labels import (
     C_RATE,
     CHARGE,
     CURRENT,
+    FRACTION,
     NAMEABLE,
     PERCENT,
     REMAINING,
@@ -151,7 +153,7 @@ def _columns(
             if str(name) == str(k + 1) or any(words_of(str(name)) == words_of(text) for text in near if text):
                 quantity, unit = NAMEABLE[key], unit if quantity is NAMEABLE[key] else None
         heading = next(filter(None, near), "")
-        if quantity is CURRENT and not unit and "rate" in heading.lower():
+        if quantity is CURRENT and not unit and re.search("(?i)rate|倍率", heading):
             unit = C_RATE
         columns.append(_Column(k, heading, labels, quantity, unit))
     for key in (key for key in named if all(each.quantity is not NAMEABLE[key] for each in columns)):
@@ -212,19 +214,19 @@ def _traces(block: _Block, columns: Sequence[_Column], titles: Sequence[str], no
         if not is_whole.any():
             continue
         scale = voltage_unit.scale if voltage_unit else 1e-3 if np.nanmedian(voltage) > 200 else 1.0
+        if unit is None and re.search(r"(?i)soc|dod|state|depth", " ".join(x.labels[:2])):
+            unit = PERCENT if np.nanmax(charge) > 5 else FRACTION
         own = [each for each, peers in ((x, charges), (y, voltages)) if len(peers) >= len(pairs) or len(pairs) == 1]
         labels = _labels(own, columns)
-        conditions = Conditions()
-        for text in labels:
-            conditions = conditions.over(conditions_in(text, bare_is_temperature=conditions.has_load))
+        # Together, the labels show which number is in degrees. Where they disagree, the nearest counts.
+        conditions = reduce(Conditions.over, map(conditions_in, ["; ".join(labels), *labels]))
         for (name, stated), rows in _groups(block, used, number, len(pairs), is_whole, notes).items():
-            is_percent = unit is None and x.quantity is REMAINING and np.nanmax(charge) > 5
             yield Trace(
                 label=name or " ".join(labels[::-1]),
                 conditions=stated.over(conditions),
                 titles=titles,
                 charge=charge[rows],
-                unit=PERCENT if is_percent else unit,
+                unit=unit,
                 counts_down=x.quantity is REMAINING,
                 voltage_V=scale * voltage[rows],
                 places=[block.places[k] for k in rows],

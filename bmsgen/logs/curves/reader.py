@@ -208,9 +208,8 @@ def _discharges(traces: Sequence[Trace], notes: Notes) -> Iterator[Trace]:
         if rising:
             if not trace.counts_down:
                 notes.doubts.append("the voltage rises with the percentage, so that was read as the SOC.")
-            unit = trace.unit or (FRACTION if longest < 1.1 else None)
-            full = 100 / unit.scale if unit in (PERCENT, FRACTION) else longest
-            trace = replace(trace, charge=max(full, longest) - trace.charge, unit=unit)
+            full = {PERCENT: 100.0, FRACTION: 1.0}.get(trace.unit or _AH, longest)
+            trace = replace(trace, charge=max(full, longest) - trace.charge)
         if not trace.conditions.has_load:
             raise InputError(
                 f"{_called(trace)} has no rate. Label it as in '0.5C 25 °C' or '500 mA', add a c_rate or current_A "
