@@ -1,6 +1,7 @@
 """The two continuous-time methods on their papers' tests, unrefined and refined."""
 
 import time
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +41,11 @@ def fit_paper(method: str, seed: int = 0, noise_V: float | None = None, refine: 
     return bmsgen.fit(log, capacity_Ah=CAPACITY_AH, soc0=SOC0, method=method, refine=refine)
 
 
+def _as_published(method: str, noise_V: float | None, **options: Any) -> bmsgen.CellModel:
+    log = bmsgen.paper_log(method, noise_V=noise_V)
+    return bmsgen.fit(log, capacity_Ah=CAPACITY_AH, soc0=SOC0, method=method, paper=True, **options)
+
+
 def run() -> None:
     _lpv()
     _laguerre()
@@ -62,6 +68,9 @@ def _lpv() -> None:
         for name, error, targets in zip(LPV_NAMES, errors, _LPV_NOISY, strict=True):
             report.figure(name, error, "", *(targets if refine else ()))
     for noise_V in (0.0, 0.01):
+        report.heading(f"ct-lpv with its paper's settings and noise of {noise_V:g}")
+        for name, error in zip(LPV_NAMES, lpv_errors(_as_published("ct-lpv", noise_V, cutoff_per_s=1e-3)), strict=True):
+            report.figure(name, error, "")
         memory, cell = rls.tuned(bmsgen.paper_log("ct-lpv", noise_V=noise_V), CAPACITY_AH, SOC0)
         report.heading(f"Fixed-memory least squares with noise of {noise_V:g}, memory {memory}")
         for name, error in zip(LPV_NAMES, lpv_errors(cell), strict=True):
@@ -77,6 +86,11 @@ def _laguerre() -> None:
         report.figure(
             "worst R or C of any draw", max(map(laguerre_error_pct, cells)), "%", *((1, 0.1) if refine else ())
         )
+    report.heading("ct-laguerre with its paper's settings")
+    for lambdas in ("2e-6,1e-8", "2e-9,1e-11"):
+        provenance = _as_published("ct-laguerre", None, lambdas=lambdas).provenance
+        assert provenance
+        report.figure(f"RMS error with lambdas of {lambdas}", provenance.rmse_mV, "mV")
 
 
 def _calce() -> None:
@@ -94,6 +108,14 @@ def _calce() -> None:
         assert cell.provenance
         report.figure(f"ct-laguerre, {stage}: time", time.perf_counter() - start, "s", 60, 10)
         report.figure("    its fit to FUDS", cell.provenance.rmse_mV, "mV", 9, 7)
+    for stage, refine in _STAGES.items():
+        cell = data.fit("calce-25", method="ct-lpv", paper=True, refine=refine)
+        report.figure(f"ct-lpv with its paper's settings, {stage}", data.held_out_rmse_mV("calce-25", cell), "mV")
+    cell = bmsgen.fit(
+        data.log(fuds), capacity_Ah=case.capacity_Ah, soc0=data.soc0(fuds), method="ct-laguerre", paper=True
+    )
+    assert cell.provenance
+    report.figure("ct-laguerre with its paper's settings: its fit to FUDS", cell.provenance.rmse_mV, "mV")
     memory, cell = rls.tuned(data.log(case.fit[0]), case.capacity_Ah, data.soc0(case.fit[0]))
     report.figure(
         f"fixed-memory least squares (memory {memory}) on BJDST", data.held_out_rmse_mV("calce-25", cell), "mV"

@@ -65,7 +65,15 @@ def _read(
 @click.option(
     "--rung", metavar="NAME", help="Of thermal-lpv: lti, temperature, global, asinh1 or asinh2. [default: the best]"
 )
-@click.option("--no-refine", is_flag=True, help="Of the ct methods: keep the paper's estimate.")
+@click.option("--alphas", metavar="X,X", help="Of thermal-lpv's two asinh inputs, in 1/A. [default: by search]")
+@click.option("--paper", is_flag=True, default=None, help="Default to the settings of the method's own paper.")
+@click.option(
+    "--refine/--no-refine",
+    default=None,
+    help="Of the ct methods: refine the paper's estimate, and keep the better. [default: refine]",
+)
+@click.option("--segments", type=int, metavar="N", help="Of the ct methods' splines, evenly spaced. [default: graded]")
+@click.option("--lambdas", metavar="X,X...", help="The ct methods' weights in their papers' units: four, or two.")
 @number_option("--cutoff", "cutoff_per_s", "RAD/S", "Of the ct methods' filters. [default: by search]")
 @number_option("--l1-weight", "l1_weight", "X", "Of the ct methods: higher keeps fewer knots. [default: by search]")
 @number_option("--rank-weight", "rank_weight", "X", "Of ct-laguerre's nuclear norm. [default: by search]")
@@ -109,15 +117,12 @@ def fit(
     ocv: Path | None,
     ocv_temperature: float | None,
     reader: LogReader,
-    no_refine: bool,
     output: Path,
     **options: Any,
 ) -> None:
     """Identify a cell model from dynamic logs, constant-current tests or datasheet curves."""
     protect_inputs(output, [*paths, ocv])
     logs, starts = _read(reader, paths, soc0, c_rate, nominal_Ah, options["capacity_Ah"])
-    if no_refine:
-        options["refine"] = False
     curve = bmsgen.read_ocv(ocv, temperature_C=ocv_temperature) if ocv else None
     cell = bmsgen.fit(logs, soc0=starts, ocv=curve, **given(options))
     bmsgen.save_model(cell, output)

@@ -14,6 +14,7 @@ from bmsgen.project.spelling import advice, nearest
 # The stages name their command-line options. Most keys are the option's words, with a unit or in the plural.
 _KEY_SUFFIXES = ("", "s", "_Ah", "_A", "_V", "_C", "_s", "_ohm")
 _METHOD_OPTIONS = {"--cutoff": "cutoff_per_s", "--l1-weight": "l1_weight", "--rank-weight": "rank_weight"}
+_METHOD_OPTIONS |= {f"--{key}": key for key in ("lambdas", "segments", "alphas")}
 _KINDS = {
     "float_type": "a number, without quotes or a unit",
     "finite_number": "a finite number",

@@ -1,5 +1,7 @@
 """The methods ct-lpv and ct-laguerre."""
 
+from dataclasses import replace
+
 import cvxpy
 import numpy as np
 import pytest
@@ -7,8 +9,9 @@ from scipy import signal
 
 import bmsgen
 from benchmarks import continuous, rls
-from bmsgen import BmsgenWarning, Branch, InputError, Log, OcvCurve
+from bmsgen import BmsgenWarning, Branch, InputError, Log, OcvCurve, Spline
 from bmsgen.identify.common.continuous.knots import DenseBasis
+from bmsgen.identify.common.continuous.selection import best_stage
 from bmsgen.identify.common.problem import Problem
 from bmsgen.identify.common.samples import Samples
 from bmsgen.identify.ct_laguerre import method as laguerre
@@ -25,6 +28,7 @@ CELLS = {
     "ct-lpv": simple_cell(capacity_Ah=2.5, r0_ohm=line(0.06, 0.04), branches=[Branch(line(0.04, 0.02), line(25, 15))]),
     "ct-laguerre": simple_cell(capacity_Ah=2.5, branches=[Branch(0.02, 9), Branch(0.03, 70)]),
 }
+WAVY_OHM = Spline(np.linspace(0.6, 1, 7), 0.05 + 0.01 * np.cos(2 * np.arange(9)))
 SOC = np.linspace(0.7, 0.9, 9)
 
 
@@ -57,6 +61,52 @@ def test_the_papers_estimate_has_no_half_step_in_tau_and_beats_the_recursive_bas
     errors = continuous.lpv_errors(cell)
     assert errors[2] < 0.01
     assert (errors < continuous.lpv_errors(rls.fit(log, 2, 0.8, memory=100))).all()
+
+
+def test_the_papers_own_settings_give_its_table_without_noise():
+    log = bmsgen.paper_log("ct-lpv", noise_V=0)
+    cell = bmsgen.fit(log, capacity_Ah=2, soc0=0.8, method="ct-lpv", paper=True, cutoff_per_s=1e-3)
+    errors = continuous.lpv_errors(cell)
+    assert errors[0] < continuous.LPV_PAPER[0]
+    assert errors[1:] == pytest.approx(continuous.LPV_PAPER[1:], rel=0.3)
+    assert cell.provenance.settings["segments"] == 80
+
+
+def test_each_lambda_smooths_its_own_curve(drive):
+    log = measure(replace(CELLS["ct-lpv"], r0_ohm=WAVY_OHM), part(drive, slice(2500)), 0.95)
+    free, stiff = (
+        fit(log, "ct-lpv", l1_weight=None, lambdas=f"1/{b0}/1/1", segments=12, refine=False) for b0 in (1e-9, 1)
+    )
+    assert len(stiff.r0_ohm.knots) == len(free.branches[0].tau_s.knots) == 2 < len(free.r0_ohm.knots)
+    np.testing.assert_allclose(free.r0_ohm(SOC), WAVY_OHM(SOC), rtol=0.02)
+
+
+def test_ct_laguerre_takes_weights_in_its_papers_units():
+    log = bmsgen.paper_log("ct-laguerre")
+    cell = bmsgen.fit(log, capacity_Ah=2, soc0=0.8, method="ct-laguerre", paper=True, lambdas=(2e-9, 1e-11))
+    assert [branch.tau_s(0) for branch in cell.branches] == pytest.approx([18, 100], rel=0.15)
+    assert not cell.provenance.settings["recovered"]
+
+
+def test_a_refinement_that_loses_on_the_blocks_left_out_is_not_kept(drive):
+    samples = Samples(Problem(logs=(short_log("ct-lpv", drive),), capacity_Ah=2.5, soc0=(0.95,)))
+    paper, refined = ((cell, np.full(2500, size)) for cell, size in zip(CELLS.values(), (1e-3, 2e-3), strict=True))
+    found = best_stage(samples, {"paper": paper, "refined": refined}, {})
+    assert (found.cell, found.settings["rung"], len(found.ladder)) == (paper[0], "paper", 2)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"lambdas": "1,2,3"}, "give 4 positive"),
+        ({"lambdas": "1,2,x,4"}, "give 4 positive"),
+        ({"lambdas": (1, 2, 0, 4)}, "give 4 positive"),
+        ({"segments": 2}, "from 4 to 120"),
+    ],
+)
+def test_bad_lambdas_or_segments_are_refused(drive, options, cause):
+    with pytest.raises(InputError, match=cause):
+        fit(short_log("ct-lpv", drive), "ct-lpv", l1_weight=None, **options)
 
 
 def test_a_higher_weight_drops_knots_and_shrinks_the_c():

@@ -49,6 +49,12 @@ def test_the_default_is_the_best_rung_and_the_file_keeps_the_ladder(tmp_path, la
     assert tuple(rung.name for rung in cell.provenance.ladder) == RUNGS
 
 
+def test_the_papers_alphas_come_close_to_the_search_on_a_cell_like_its_own(lab, rungs):
+    cell = fit(lab, paper=True)
+    assert [each.alpha_per_A(0) for each in cell.branches[0].asinh_inputs] == [0.15, 0.2]
+    assert cell.provenance.rmse_mV < 2 * rungs["asinh2"].provenance.rmse_mV
+
+
 def test_the_emf_and_its_temperature_slope_come_from_the_pulse_tests(rungs):
     cell, soc = rungs["lti"], np.linspace(0.25, 0.95, 15)
     for at_C in (20, 35, 50):

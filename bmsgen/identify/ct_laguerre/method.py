@@ -4,7 +4,9 @@
 """
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import cvxpy as cp
@@ -14,12 +16,13 @@ from bmsgen.arrays import Floats, Mask, rms
 from bmsgen.errors import naming, require_positive
 from bmsgen.identify.common.continuous.convex import reduce_rows, solve
 from bmsgen.identify.common.continuous.knots import DenseBasis, design
-from bmsgen.identify.common.continuous.selection import bic, cross_validate, last_stage, simulation_error_V
+from bmsgen.identify.common.continuous.selection import best_stage, bic, cross_validate, simulation_error_V
+from bmsgen.identify.common.options import as_text, positive_numbers
 from bmsgen.identify.common.problem import Estimate, Problem, names
 from bmsgen.identify.common.refinement import isothermal_samples
 from bmsgen.identify.common.samples import Samples
 from bmsgen.identify.ct_laguerre.two_branch import Circuit, best_circuit, held_out_error_V, refine_circuit, to_cell
-from bmsgen.model.cell import CellModel
+from bmsgen.model.cell import CellModel, Setting
 from bmsgen.simulation.recursion import recur
 
 _log = logging.getLogger(__name__)
@@ -29,6 +32,7 @@ _SAMPLES_PER_SEGMENT = 50
 _CUTOFFS_PER_S = (1e-3, 0.1)
 _RANK_WEIGHTS = (1e-3, 1e-1, 10.0)
 _L1_WEIGHTS = (1e-2, 1.0, 100.0)
+PAPER = {"segments": 20, "cutoff_per_s": 1e-3, "lambdas": "1.67e-6,1e-8", "refine": False}
 _RECOVERED = (
     "the convex relaxation gave a resistance or a time constant that no circuit has, so the paper's estimate is the "
     "physical rank-one solution of the same filtered equation."
@@ -49,14 +53,20 @@ def identify(
     cutoff_per_s: float | None = None,
     l1_weight: float | None = None,
     rank_weight: float | None = None,
+    lambdas: str | Sequence[float] | None = None,
+    segments: int | None = None,
 ) -> Estimate:
+    """`lambdas` are both weights in the paper's units. Either of the other weights takes their place."""
     for value, option in ((cutoff_per_s, "--cutoff"), (l1_weight, "--l1-weight"), (rank_weight, "--rank-weight")):
         if value is not None:
             require_positive(value, option)
+    raw = positive_numbers(lambdas, 2, "--lambdas") if lambdas is not None and not (l1_weight or rank_weight) else None
+    rank_weight, l1_weight = raw or (rank_weight, l1_weight)
     samples, found = isothermal_samples(problem), {}
+    regress = partial(Regression, samples, segments=segments, in_paper_units=bool(raw))
     with naming(names(problem.logs)):
         for cutoff in [cutoff_per_s] if cutoff_per_s else _CUTOFFS_PER_S:
-            regression = Regression(samples, cutoff)
+            regression = regress(cutoff)
             for rank, l1 in product(
                 [rank_weight] if rank_weight else _RANK_WEIGHTS, [l1_weight] if l1_weight else _L1_WEIGHTS
             ):
@@ -65,7 +75,7 @@ def identify(
                 how = ", recovered" * solution.recovered
                 _log.info("%6.2f mV at a cut-off of %g /s and weights of %g and %g%s", error_mV, cutoff, rank, l1, how)
         (cutoff, rank, l1), best = min(found.items(), key=lambda item: bic(samples, item[1].cell))
-        held_out_V = cross_validate(samples, lambda rows: Regression(samples, cutoff, rows).estimate(rank, l1).cell)
+        held_out_V = cross_validate(samples, lambda rows: regress(cutoff, rows).estimate(rank, l1).cell)
     stages = {"paper": (best.cell, held_out_V)}
     if refine:
         # The knots that suit a biased estimate best need not be those that suit its refinement.
@@ -79,8 +89,9 @@ def identify(
             key=lambda each: bic(samples, to_cell(each, samples)),
         )
         stages["refined"] = to_cell(circuit, samples), held_out_error_V(samples, circuit)
-    settings = {"cutoff_per_s": cutoff, "rank_weight": rank, "l1_weight": l1, "recovered": best.recovered}
-    return last_stage(samples, stages, settings, (_RECOVERED,) * best.recovered)
+    settings: dict[str, Setting] = {"cutoff_per_s": cutoff, **({"segments": segments} if segments else {})}
+    settings |= {"lambdas": as_text(raw)} if raw else {"rank_weight": rank, "l1_weight": l1}
+    return best_stage(samples, stages, {**settings, "recovered": best.recovered}, (_RECOVERED,) * best.recovered)
 
 
 def laguerre_bank(samples: Samples, cutoff_per_s: float, columns: Floats) -> list[Floats]:
@@ -112,11 +123,23 @@ def to_circuit(a: Floats, b: Floats) -> tuple[Floats, Floats] | None:
 
 
 class Regression:
-    """The filtered equation at one cut-off, reduced by QR, and its convex relaxation."""
+    """The filtered equation at one cut-off, reduced by QR, and its convex relaxation.
 
-    def __init__(self, samples: Samples, cutoff_per_s: float, rows: Mask | slice = slice(None)) -> None:
-        self._samples, self._to_laguerre = samples, in_laguerre_basis(cutoff_per_s)
-        self._basis = DenseBasis(samples.soc, int(np.clip(len(samples) // _SAMPLES_PER_SEGMENT, 4, _SEGMENTS)))
+    In the paper's units the voltage keeps its mean, the misfit is a sum over the samples, and the jumps are unscaled.
+    """
+
+    def __init__(
+        self,
+        samples: Samples,
+        cutoff_per_s: float,
+        rows: Mask | slice = slice(None),
+        *,
+        segments: int | None = None,
+        in_paper_units: bool = False,
+    ) -> None:
+        self._samples, self._in_paper_units = samples, in_paper_units
+        self._to_laguerre = in_laguerre_basis(cutoff_per_s)
+        self._basis = DenseBasis.for_logs(samples.soc, segments, most=_SEGMENTS, samples_each=_SAMPLES_PER_SEGMENT)
         g = design(self._basis.knots, samples.soc)[:, : 0 if samples.problem.ocv_V else None]
         bank = laguerre_bank(
             samples, cutoff_per_s, np.column_stack([samples.voltage_V - samples.baseline_V, samples.current_A, g])
@@ -151,14 +174,17 @@ class Regression:
         if size := self._g.shape[2]:
             self._gamma, m = cp.Variable(size), cp.Variable((2, size))
             error -= self._g[:, 0] @ self._gamma + self._g[:, 1] @ m[0] + self._g[:, 2] @ m[1]
-            p = cp.vstack(
-                [cp.hstack([m[0], self._a[:1]]), cp.hstack([m[1], self._a[1:]]), cp.hstack([self._gamma, np.ones(1)])]
-            )
+            # The B-splines sum to one, so the mean can be put back into P alone, and the misfit stays well scaled.
+            mean_V = self._samples.baseline_V if self._in_paper_units else 0.0
+            rows = [cp.hstack([m[k] + mean_V * self._a[k], self._a[k : k + 1]]) for k in range(2)]
+            p = cp.vstack([*rows, cp.hstack([self._gamma + mean_V, np.ones(1)])])
             # The nuclear norm as one small cone for each column, which solves far faster than one large cone.
             w, t = cp.Variable((3, 3), symmetric=True), cp.Variable((1, size + 1))
             cones = [cp.bmat([[w, p[:, [j]]], [p[:, [j]].T, t[:, [j]]]]) >> 0 for j in range(size + 1)]
-            norms = (cp.trace(w) + cp.sum(t)) / 2, cp.norm1(self._basis.jumps @ self._gamma)
-            penalty = self._weights[0] * norms[0] + self._weights[1] * norms[1]
+            jumps = self._basis.raw_jumps if self._in_paper_units else self._basis.jumps
+            norms = (cp.trace(w) + cp.sum(t)) / 2, cp.norm1(jumps @ self._gamma)
+            scale = 1 / (len(self._samples) * unit_V**2) if self._in_paper_units else 1.0
+            penalty = scale * (self._weights[0] * norms[0] + self._weights[1] * norms[1])
         self._problem = cp.Problem(cp.Minimize(cp.sum_squares(error / unit_V) + penalty), cones)
 
     def _rank_one(self, knots: Floats) -> Circuit:

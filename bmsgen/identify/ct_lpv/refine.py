@@ -48,7 +48,7 @@ class Refinement:
         bends = [np.diff(basis, 2, axis=0) for basis in self._bases_at(dense_knots)]
         self._bends = np.split(block_diag(*bends) / size, len(parts))
         self._ranks = [np.linalg.matrix_rank(each) for each in self._bends]
-        self._smoothing, self._freedom, self._variance_V2 = np.ones(len(parts)), float(len(size)), 0.0
+        self._smoothing, self._variance_V2 = np.ones(len(parts)), 0.0
         self._points = LeastSquares(
             self._cost, self._linearise, self._centre, self._bounds, _TOLERANCE, _MAX_STEPS
         ).solve()
@@ -61,11 +61,6 @@ class Refinement:
             r0_ohm=Spline(self._knots[0], r0_ohm),
             branches=[Branch(Spline(self._knots[1], r1_ohm), Spline(self._knots[2], tau_s))],
         )
-
-    def score(self) -> float:
-        """Mallows's criterion, counting only the unknowns that the smoothing leaves free."""
-        error_V = self._columns(self._points, jacobian=False)[:, -1]
-        return float(error_V @ error_V + 2 * long_run_variance(error_V, _NOISE_FLOOR_V) * self._freedom)
 
     def held_out_error_V(self) -> Floats:
         """Each fold's, after one more step on the others."""
@@ -102,7 +97,6 @@ class Refinement:
         curvature = information + self._penalty(points).curvature
         scale = np.outer(*[np.diag(curvature) ** -0.5] * 2)
         covariance = scale * np.linalg.inv(curvature * scale + 1e-13 * np.eye(len(points)))
-        self._freedom = float(np.sum(covariance * information))
         for k, (bends, rank) in enumerate(zip(self._bends, self._ranks, strict=True)):
             determined = max(rank - self._smoothing[k] * np.sum(bends @ covariance * bends), 0.01)
             self._smoothing[k] = determined / (np.sum((bends @ points) ** 2) + determined / _MAX_SMOOTHING)

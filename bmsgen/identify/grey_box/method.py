@@ -18,6 +18,7 @@ from bmsgen.model.cell import Quantity
 _log = logging.getLogger(__name__)
 
 BRANCHES = {"1rc": 1, "2rc": 2, "pngv": 2}
+PAPER = {"ocv_form": "polynomial"}
 _MIN_GAIN = 0.01  # Of the held-out RMSE, for a circuit to be chosen over a simpler one.
 _MAX_EFFICIENCY_ERROR = 0.002
 

@@ -25,6 +25,7 @@ NETWORKS = (
     "rbf-thin-plate",
     "wavelet",
 )
+PAPER = {"network": "rbf-tanh", "neurons": 32, "circuit": "1rc", "temperature_input": False, "ocv_form": "polynomial"}
 _BRANCHES = {"1rc": 1, "2rc": 2, "3rc": 3}
 _MAX_NEURONS = 256
 _MAX_SEED = 2**32 - 1

@@ -48,8 +48,14 @@ def fit_ends(start: Laws, data: Overpotential) -> Fit:
     return Fit(replace(start, ends=result.x.reshape(-1, 2)), float(result.cost))
 
 
+def with_inputs(local: Laws, alphas_per_A: tuple[float, ...], data: Overpotential) -> Fit:
+    """The asinh inputs start by sharing the local B, and B_0 as zero."""
+    gains = (local.ends[2] / (alpha * len(alphas_per_A)) for alpha in alphas_per_A)
+    return fit_ends(replace(local, ends=np.array([*local.ends[:2], [0, 0], *gains]), alphas_per_A=alphas_per_A), data)
+
+
 def with_one_input(local: Laws, data: Overpotential) -> Fit:
-    """The asinh input starts as the local B, and B_0 as zero."""
+    """At the best alpha."""
     fits: dict[float, Fit] = {}
 
     def cost(log_alpha: float) -> float:
@@ -57,9 +63,9 @@ def with_one_input(local: Laws, data: Overpotential) -> Fit:
         if fits:
             near = fits[min(fits, key=lambda other: abs(other - log_alpha))].laws
             ends = near.ends * [[1], [1], [1], [_gain_ratio(near.alphas_per_A[0], alpha, data)]]
+            fits[log_alpha] = fit_ends(replace(local, ends=ends, alphas_per_A=(alpha,)), data)
         else:
-            ends = np.array([*local.ends[:2], [0, 0], local.ends[2] / alpha])
-        fits[log_alpha] = fit_ends(replace(local, ends=ends, alphas_per_A=(alpha,)), data)
+            fits[log_alpha] = with_inputs(local, (alpha,), data)
         return fits[log_alpha].cost
 
     grid = np.log(_ALPHAS_AT_PEAK / np.abs(data.current_A[data.used]).max())

@@ -34,19 +34,22 @@ def bic(samples: Samples, cell: CellModel) -> float:
     return float(2 * count * np.log(rms(simulation_error_V(samples, cell)) + 1e-9) + points * np.log(count))
 
 
-def last_stage(
+def best_stage(
     samples: Samples,
     stages: Mapping[str, tuple[CellModel, Floats]],
     settings: Mapping[str, Setting],
     assumptions: tuple[str, ...] = (),
 ) -> Estimate:
-    """Each stage is a model and its held-out error. The last is the result, and all are on its ladder."""
-    *_, last = stages
+    """Each stage is a model and its held-out error. All are on the ladder.
+
+    The least geometric mean of the folds' errors wins, so that the one block that holds the knee cannot decide.
+    """
+    best = min(stages, key=lambda name: np.log(np.bincount(samples.fold, stages[name][1] ** 2) + 1e-300).mean())
     return Estimate(
-        cell=stages[last][0],
+        cell=stages[best][0],
         soc0=samples.problem.soc0,
-        held_out_error_V=stages[last][1],
-        settings={"rung": last, **settings},
+        held_out_error_V=stages[best][1],
+        settings={"rung": best, **settings},
         ladder=tuple(rung_of(name, simulation_error_V(samples, cell), held) for name, (cell, held) in stages.items()),
         assumptions=assumptions,
     )
