@@ -42,9 +42,11 @@ def best_stage(
 ) -> Estimate:
     """Each stage is a model and its held-out error. All are on the ladder.
 
-    The least geometric mean of the folds' errors wins, so that the one block that holds the knee cannot decide.
+    The better on the median fold wins, so that the one block that holds the knee cannot decide.
     """
-    best = min(stages, key=lambda name: np.log(np.bincount(samples.fold, stages[name][1] ** 2) + 1e-300).mean())
+    by_fold = {name: np.bincount(samples.fold, error_V**2) for name, (_, error_V) in stages.items()}
+    total = sum(by_fold.values()) + 1e-300
+    best = min(stages, key=lambda name: float(np.median(by_fold[name] / total)))
     return Estimate(
         cell=stages[best][0],
         soc0=samples.problem.soc0,
