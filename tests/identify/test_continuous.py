@@ -13,8 +13,10 @@ from bmsgen import BmsgenWarning, Branch, InputError, Log, OcvCurve, Spline
 from bmsgen.identify.common.continuous.knots import DenseBasis
 from bmsgen.identify.common.continuous.selection import best_stage
 from bmsgen.identify.common.problem import Problem
+from bmsgen.identify.common.reduction.knots import on_knots
 from bmsgen.identify.common.samples import Samples
 from bmsgen.identify.ct_laguerre import method as laguerre
+from bmsgen.identify.ct_lpv.merge import without_idle_knots
 from tests.support import line, measure, part, simple_cell
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(extrapolates|relaxation)")
@@ -61,6 +63,17 @@ def test_the_papers_estimate_has_no_half_step_in_tau_and_beats_the_recursive_bas
     errors = continuous.lpv_errors(cell)
     assert errors[2] < 0.01
     assert (errors < continuous.lpv_errors(rls.fit(log, 2, 0.8, memory=100))).all()
+
+
+def test_idle_knots_are_merged_and_one_that_the_log_shows_stays(drive):
+    true = simple_cell(capacity_Ah=2.5, r0_ohm=Spline([0.6, 0.85, 1], [0.05, 0.07, 0.04, 0.06, 0.05]))
+    log, knots = measure(true, part(drive, slice(2500)), 0.95), np.linspace(0.6, 1, 17).round(3)
+    padded = on_knots(replace(true, branches=[Branch(line(0.03, 0.03), line(20, 20))]), knots, true.ocv_V)
+    samples = Samples(Problem(logs=(log,), capacity_Ah=2.5, soc0=(0.95,), ocv_V=true.ocv_V))
+    merged = without_idle_knots(samples, padded)
+    assert merged.r0_ohm.knots == merged.branches[0].r_ohm.knots == (0.6, 0.85, 1)
+    assert merged.branches[0].tau_s.is_constant
+    assert_dynamics(merged, true, 1e-3)
 
 
 def test_the_papers_own_settings_give_its_table_without_noise():

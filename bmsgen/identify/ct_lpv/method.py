@@ -21,6 +21,7 @@ from bmsgen.identify.common.priors import usual_tau_range_s
 from bmsgen.identify.common.problem import Estimate, Problem, names
 from bmsgen.identify.common.refinement import isothermal_samples
 from bmsgen.identify.common.samples import Samples
+from bmsgen.identify.ct_lpv.merge import without_idle_knots
 from bmsgen.identify.ct_lpv.refine import Refinement, huber_weights
 from bmsgen.model.cell import Branch, CellModel, Setting
 from bmsgen.simulation.recursion import recur
@@ -79,7 +80,8 @@ def identify(
         refinements = {each: Refinement(samples, estimate(cutoff, each), knots, huber) for each in weights}
         options = {each: (found.cell, found.held_out_error_V()) for each, found in refinements.items()}
         chosen["refined"] = _sparsest(samples, {each: error_V for each, (_, error_V) in options.items()})
-        stages["refined"] = options[chosen["refined"]]
+        cell, held_out_V = options[chosen["refined"]]
+        stages["refined"] = without_idle_knots(samples, cell), held_out_V
     result = best_stage(samples, stages, {"cutoff_per_s": cutoff, **({"segments": segments} if segments else {})})
     weight = chosen[str(result.settings["rung"])]
     setting: dict[str, Setting] = {"lambdas": as_text(weight)} if isinstance(weight, tuple) else {"l1_weight": weight}

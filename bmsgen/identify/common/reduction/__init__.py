@@ -1,0 +1,1 @@
+"""A model with fewer knots or terms that behaves as a larger one does."""
