@@ -5,6 +5,7 @@ import bmsgen
 from benchmarks import (
     accuracy,
     batch,
+    budget,
     continuous,
     curves,
     cutoff,
@@ -44,6 +45,7 @@ GROUPS = {
     "batch": batch.run,
     "reading": reading.run,
     "footprint": footprint.run,
+    "budget": budget.run,
     "decade": decade.run,
 }
 

@@ -4,6 +4,8 @@ from bmsgen._version import __version__ as __version__
 from bmsgen.batch.pipeline import fit_batch as fit_batch
 from bmsgen.batch.results import Batch as Batch
 from bmsgen.batch.results import BatchCell as BatchCell
+from bmsgen.budget.pipeline import Reduction as Reduction
+from bmsgen.budget.pipeline import generate_within as generate_within
 from bmsgen.comparison import Comparison as Comparison
 from bmsgen.comparison import compare as compare
 from bmsgen.emit.firmware import Firmware as Firmware

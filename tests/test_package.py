@@ -7,8 +7,8 @@ import bmsgen
 from bmsgen.identify.methods import PACKAGES
 from tests.support import ROOT
 
-PIPELINE = """logs model simulation synthetic identify gauge soh quantise emit hil comparison export batch plots report
-project cli""".split()
+PIPELINE = """logs model simulation synthetic identify gauge soh quantise emit hil comparison export budget batch plots
+report project cli""".split()
 
 
 def test_every_public_name_loads_and_is_in_the_manual():

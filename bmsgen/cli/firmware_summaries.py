@@ -11,7 +11,7 @@ import click
 from bmsgen.cli.shared import print_table
 
 if TYPE_CHECKING:
-    from bmsgen import Firmware, PackReplay, Replay, Verification
+    from bmsgen import Firmware, PackReplay, Reduction, Replay, Verification
     from bmsgen.hil.checks.findings import Check, Finding
 
 
@@ -22,6 +22,22 @@ def print_firmware(firmware: Firmware) -> None:
     if firmware.cell:
         bound_mV, limit_A = firmware.error_bound_mV, firmware.max_current_A
         click.echo(f"Error bound: {bound_mV:g} mV from the float model, up to {limit_A:g} A")
+
+
+def print_reduction(result: Reduction, target: str) -> None:
+    def cost(flash_bytes: int, instructions: float | None) -> str:
+        return f"{flash_bytes:,} B of flash" + (f", {instructions:,.0f} instructions a step" if instructions else "")
+
+    now = f"On {target}: {cost(result.flash_bytes, result.instructions_per_step)}"
+    if not result.changes:
+        click.echo(f"{now}. The full model fits.")
+        return
+    click.echo(f"{now} (the full model: {cost(result.full_flash_bytes, result.full_instructions_per_step)})")
+    click.echo(f"Reduced to: {', '.join(result.changes)}")
+    click.echo(
+        f"Lost: {result.rms_mV:.1f} mV RMS, up to {result.max_mV:.1f} mV; "
+        f"{result.soc_rms_pct:.2f} points of SOC RMS, up to {result.soc_max_pct:.2f}"
+    )
 
 
 def print_usable_soc(run: Replay) -> None:

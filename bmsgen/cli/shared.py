@@ -48,9 +48,9 @@ def soc0_list_option(if_absent: str) -> Callable[[F], F]:
     )
 
 
-def protect_inputs(output: Path, inputs: Iterable[Path | None]) -> None:
+def protect_inputs(output: Path, inputs: Iterable[Path | None], option: str = "-o") -> None:
     if output.exists() and any(path and path.exists() and output.samefile(path) for path in inputs):
-        raise InputError(f"{output}: this is also an input, and would be lost. Give -o another path.")
+        raise InputError(f"{output}: this is also an input, and would be lost. Give {option} another path.")
 
 
 def write_outputs(outputs: Mapping[Path, str | bytes]) -> None:

@@ -12,7 +12,7 @@ from bmsgen.synthetic.drive import drive_c_rate
 
 _SAMPLES = 20_000
 _LOWEST_SOC = 0.05
-_CUT_OFF = 0.75  # Of the OCV at half charge. A BMS would not let the load take the cell lower.
+CUT_OFF = 0.75  # Of the OCV at half charge. A BMS would not let the load take the cell lower.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +65,7 @@ class Drive:
         self._loads = [
             Load(step_s[rows], self.current_A, np.full(len(self.soc), float(at_C))) for at_C in self._temperatures_C
         ]
-        self._kept = np.concatenate([self._run(cell, load) for load in self._loads]) > _CUT_OFF * cell.ocv_V(0.5)
+        self._kept = np.concatenate([self._run(cell, load) for load in self._loads]) > CUT_OFF * cell.ocv_V(0.5)
         self._kept[0] = True
 
     def __str__(self) -> str:

@@ -78,7 +78,8 @@ def measure(
         for piece in split(rows, target.max_vectors)
     ]
     with tempfile.TemporaryDirectory(prefix="bmsgen-") as folder, naming(origin_of(firmware)):
-        _log.info("running %s calls on %s", f"{sum(len(vectors) for _, vectors in pieces):,}", target.name)
+        if stand_in is None:
+            _log.info("running %s calls on %s", f"{sum(len(vectors) for _, vectors in pieces):,}", target.name)
         build = Build(firmware, target, Path(folder))
         outcomes: list[Outcome | None] = []
         for image in _images([vectors for _, vectors in pieces], target.max_vectors):
@@ -109,6 +110,12 @@ def measure(
         worst_instructions_per_step=max(check.worst_instructions_per_step or 0 for check in checks) or None,
         target_checks=tuple(checks),
     )
+
+
+def flash_bytes_of(firmware: Firmware, target: Target) -> int:
+    """That field of the footprint alone, for which nothing has to run."""
+    with tempfile.TemporaryDirectory(prefix="bmsgen-") as folder, naming(origin_of(firmware)):
+        return Build(firmware, target, Path(folder)).size_bytes(_usual_functions(firmware))[0]
 
 
 def _usual_functions(firmware: Firmware) -> list[str]:

@@ -1,0 +1,1 @@
+"""The most accurate reduction of a model whose C fits a budget of flash or instructions."""
