@@ -79,17 +79,12 @@ typedef struct {
 #endif
 } bmsgen_conditions_t;
 
-/** Any position (Q30), as one shared copy. */
-BMSGEN_NOINLINE void bmsgen_find(const bmsgen_table_t *table, int32_t position, bmsgen_lookup_t *at)
-{
-    bmsgen_table_find(table, position, at);
-}
-
 /** Any temperature. */
 static inline void bmsgen_set_temperature(const bmsgen_model_t *model, int16_t ddegC, bmsgen_conditions_t *conditions)
 {
 #if BMSGEN_FACTORS > 0
-    bmsgen_find(model->temperature, bmsgen_clamp32(ddegC, -2000, 2000) * INT32_C(0x100000), &conditions->temperature);
+    bmsgen_table_find(model->temperature, bmsgen_clamp32(ddegC, -2000, 2000) * INT32_C(0x100000),
+                      &conditions->temperature);
 #else
     (void)model;
     (void)ddegC;
@@ -109,32 +104,37 @@ BMSGEN_NOINLINE int32_t bmsgen_by_soc(const bmsgen_model_t *model, const bmsgen_
     return value;
 }
 
-/** f g, with 30 more fraction bits than the term's shift. */
-BMSGEN_NOINLINE int64_t bmsgen_term_wide(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
-                                         const bmsgen_term_t *term)
+/** g(temperature), Q30. */
+BMSGEN_INLINE int32_t bmsgen_factor(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
+                                    const bmsgen_term_t *term)
 {
     int32_t factor = BMSGEN_ONE_Q30;
 #if BMSGEN_FACTORS > 0
     if (term->by_temperature != 0u) {
         factor = bmsgen_table_value(model->temperature, (uint8_t)(term->by_temperature - 1u), &conditions->temperature);
     }
+#else
+    (void)model;
+    (void)conditions;
+    (void)term;
 #endif
-    return bmsgen_product(bmsgen_by_soc(model, conditions, term->by_soc, term->constant), factor);
+    return factor;
 }
 
 /** f g, rounded. */
-static inline int32_t bmsgen_term_value(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
-                                        const bmsgen_term_t *term)
+BMSGEN_NOINLINE int32_t bmsgen_term_value(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
+                                          const bmsgen_term_t *term)
 {
-    return (BMSGEN_FACTORS > 0) ? (int32_t)bmsgen_round64(bmsgen_term_wide(model, conditions, term), 30u)
-                                : bmsgen_by_soc(model, conditions, term->by_soc, term->constant);
+    const int32_t value = bmsgen_by_soc(model, conditions, term->by_soc, term->constant);
+    return (BMSGEN_FACTORS > 0) ? bmsgen_mul_q30(value, bmsgen_factor(model, conditions, term)) : value;
 }
 
 /** f g / 2^shift of a positive term, as a float31, which keeps its precision where it is small. */
-static inline bmsgen_float31_t bmsgen_term_float31(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
-                                                   const bmsgen_term_t *term)
+BMSGEN_NOINLINE bmsgen_float31_t bmsgen_term_float31(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions,
+                                                     const bmsgen_term_t *term)
 {
-    return bmsgen_float31_from(bmsgen_term_wide(model, conditions, term), 30 + (int)term->shift);
+    const int32_t value = bmsgen_by_soc(model, conditions, term->by_soc, term->constant);
+    return bmsgen_float31_from(bmsgen_product(value, bmsgen_factor(model, conditions, term)), 30 + (int)term->shift);
 }
 
 static inline int32_t bmsgen_ocv_shift_uV(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions)
@@ -189,8 +189,9 @@ BMSGEN_NOINLINE void bmsgen_look_up_pole(const bmsgen_model_t *model, const bmsg
 /** A term's value times its input, within +-limit. */
 BMSGEN_INLINE int32_t bmsgen_apply_term(const bmsgen_term_t *term, int32_t value, int32_t input, int32_t limit)
 {
-    return (BMSGEN_FOR_SPEED == 1) ? bmsgen_mul_clamped_inline(value, input, term->shift, limit)
-                                   : bmsgen_mul_clamped(value, input, term->shift, limit);
+    const int32_t result = (BMSGEN_FOR_SPEED == 1) ? bmsgen_mul_saturated(value, input, term->shift)
+                                                   : bmsgen_mul_clamped(value, input, term->shift, BMSGEN_ONE_Q30);
+    return (limit == BMSGEN_ONE_Q29) ? bmsgen_clamp_bits(result, 29u) : bmsgen_clamp_unlikely(result, -limit, limit);
 }
 
 /** R_0 i. */
@@ -216,7 +217,7 @@ static inline int32_t bmsgen_series_drop_uV(const bmsgen_model_t *model, int32_t
 static inline int32_t bmsgen_hysteresis_uV(const bmsgen_model_t *model, const bmsgen_circuit_t *circuit, int32_t h)
 {
 #if BMSGEN_HYSTERESIS == 1
-    return bmsgen_mul_clamped(circuit->hysteresis, h, model->hysteresis.shift, BMSGEN_MAX_LEVEL_UV);
+    return bmsgen_apply_term(&model->hysteresis, circuit->hysteresis, h, BMSGEN_MAX_LEVEL_UV);
 #else
     (void)model;
     (void)circuit;
@@ -240,7 +241,9 @@ BMSGEN_INLINE int32_t bmsgen_branch_target(const bmsgen_branch_t *branch, const 
                                            int32_t current)
 {
     const int32_t limit = branch->pole.limit;
-    int32_t target = (circuit->r[k] == 0) ? 0 : bmsgen_apply_term(&branch->r, circuit->r[k], current, limit);
+    int32_t target = ((branch->r.constant == 0) && (branch->r.by_soc == 0u))
+                         ? 0
+                         : bmsgen_apply_term(&branch->r, circuit->r[k], current, limit);
 #if BMSGEN_ASINH_INPUTS > 0
     for (int n = 0; (n < (int)branch->inputs) && (current != 0); n++) {
         const int index = (int)branch->first_input + n;
@@ -256,16 +259,14 @@ BMSGEN_INLINE int32_t bmsgen_branch_target(const bmsgen_branch_t *branch, const 
 /** The OCV table alone, in Q(ocv_frac_bits). Any soc (Q30). */
 BMSGEN_NOINLINE int32_t bmsgen_ocv_at(const bmsgen_model_t *model, int32_t soc)
 {
-    bmsgen_lookup_t at;
-    bmsgen_table_find(model->ocv, soc, &at);
-    return bmsgen_table_value(model->ocv, 0u, &at);
+    return bmsgen_rising_value(model->ocv, soc);
 }
 
 /** OCV + shift: midway between the rested voltages after a charge and after a discharge. Any soc (Q30). */
 static inline int32_t bmsgen_ocv_uV(const bmsgen_model_t *model, bmsgen_conditions_t *conditions, int32_t soc)
 {
     if (BMSGEN_OCV_SHIFT == 1) {
-        bmsgen_find(model->circuit, soc, &conditions->soc);
+        bmsgen_table_find(model->circuit, soc, &conditions->soc);
     }
     return bmsgen_round32(bmsgen_ocv_at(model, soc), model->ocv_frac_bits) + bmsgen_ocv_shift_uV(model, conditions);
 }

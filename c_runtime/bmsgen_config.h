@@ -23,7 +23,8 @@
 #define BMSGEN_OCV_SHIFT 1
 #define BMSGEN_USABLE 1
 #define BMSGEN_FRACTIONS 8 /* States that keep 32 more bits. */
-#define BMSGEN_WEIGHTS16 0 /* 1 if tables are interpolated with 16-bit weights, in place of 29-bit ones. */
+#define BMSGEN_OCV16 0     /* 1 if the OCV is read at 2^16 places in a segment, in place of 2^29. */
+#define BMSGEN_WEIGHTS16 0 /* 1 if other tables are interpolated with 16-bit weights, in place of 30-bit ones. */
 #define BMSGEN_POINTS16 0  /* 1 if the circuit table also stores its control points in 16 bits. */
 #endif
 

@@ -3,72 +3,17 @@
  * It runs at three rates:
  *
  *     period  count the charge, step the circuit and check the sample
- *     slice   (1 to 2 s, or one longer period) add a sample to the block's sums, and look one pole up anew
- *     block   (about 16 s) one update of the filter, in bmsgen_block.h
+ *     slice   (1 to 2 s, or one longer period) one stage of the update, or else add a sample to the block's sums
+ *     block   (about 16 s) one update of the filter, and one look-up of each parameter
  *
  * The surface lags, the RC branches and the hysteresis forget their errors by themselves, so they run open loop.
  */
 #ifndef BMSGEN_ESTIMATOR_H
 #define BMSGEN_ESTIMATOR_H
 
-#include "bmsgen_remaining.h"
-#include "bmsgen_sensorless.h"
+#include "bmsgen_schedule.h"
 
-#define BMSGEN_LOOKUPS (1 + BMSGEN_POLES)          /* The levels, then each pole. */
 #define BMSGEN_DISPLAY_DEAD_BAND INT32_C(0x800000) /* 2^-7, Q30. */
-
-/** Do the look-ups from `first` to before `end`, at this block's operating point (0) or the last block's (1). */
-BMSGEN_COLD void bmsgen_look_up(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
-                                bmsgen_estimator_t *estimator, int point, int first, int end)
-{
-    const int32_t soc = estimator->lookup_soc[point] * INT32_C(0x10000);
-    bmsgen_conditions_t conditions;
-    bmsgen_set_temperature(model, estimator->lookup_ddegC[point], &conditions);
-    bmsgen_find(model->circuit, soc, &conditions.soc);
-    for (int k = first; k < end; k++) {
-        if (k == 0) {
-            bmsgen_look_up_levels(model, &conditions, &estimator->circuit);
-            estimator->error_uV = bmsgen_interpolate(tuning->grid.error_uV, soc);
-        } else {
-            bmsgen_look_up_pole(model, &conditions, k - 1, NULL, &estimator->circuit);
-        }
-    }
-}
-
-/** Make the present SOC and temperature this block's operating point. */
-BMSGEN_COLD void bmsgen_fix_operating_point(const bmsgen_model_t *model, bmsgen_estimator_t *estimator, bool is_first)
-{
-    const int16_t soc = (int16_t)bmsgen_floor32(bmsgen_surface_soc(model, &estimator->model) + 0x8000, 16u);
-    estimator->lookup_soc[1] = is_first ? soc : estimator->lookup_soc[0];
-    estimator->lookup_ddegC[1] = is_first ? estimator->temperature_ddegC : estimator->lookup_ddegC[0];
-    estimator->lookup_soc[0] = soc;
-    estimator->lookup_ddegC[0] = estimator->temperature_ddegC;
-}
-
-/** A block's n-th slice does the n-th look-up, and its last slice any that remain. The first sample does them all. */
-BMSGEN_INLINE void bmsgen_renew_parameters(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
-                                           bmsgen_estimator_t *estimator, bool is_first)
-{
-    const uint32_t slice = is_first ? 0u : ((estimator->periods >> tuning->slice_shift) - 1u);
-    const int lookups = BMSGEN_LOOKUPS;
-    if (slice < (uint32_t)lookups) {
-        if (slice == 0u) {
-            bmsgen_fix_operating_point(model, estimator, is_first);
-        }
-        bmsgen_look_up(model, tuning, estimator, 0, (int)slice,
-                       (is_first || (estimator->slices_left <= 1u)) ? lookups : ((int)slice + 1));
-    }
-}
-
-/** After a load: the parameters as bmsgen_renew_parameters had left them. */
-static inline void bmsgen_restore_parameters(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
-                                             bmsgen_estimator_t *estimator)
-{
-    const int lookups = BMSGEN_LOOKUPS;
-    const int done = (int)bmsgen_min_u32(estimator->periods >> tuning->slice_shift, (uint32_t)lookups);
-    bmsgen_look_up(model, tuning, estimator, 1, 0, lookups);
-    bmsgen_look_up(model, tuning, estimator, 0, 0, (done == 0) ? lookups : done);
-}
 
 /** Start at rest at `soc` with a standard deviation of `sigma`, both Q30 and from 0 to 1. Any temperature. */
 BMSGEN_COLD void bmsgen_estimator_init(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
@@ -79,7 +24,7 @@ BMSGEN_COLD void bmsgen_estimator_init(const bmsgen_model_t *model, const bmsgen
     bmsgen_filter_init(&tuning->noise, estimator, bmsgen_mul_q30(limited, limited));
     bmsgen_set_ambiguity(estimator, limited);
     bmsgen_reset_trust(estimator);
-    bmsgen_clear_sums(estimator);
+    bmsgen_clear_update(estimator);
     estimator->unsettled = BMSGEN_UNSETTLED;
     estimator->reversal = 0u;
     estimator->last_predicted_uV = 0;
@@ -89,10 +34,10 @@ BMSGEN_COLD void bmsgen_estimator_init(const bmsgen_model_t *model, const bmsgen
     estimator->slices_left = tuning->slices;
     estimator->monitor_capacity = 0u;
     estimator->is_resumed = 0u;
+    estimator->is_restarted = 0u;
     estimator->temperature_ddegC = tuning->usual_temperature_ddegC;
     (void)bmsgen_check_temperature(&tuning->plausible, estimator, ddegC);
-    bmsgen_fix_operating_point(model, estimator, true);
-    bmsgen_look_up(model, tuning, estimator, 0, 0, BMSGEN_LOOKUPS);
+    bmsgen_look_up_all(model, tuning, estimator);
 #if BMSGEN_USABLE == 1
     bmsgen_usable_init(tuning, estimator, INT32_MAX);
     bmsgen_usage_init(estimator);
@@ -117,10 +62,12 @@ BMSGEN_COLD void bmsgen_estimator_init_from_voltage(const bmsgen_model_t *model,
         bmsgen_conditions_t conditions;
         bmsgen_posterior_t posterior;
         bmsgen_set_temperature(model, estimator->temperature_ddegC, &conditions);
-        bmsgen_find(model->circuit, BMSGEN_ONE_Q29, &conditions.soc);
-        bmsgen_scan(&tuning->grid, cell_uV - bmsgen_ocv_shift_uV(model, &conditions),
-                    bmsgen_largest_drop_uV(&tuning->grid, drop_uV, BMSGEN_ONE_Q29),
-                    bmsgen_scale(error_uV, errors->scan_width), &posterior);
+        bmsgen_table_find(model->circuit, BMSGEN_ONE_Q29, &conditions.soc);
+        const bmsgen_scanned_t scanned = {cell_uV - bmsgen_ocv_shift_uV(model, &conditions),
+                                          bmsgen_largest_drop_uV(&tuning->grid, drop_uV, BMSGEN_ONE_Q29),
+                                          bmsgen_scale(error_uV, errors->scan_width)};
+        bmsgen_scan(&tuning->grid, &scanned, 0u, BMSGEN_GRID_POINTS, estimator->scan_sums);
+        bmsgen_take_posterior(estimator->scan_sums, &posterior);
         const bool is_quiet = bmsgen_is_within(current_uA, -tuning->plausible.quiet_uA, tuning->plausible.quiet_uA);
         const int32_t soc = is_quiet ? bmsgen_soc_at_ocv(model, &conditions, cell_uV - drop_uV) : posterior.soc;
         const int32_t variance = bmsgen_start_variance(errors, &posterior, soc);
@@ -142,75 +89,13 @@ static inline void bmsgen_estimator_set_health(const bmsgen_model_t *model, cons
     bmsgen_reset_variance(estimator, BMSGEN_RESISTANCE, tuning->noise.known_resistance_variance);
 }
 
-/** The filter's prediction over so many periods, in which the model counted `soc_change` (any value). */
-BMSGEN_COLD void bmsgen_pass_time(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
-                                  const bmsgen_float31_t *periods, int32_t soc_change, bool is_sensed)
-{
-    bmsgen_filter_predict(&tuning->noise, estimator, periods, bmsgen_clamp_size(soc_change, BMSGEN_ONE_Q30), is_sensed);
-    if (estimator->unsettled != 0u) {
-        const int32_t kept = bmsgen_exp_minus((uint32_t)bmsgen_over_periods(&tuning->errors.settling, periods, 26));
-        estimator->unsettled = (uint16_t)bmsgen_mul_high(4 * (int32_t)estimator->unsettled, kept);
-    }
-    estimator->periods = 0u;
-    estimator->soc_change = 0;
-}
-
-/** The same over the steps since the last prediction. */
-BMSGEN_COLD void bmsgen_pass_steps(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
-                                   bmsgen_estimator_t *estimator)
-{
-    const bmsgen_float31_t periods = bmsgen_float31_from((int64_t)estimator->periods * BMSGEN_ONE_Q30, 30);
-#if BMSGEN_USABLE == 1
-    if (estimator->periods != 0u) {
-        bmsgen_note_usage(model, tuning, estimator, periods, estimator->soc_change);
-    }
-#else
-    (void)model;
-#endif
-    bmsgen_pass_time(tuning, estimator, &periods, estimator->soc_change, true);
-}
-
-/** Returns status bits. */
-BMSGEN_COLD uint32_t bmsgen_end_block(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
-                                      bmsgen_estimator_t *estimator)
-{
-    const bmsgen_range_t *fitted = &tuning->fitted_temperature_ddegC;
-    const int32_t ddegC = estimator->temperature_ddegC;
-    const int32_t beyond_ddegC =
-        bmsgen_clamp32(bmsgen_abs(ddegC - bmsgen_clamp32(ddegC, fitted->low, fitted->high)), 0, 2550);
-    const int32_t beyond_K = bmsgen_floor32(beyond_ddegC * 6554, 16u); /* A tenth, Q16. */
-    const int32_t soc_change = bmsgen_clamp_size(estimator->soc_change, BMSGEN_ONE_Q30);
-#if BMSGEN_USABLE == 1
-    const int32_t before = estimator->model.state[0];
-#endif
-    uint32_t status = 0u;
-    if ((BMSGEN_SENSORLESS == 1) && (estimator->samples != 0u)) {
-        status = bmsgen_sensorless_block(model, tuning, estimator, beyond_K);
-    }
-    bmsgen_pass_steps(model, tuning, estimator);
-    bmsgen_allow_for_temperature(&tuning->noise, estimator, beyond_K);
-    bmsgen_allow_for_unseen_loss(&tuning->noise, estimator, soc_change, estimator->model.state[0]);
-    bmsgen_add_reversal(estimator, -BMSGEN_REVERSAL_LEAK);
-    if ((BMSGEN_SENSORLESS == 0) && (estimator->samples != 0u)) {
-        status = bmsgen_use_block(model, tuning, estimator, soc_change, beyond_K);
-    }
-    estimator->model.state[0] = bmsgen_clamp32(estimator->model.state[0], 0, BMSGEN_ONE_Q30);
-    estimator->display = (status != 0u) ? estimator->model.state[0] : estimator->display;
-    estimator->slices_left = tuning->slices;
-    bmsgen_clear_sums(estimator);
-#if BMSGEN_USABLE == 1
-    bmsgen_usable_end_block(tuning, estimator, soc_change, before, (status & BMSGEN_RESTARTED) != 0u);
-#endif
-    return status;
-}
-
 /** The display goes toward the estimate by at most `reach`. It never goes against the `current`, unless that is within
  *  the sensor's offset and the gap is plain. There its sign hangs on the offset's rounding, so the reading's counts. */
 BMSGEN_STEP_INLINE void bmsgen_move_display(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
                                             int32_t current, int32_t reading_uA, uint32_t reach)
 {
-    const int32_t shown = bmsgen_clamp_unlikely(estimator->display, 0, BMSGEN_ONE_Q30);
-    const int32_t gap = bmsgen_clamp_unlikely(estimator->model.state[0], 0, BMSGEN_ONE_Q30) - shown;
+    const int32_t shown = bmsgen_unit_unlikely(estimator->display);
+    const int32_t gap = bmsgen_unit_unlikely(estimator->model.state[0]) - shown;
     const bool is_small = bmsgen_is_within(current, -tuning->noise.offset_sigma, tuning->noise.offset_sigma);
     const int32_t side = is_small ? reading_uA : current;
     const bool is_against = (gap < 0) ? (side > 0) : (side < 0);
@@ -254,7 +139,7 @@ BMSGEN_INLINE uint32_t bmsgen_judge(const bmsgen_model_t *model, const bmsgen_tu
     const uint32_t drops_uV = bmsgen_min_u32((uint32_t)predicted->polarisation_uV, (uint32_t)BMSGEN_ONE_Q29)
                               << ((estimator->beyond_K != 0u) ? 2u : 0u);
     reading->innovation_uV = is_in_range ? (reading->voltage_uV - predicted->voltage_uV) : 0;
-    reading->error_uV = bmsgen_clamp_unlikely(estimator->error_uV, 0, BMSGEN_MAX_ERROR_UV);
+    reading->error_uV = (int32_t)bmsgen_min_u32((uint32_t)estimator->error_uV, (uint32_t)BMSGEN_MAX_ERROR_UV);
     reading->gate_uV = (uint32_t)tuning->plausible.gate_uV + (3u * (uint32_t)reading->error_uV) + drops_uV;
     if (BMSGEN_UNLIKELY(estimator->is_resumed != 0u) && is_in_range) {
         bmsgen_check_resumption(estimator, reading->innovation_uV, reading->gate_uV);
@@ -268,11 +153,11 @@ BMSGEN_INLINE int32_t bmsgen_true_current(const bmsgen_model_t *model, const bms
                                           const bmsgen_estimator_t *estimator, int32_t current_uA)
 {
     const int32_t largest = model->max_current_uA * model->current_scale;
-    const int32_t sensed = bmsgen_scale_current(model, current_uA);
+    const int32_t half_uA = model->max_current_uA / 2;
     const int32_t offset = bmsgen_filter_offset(&tuning->noise, estimator);
-    const int32_t low = ((offset > 0) ? offset : 0) - largest;
-    const int32_t high = ((offset < 0) ? offset : 0) + largest;
-    return bmsgen_clamp32(sensed, low, high) - offset;
+    return BMSGEN_UNLIKELY(!bmsgen_is_within(current_uA, -half_uA, half_uA))
+               ? bmsgen_clamp_to32((int64_t)bmsgen_scale_current(model, current_uA) - offset, -largest, largest)
+               : ((current_uA * model->current_scale) - offset);
 }
 
 /** Advance one period. Any arguments. Returns status bits. */
@@ -283,10 +168,8 @@ BMSGEN_INLINE uint16_t bmsgen_estimator_step(const bmsgen_model_t *model, const 
     const bool is_first = estimator->last_voltage_uV == BMSGEN_NO_SAMPLE;
     uint32_t status = bmsgen_check_temperature(&tuning->plausible, estimator, ddegC);
     estimator->periods++;
-    const bool ends_slice = is_first || ((estimator->periods & ((UINT32_C(1) << tuning->slice_shift) - 1u)) == 0u);
-    if (ends_slice) {
-        bmsgen_renew_parameters(model, tuning, estimator, is_first);
-    }
+    const bool ends_slice = is_first || bmsgen_ends_slice(tuning, estimator);
+    bool is_busy = bmsgen_renew_parameters(model, tuning, estimator);
 
     const int32_t current_uA =
         (BMSGEN_SENSORLESS == 1) ? bmsgen_infer_current_uA(model, tuning, estimator, voltage_uV) : sensed_uA;
@@ -294,8 +177,7 @@ BMSGEN_INLINE uint16_t bmsgen_estimator_step(const bmsgen_model_t *model, const 
     bmsgen_prediction_t predicted;
     predicted.soc_change = bmsgen_step_charge(model, &estimator->circuit, &estimator->model, current, NULL);
     bmsgen_step_voltage(model, &estimator->circuit, &estimator->model, current, &predicted);
-    estimator->soc_change =
-        bmsgen_add_clamped(estimator->soc_change, predicted.soc_change, 1 - BMSGEN_ONE_Q30, BMSGEN_ONE_Q30 - 1);
+    estimator->soc_change = bmsgen_clamp_bits(estimator->soc_change, 30u) + predicted.soc_change;
 
     bmsgen_reading_t reading = {current_uA, voltage_uV, 0, 0, 0u};
     const uint32_t faults = (BMSGEN_SENSORLESS == 1) ? bmsgen_sensorless_check(model, tuning, estimator, &reading)
@@ -303,23 +185,22 @@ BMSGEN_INLINE uint16_t bmsgen_estimator_step(const bmsgen_model_t *model, const 
     if (BMSGEN_UNLIKELY(((BMSGEN_SENSORLESS == 1) ? faults : (faults & BMSGEN_CURRENT_FAULTS)) != 0u)) {
         bmsgen_widen_for_fault(tuning, estimator, predicted.soc_change);
     }
+#if BMSGEN_USABLE == 1
+    if ((faults == 0u) && bmsgen_usable_sample(tuning, estimator, current, voltage_uV, ends_slice)) {
+        bmsgen_estimator_set_full(tuning, estimator);
+        is_busy = true;
+    }
+#endif
     if (ends_slice) {
-        if (faults == 0u) {
+        if ((faults == 0u) && (estimator->stage == BMSGEN_SUMMING)) {
             bmsgen_add_sample(estimator, reading.innovation_uV, &predicted);
         }
-        if (BMSGEN_UNLIKELY(estimator->slices_left <= 1u)) {
-            status |= bmsgen_end_block(model, tuning, estimator);
-        } else {
-            estimator->slices_left--;
-        }
+        status |= bmsgen_end_slice(model, tuning, estimator, is_busy);
     }
 
 #if BMSGEN_USABLE == 1
     const bmsgen_pace_t pace = {(faults == 0u) ? voltage_uV : 0, bmsgen_abs(predicted.soc_change), tuning->display_slew,
                                 tuning->usable.glide};
-    if (faults == 0u) {
-        bmsgen_usable_sample(tuning, estimator, current, voltage_uV, ends_slice);
-    }
     bmsgen_move_usable(tuning, estimator, current, &pace);
 #endif
     bmsgen_move_display(tuning, estimator, current, current_uA,
@@ -358,8 +239,9 @@ BMSGEN_COLD void bmsgen_estimator_sleep(const bmsgen_model_t *model, const bmsge
         const int32_t current = bmsgen_scale_current(model, current_uA);
         bmsgen_conditions_t conditions;
         bmsgen_prediction_t predicted;
+        bmsgen_update(model, tuning, estimator, true);
 #if BMSGEN_USABLE == 1
-        bmsgen_usable_end_block(tuning, estimator, 0, estimator->model.state[0], false);
+        bmsgen_usable_end_block(tuning, estimator, false);
 #endif
         (void)bmsgen_check_temperature(&tuning->plausible, estimator, ddegC);
         bmsgen_pass_steps(model, tuning, estimator);
@@ -367,11 +249,8 @@ BMSGEN_COLD void bmsgen_estimator_sleep(const bmsgen_model_t *model, const bmsge
 
         bmsgen_set_temperature(model, estimator->temperature_ddegC, &conditions);
         bmsgen_model_hold(model, &conditions, &estimator->model, current, &periods, &predicted);
-        estimator->model.state[0] = bmsgen_clamp32(estimator->model.state[0], 0, BMSGEN_ONE_Q30);
-#if BMSGEN_USABLE == 1
-        bmsgen_note_usage(model, tuning, estimator, periods, predicted.soc_change);
-#endif
-        bmsgen_pass_time(tuning, estimator, &periods, predicted.soc_change, false);
+        estimator->model.state[0] = bmsgen_within_unit(estimator->model.state[0]);
+        bmsgen_pass_time(model, tuning, estimator, &periods, predicted.soc_change, false);
 
         /* The assumed current may be a quarter off, and the cell discharges itself. */
         const int32_t moved = bmsgen_abs(predicted.soc_change);
@@ -380,6 +259,7 @@ BMSGEN_COLD void bmsgen_estimator_sleep(const bmsgen_model_t *model, const bmsge
         bmsgen_add_variance(estimator, bmsgen_mul_q30(unseen, unseen));
         bmsgen_plausibility_reset(estimator);
         estimator->is_resumed = 1u;
+        bmsgen_look_up_all(model, tuning, estimator);
         const int32_t slew = bmsgen_float31_scale(tuning->display_slew, &periods, 0);
         bmsgen_move_display(tuning, estimator, current, current_uA,
                             (uint32_t)slew + (2u * bmsgen_min_u32((uint32_t)moved, (uint32_t)BMSGEN_ONE_Q29)));

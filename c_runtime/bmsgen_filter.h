@@ -167,7 +167,8 @@ BMSGEN_COLD void bmsgen_allow_for_unseen_loss(const bmsgen_noise_t *noise, bmsge
 BMSGEN_NOINLINE int32_t bmsgen_over_periods(const bmsgen_float31_t *rate, const bmsgen_float31_t *periods,
                                             int frac_bits)
 {
-    return bmsgen_float31_scale(periods->mantissa, rate, periods->exponent + frac_bits);
+    return bmsgen_float16_shift((uint32_t)bmsgen_mul_high(rate->mantissa, periods->mantissa),
+                                rate->exponent + periods->exponent + 32 + frac_bits);
 }
 
 /** What the SOC's row of F adds to P_0j: its terms for the capacity and the offset, times column j. */
@@ -177,8 +178,17 @@ BMSGEN_NOINLINE int32_t bmsgen_soc_drift(bmsgen_estimator_t *estimator, int j, i
            bmsgen_mul_q30(*bmsgen_covariance(estimator, BMSGEN_OFFSET, j), by_offset);
 }
 
-/** Predict: P = F P F' + Q. The model has already counted `soc_change` (Q30, within +-1), from the sensor's current or
- *  from an assumed one. Takes any state, and leaves P and the model's error within +-2^30. */
+/** Bring any P and any model's error within +-2^30. */
+BMSGEN_NOINLINE void bmsgen_clamp_filter(bmsgen_estimator_t *estimator)
+{
+    for (int k = 0; k < BMSGEN_COVARIANCES; k++) {
+        estimator->covariance[k] = bmsgen_clamp_bits(estimator->covariance[k], 30u);
+    }
+    estimator->model_error = bmsgen_clamp_size(estimator->model_error, BMSGEN_ONE_Q30);
+}
+
+/** Predict: P = F P F' + Q. The model has already counted `soc_change` (Q30, under 1 in size), from the sensor's
+ *  current or from an assumed one. Any state. */
 BMSGEN_COLD void bmsgen_filter_predict(const bmsgen_noise_t *noise, bmsgen_estimator_t *estimator,
                                        const bmsgen_float31_t *periods, int32_t soc_change, bool is_sensed)
 {
@@ -186,10 +196,7 @@ BMSGEN_COLD void bmsgen_filter_predict(const bmsgen_noise_t *noise, bmsgen_estim
     const int32_t by_offset = is_sensed ? -bmsgen_over_periods(&noise->offset_drift, periods, 30) : 0;
     const int32_t kept = bmsgen_exp_minus((uint32_t)bmsgen_over_periods(&noise->error_decay, periods, 26) +
                                           (uint32_t)bmsgen_float31_scale(moved, &noise->error_decay_by_soc, -4));
-    for (int k = 0; k < BMSGEN_COVARIANCES; k++) {
-        estimator->covariance[k] =
-            bmsgen_clamp_unlikely(estimator->covariance[k], -BMSGEN_MAX_COVARIANCE, BMSGEN_MAX_COVARIANCE);
-    }
+    bmsgen_clamp_filter(estimator);
 
     /* F is the identity, but for the SOC's row and the model error's decay. The SOC's variance takes the terms of
      * that row twice: as they were, and as they are once the loop has come down to j = 0. */
@@ -204,7 +211,7 @@ BMSGEN_COLD void bmsgen_filter_predict(const bmsgen_noise_t *noise, bmsgen_estim
     for (int j = 0; j < BMSGEN_FILTER_STATES; j++) {
         row[j] = bmsgen_mul_q30(row[j], (j == BMSGEN_MODEL_ERROR) ? kept_variance : kept);
     }
-    estimator->model_error = bmsgen_mul_q30(bmsgen_clamp_size(estimator->model_error, BMSGEN_ONE_Q30), kept);
+    estimator->model_error = bmsgen_mul_q30(estimator->model_error, kept);
 
     int64_t variance = (int64_t)first_drift + bmsgen_over_periods(&noise->stray_walk, periods, 30);
     if (bmsgen_abs(estimator->model_error) > BMSGEN_USUAL_ERROR) {
@@ -246,11 +253,12 @@ static inline void bmsgen_move_states(const bmsgen_noise_t *noise, bmsgen_estima
     }
 }
 
-/** Correct, after a prediction. With g = P H' / sqrt(S), whose terms are within +-1: x += g residual / sqrt(S), and P
+/** Correct any state. With g = P H' / sqrt(S), whose terms are within +-1: x += g residual / sqrt(S), and P
  * -= g g'. */
 BMSGEN_COLD void bmsgen_filter_correct(const bmsgen_noise_t *noise, bmsgen_estimator_t *estimator,
                                        const bmsgen_measurement_t *measured)
 {
+    bmsgen_clamp_filter(estimator);
     /* Only ratios of voltages matter, so all are scaled alike, to just under 2^28. */
     const int32_t residual_uV =
         measured->innovation_uV - bmsgen_mul_q30(8 * measured->error_uV, estimator->model_error);

@@ -65,6 +65,15 @@ BMSGEN_INLINE int32_t bmsgen_float16_to(bmsgen_float16_t x, int frac_bits)
     return result;
 }
 
+/** a / b in Q30, to 2^-12 of itself, for 0 <= a <= b and b > 0: in half the time of bmsgen_quotient. */
+BMSGEN_NOINLINE int32_t bmsgen_share(uint32_t a, uint32_t b)
+{
+    const unsigned zeros = bmsgen_leading_zeros(b);
+    const bmsgen_float16_t divisor = {(b << zeros) >> 16, 0};
+    const uint32_t share = bmsgen_mul_q16_u32(a << zeros, bmsgen_float16_reciprocal(divisor).mantissa) >> 1;
+    return (int32_t)bmsgen_min_u32(share, (uint32_t)BMSGEN_ONE_Q30);
+}
+
 /** a / b in Q(frac_bits), to 2^-12 of itself, and saturated at +-2^30. a > INT32_MIN; b > 0. */
 BMSGEN_NOINLINE int32_t bmsgen_quotient(int32_t a, uint32_t b, int frac_bits)
 {

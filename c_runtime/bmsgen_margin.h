@@ -29,7 +29,7 @@ BMSGEN_COLD int32_t bmsgen_apply_margin(const bmsgen_tuning_t *tuning, const bms
     const int32_t resistance = bmsgen_clamp_resistance(estimator->model.resistance);
     const int32_t rise = bmsgen_scale(bmsgen_resistance_sigma(tuning, estimator), sigmas);
     const int32_t error_uV = bmsgen_root(bmsgen_square(tuning->errors.floor_uV) +
-                                         bmsgen_square(bmsgen_interpolate(tuning->grid.error_uV, soc)));
+                                         bmsgen_square(bmsgen_interpolate(&tuning->grid.error_uV, soc)));
     bmsgen_copy_cell(worse, &estimator->model);
     worse->state[0] = bmsgen_clamp_to32(soc + bmsgen_multiply(bmsgen_soc_sigma(estimator), toward, 24u), BMSGEN_SOC_MIN,
                                         BMSGEN_SOC_MAX);

@@ -123,11 +123,10 @@ BMSGEN_INLINE uint32_t bmsgen_check_voltage(const bmsgen_plausible_t *plausible,
     int32_t last_uV = innovation_uV;
     uint32_t faults = 0u;
     if (estimator->last_innovation_uV != BMSGEN_NO_SAMPLE) {
-        last_uV = bmsgen_clamp_unlikely(estimator->last_innovation_uV, -BMSGEN_ONE_Q29, BMSGEN_ONE_Q29);
+        last_uV = bmsgen_clamp_bits(estimator->last_innovation_uV, 29u);
         if (!bmsgen_is_outside(estimator->last_voltage_uV, &plausible->voltage_uV)) {
             const int32_t moved_uV = reading->voltage_uV - estimator->last_voltage_uV;
-            const int32_t expected_uV =
-                predicted_uV - bmsgen_clamp_unlikely(estimator->last_predicted_uV, 0, BMSGEN_ONE_Q29);
+            const int32_t expected_uV = predicted_uV - bmsgen_clamp_bits(estimator->last_predicted_uV, 29u);
             const int32_t missed_uV = moved_uV - expected_uV;
             if (bmsgen_abs(expected_uV) > plausible->motion_uV) {
                 bmsgen_weigh_direction(plausible, estimator, expected_uV, moved_uV);

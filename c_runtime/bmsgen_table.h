@@ -18,7 +18,7 @@ typedef struct {
     const BMSGEN_ROM uint8_t *bin_segment;   /**< For each equal bin above the first knot, the segment at its start. */
     const BMSGEN_ROM uint8_t *width_shift;   /**< For each segment, the left shift that makes its width 31 bits. */
     const BMSGEN_ROM int32_t *inverse_width; /**< 2^61 over that shifted width, rounded down. */
-    const BMSGEN_ROM int32_t *points; /**< 3 segments + 1 per column, within +-1.25 times 2^30 and under 2^31 apart. */
+    const BMSGEN_ROM int32_t *points; /**< 3 segments + 1 per column, within +-1.25 times 2^30, in steps under 2^30. */
     const BMSGEN_ROM uint16_t *points16; /**< In place of `points` with BMSGEN_POINTS16: each over 2^14. */
     bmsgen_range_t span;                 /**< The first knot, and one below the last. */
     uint8_t segments;
@@ -27,7 +27,7 @@ typedef struct {
 
 /** A position in a table. */
 typedef struct {
-    int32_t weight[4]; /**< Each point's in Q16 with BMSGEN_WEIGHTS16. Otherwise the sum from it to the last, Q29. */
+    int32_t weight[4]; /**< Each point's in Q16 with BMSGEN_WEIGHTS16. Otherwise the sum from it to the last, Q30. */
     uint32_t segment;
 } bmsgen_lookup_t;
 
@@ -47,17 +47,17 @@ BMSGEN_INLINE void bmsgen_bernstein_weights(int32_t t, bmsgen_lookup_t *at)
     at->weight[2] = (int32_t)past_second - (int32_t)past_third;
     at->weight[3] = (int32_t)past_third + 1;
 #else
-    const int32_t square = bmsgen_round32(bmsgen_mul_high(4 * t, 4 * t), 1u);
-    const int32_t cube = bmsgen_round32(bmsgen_mul_high(4 * square, 4 * t), 1u);
-    at->weight[0] = BMSGEN_ONE_Q29;
-    at->weight[1] = (3 * (t - square)) + cube;
-    at->weight[2] = (3 * square) - (2 * cube);
+    const int32_t square = bmsgen_mul_q30(2 * t, 2 * t);
+    const int32_t cube = bmsgen_mul_q30(square, 2 * t);
+    at->weight[0] = BMSGEN_ONE_Q30;
+    at->weight[1] = (3 * ((2 * t) - square)) + cube;
+    at->weight[2] = square + (2 * (square - cube));
     at->weight[3] = cube;
 #endif
 }
 
-/** Look up any position (Q30). At most one iteration for each knot in a bin. */
-BMSGEN_STEP_INLINE void bmsgen_table_find(const bmsgen_table_t *table, int32_t position, bmsgen_lookup_t *at)
+/** Any position (Q30) as a segment, and the t in it: Q29, under 1. At most one iteration for each knot in a bin. */
+BMSGEN_STEP_INLINE int32_t bmsgen_table_locate(const bmsgen_table_t *table, int32_t position, uint32_t *found)
 {
     const int32_t inside = bmsgen_clamp_unlikely(position, table->span.low, table->span.high);
     uint32_t segment = table->bin_segment[((uint32_t)inside - (uint32_t)table->span.low) >> table->bin_shift];
@@ -65,8 +65,36 @@ BMSGEN_STEP_INLINE void bmsgen_table_find(const bmsgen_table_t *table, int32_t p
         segment++;
     }
     const uint32_t offset = ((uint32_t)inside - (uint32_t)table->knots[segment]) << table->width_shift[segment];
-    at->segment = segment;
-    bmsgen_bernstein_weights(bmsgen_mul_high((int32_t)offset, table->inverse_width[segment]), at);
+    *found = segment;
+    return bmsgen_mul_high((int32_t)offset, table->inverse_width[segment]);
+}
+
+/** Any position (Q30). */
+BMSGEN_NOINLINE void bmsgen_table_find(const bmsgen_table_t *table, int32_t position, bmsgen_lookup_t *at)
+{
+    bmsgen_bernstein_weights(bmsgen_table_locate(table, position, &at->segment), at);
+}
+
+/** x t, rounded, for t in Q29, of which BMSGEN_OCV16 uses 16 bits. |x| <= 2^30. */
+BMSGEN_INLINE int32_t bmsgen_times_t(int32_t x, int32_t t)
+{
+    return (BMSGEN_OCV16 == 1) ? bmsgen_mul_q16_round(x, bmsgen_floor32(t, 13u)) : bmsgen_mul_q30(x, 2 * t);
+}
+
+/** The value at any position (Q30) of a table's only column, by Horner's rule. Its points rise, by at most a third of
+ *  2^30 each. */
+BMSGEN_INLINE int32_t bmsgen_rising_value(const bmsgen_table_t *table, int32_t position)
+{
+    uint32_t segment;
+    const int32_t t = bmsgen_table_locate(table, position, &segment);
+    const BMSGEN_ROM int32_t *point = &table->points[3u * segment];
+    const int32_t first = point[1] - point[0];
+    const int32_t second = point[2] - point[1];
+    int32_t sum = bmsgen_times_t((point[3] - point[0]) - (3 * second), t);
+    sum = bmsgen_times_t(sum + (3 * (second - first)), t);
+    sum += 3 * first;
+    /* The last term offsets the truncation of t to 16 bits. */
+    return point[0] + bmsgen_times_t(sum, t) + ((BMSGEN_OCV16 == 1) ? bmsgen_floor32(sum, 17u) : 0);
 }
 
 /** The weighted sum of a segment's four control points. */
@@ -94,10 +122,8 @@ BMSGEN_MUL64_INLINE int32_t bmsgen_bezier(const BMSGEN_ROM int32_t point[], cons
     return (int32_t)bmsgen_floor64(sum, 16u);
 #else
     /* Running sums of the weights multiply differences of the points, which saves a product. */
-    const int64_t rise = bmsgen_product(point[1] - point[0], weight[1]) +
-                         bmsgen_product(point[2] - point[1], weight[2]) +
-                         bmsgen_product(point[3] - point[2], weight[3]);
-    return (int32_t)(point[0] + bmsgen_round64(rise, 29u));
+    return point[0] + bmsgen_mul_q30(point[1] - point[0], weight[1]) + bmsgen_mul_q30(point[2] - point[1], weight[2]) +
+           bmsgen_mul_q30(point[3] - point[2], weight[3]);
 #endif
 }
 

@@ -12,6 +12,7 @@ from bmsgen.gauge.block import (
     MAX_RESISTANCE_ERROR,
     Block,
     BlockUpdate,
+    Measurement,
     Sums,
     Trust,
     first_ambiguity,
@@ -24,11 +25,12 @@ from bmsgen.gauge.interface import Status
 from bmsgen.gauge.model import State, Stepper, set_health, state_from
 from bmsgen.gauge.plausibility import CURRENT_FAULTS, NO_SAMPLE, REVERSAL_LEAK, History, check_sample, within
 from bmsgen.gauge.remaining import Remaining, Usage, usage_from
-from bmsgen.gauge.scan import Scan, interpolate
+from bmsgen.gauge.scan import Scan, interpolate, posterior_of
+from bmsgen.gauge.schedule import LOOKUPS_IN_A_STEP, NEAR_DDEGC, NEAR_SOC, Stage, ends_slice
 from bmsgen.gauge.sensorless import Sensorless
 from bmsgen.gauge.settings import SIGMA_UNKNOWN
 from bmsgen.gauge.tuning import Gauge
-from bmsgen.gauge.usable import Usable, UsableState, usable_from
+from bmsgen.gauge.usable import Usable, UsableState, fade_load, note_correction, usable_from
 from bmsgen.model.cell import usual_temperature_C
 from bmsgen.simulation.coverage import accepted_ranges
 
@@ -49,8 +51,14 @@ class EstimatorState:
     lookup_soc: list[float]
     """Where this block's parameters are looked up, and where the last block's were."""
     lookup_ddegC: list[int]
+    looked_up: int = 0
+    """How many look-ups have been done at this block's."""
     history: History = field(default_factory=History)
     sums: Sums = field(default_factory=Sums)
+    measured: Measurement = field(default_factory=Measurement)
+    stage: int = Stage.SUMMING
+    is_restarted: bool = False
+    """From a restart until a step has reported it."""
     periods: int = 0
     """This and `soc_change` are since the filter's last time update."""
     soc_change: float = 0.0
@@ -80,6 +88,7 @@ class Estimator:
         self._fitted_soc = fitted["SOC"]
         self._fitted_A = round(fitted["current"][0], 6), round(fitted["current"][1], 6)
         self._fitted_ddegC = [math.floor(clamp(10 * end, -1e9, 1e9) + 0.5) for end in fitted["temperature"]]
+        self._lookups = 1 + len(gauge.cell.surface_lags) + len(gauge.cell.branches)
         self.start(0.5, SIGMA_UNKNOWN)
 
     @property
@@ -170,7 +179,8 @@ class Estimator:
             drop_V = self._model.ohmic_drop_V(0.5, at_C, self._clamped(current_A))
             width_V = constants.scan_width * math.hypot(tuning.floor_V, constants.first_drop_error * drop_V)
             shift_V = self._model.circuit.levels(0.5, at_C)[1]
-            posterior = self._scan.weigh(cell_V - shift_V, self._scan.largest_drop_V(drop_V, 0.5), width_V)
+            sums = self._scan.sums(cell_V - shift_V, self._scan.largest_drop_V(drop_V, 0.5), width_V)
+            posterior = posterior_of(sums.tolist())
             soc = self._soc_at(cell_V - drop_V, at_C) if abs(current_A) <= tuning.quiet_A else posterior.soc
             self.start(soc, math.sqrt(start_variance(self._gauge, posterior, soc)), temperature_C, voltage_V)
 
@@ -207,8 +217,9 @@ class Estimator:
         status = self._read_temperature(temperature_C)
         is_first = state.history.voltage_uV == NO_SAMPLE
         state.periods += 1
-        ends_slice = is_first or not state.periods % (1 << tuning.slice_shift)
-        levels, poles = self._look_up(is_first, ends_slice)
+        is_slice = is_first or ends_slice(tuning, state.periods)
+        is_busy = state.looked_up < self._lookups
+        levels, poles = self._look_up()
         if self._sensorless:
             sensed_A = self._sensorless.infer_current_A(state.model, voltage_V, levels, poles)
         current_A = self._clamped(self._clamped(sensed_A) - state.filter.offset_A)
@@ -229,18 +240,17 @@ class Estimator:
             # The true current may be 1C, or the opposite of the reading, and the error adds up for as long as it lasts.
             growth = min(period_s / 3600 + 2 * abs(predicted.soc_change), MAX_SIGMA)
             self.filter.add_variance(state.filter, growth * (2 * state.filter.sigma + growth))
-        if ends_slice:
-            if not faults:
+        usable = self._usable
+        if usable and not faults and usable.sample(state.usable, state.model, current_A, voltage_V, is_slice):
+            self.set_full()
+            is_busy = True
+        if is_slice:
+            if not faults and state.stage == Stage.SUMMING:
                 state.sums.add(innovation_V, predicted)
-            state.slices_left -= 1
-            if not state.slices_left:
-                status |= self._end_block(levels[2])
+            if self._end_slice(is_busy):
+                status |= Status.RESTARTED
 
-        if status and status & Status.RESTARTED:
-            state.display = self.soc
         if self._usable:
-            if not faults and self._usable.sample(state.usable, state.model, current_A, voltage_V, ends_slice):
-                self.set_full()
             self._usable.move(state.usable, state.model, current_A, 0 if faults else voltage_V, predicted.soc_change, 1)
         # Within the offset, the sign of the corrected current hangs on the offset's rounding. The reading's does not.
         is_small = abs(current_A) <= tuning.offset_A
@@ -256,10 +266,11 @@ class Estimator:
         if not duration_s:
             return
         tuning, state, period_s = self.tuning, self.state, self._options.period_s
+        self._go_on(is_whole=True)
         if self._usable:
             self._usable.end_block(state.usable, *self._operating_point())
         self._read_temperature(temperature_C)
-        self._pass_time(state.periods * period_s, state.soc_change, is_sensed=True)
+        self._pass_steps()
         slept = round(1e6 * duration_s) // (round(1e6 * period_s) << tuning.slice_shift)
         if slept >= state.slices_left:
             state.sums = Sums()  # They describe the cell as it was too long ago.
@@ -272,6 +283,8 @@ class Estimator:
         self.filter.add_variance(state.filter, min(unseen, 1) ** 2)
         state.history.forget()
         state.is_resumed = True
+        self._fix_operating_point()
+        self._outdate_parameters()
         self._move_display(current_A, change, duration_s / period_s)
         if self._usable:
             self._usable.sleep(state.usable, *self._operating_point(), duration_s)
@@ -288,9 +301,11 @@ class Estimator:
             _if_known(values["last_innovation_uV"]),
             *(values[name] for name in ("repeats", "fault_count", "reversal", "last_predicted_uV")),
         )
-        trust = Trust(*(values[name] for name in ("ambiguity", "unsettled", "confirmation", "scatter_uV")))
+        trust = Trust(*(values[name] for name in ("ambiguity", "unsettled", "confirmation", "scatter_uV", "unscanned")))
         trust.innovation_V = _if_known(values["block_innovation_uV"])
-        same = "display temperature_ddegC slices_left lookup_soc lookup_ddegC periods soc_change".split()
+        same = (
+            "display temperature_ddegC slices_left lookup_soc lookup_ddegC periods soc_change stage looked_up".split()
+        )
         return EstimatorState(
             model=state_from(values["model"], self.cell),
             filter=FilterState(
@@ -301,6 +316,10 @@ class Estimator:
             sums=Sums(
                 values["samples"], *(values[f"{name}_sum_uV"] for name in ("innovation", "drop", "polarisation"))
             ),
+            measured=Measurement(
+                *(values[name] for name in ("slope_uV", "level_error_uV", "block_error_uV", "scan_sums"))
+            ),
+            is_restarted=bool(values["is_restarted"]),
             monitor_capacity=values["monitor_capacity"],
             is_resumed=bool(values["is_resumed"]),
             usable=usable_from(values) if self._usable else UsableState(),
@@ -329,18 +348,30 @@ class Estimator:
 
         return float(brentq(excess_V, 0, 1) if excess_V(0) < 0 < excess_V(1) else excess_V(1) <= 0)
 
-    def _look_up(self, is_first: bool, ends_slice: bool) -> tuple[Levels, list[Pole]]:
-        """A block's first slice fixes the operating point and renews the levels. Each later one renews a pole."""
+    def _look_up(self) -> tuple[Levels, list[Pole]]:
+        """Those that are not yet renewed are still from the last block's operating point."""
         state, circuit = self.state, self._model.circuit
-        slices = state.periods >> self.tuning.slice_shift
-        if is_first or (ends_slice and slices == 1):
-            soc, ddegC = state.model.surface_soc, state.temperature_ddegC
-            state.lookup_soc = [soc, soc if is_first else state.lookup_soc[0]]
-            state.lookup_ddegC = [ddegC, ddegC if is_first else state.lookup_ddegC[0]]
+        if not state.looked_up:
+            self._fix_operating_point()
+        due = state.looked_up + LOOKUPS_IN_A_STEP if self.tuning.is_spread else self._lookups
+        state.looked_up = done = min(due, self._lookups)
         levels, poles = circuit.at(state.lookup_soc[0], state.lookup_ddegC[0] / 10)
-        if 0 < slices <= len(poles) and not (ends_slice and state.slices_left == 1):
-            poles = poles[: slices - 1] + circuit.at(state.lookup_soc[1], state.lookup_ddegC[1] / 10)[1][slices - 1 :]
+        if done < self._lookups:
+            poles = poles[: done - 1] + circuit.at(state.lookup_soc[1], state.lookup_ddegC[1] / 10)[1][done - 1 :]
         return levels, poles
+
+    def _fix_operating_point(self) -> None:
+        state = self.state
+        state.lookup_soc[0], state.lookup_ddegC[0] = state.model.surface_soc, state.temperature_ddegC
+
+    def _has_moved(self) -> bool:
+        state = self.state
+        is_other_C = abs(state.temperature_ddegC - state.lookup_ddegC[0]) > NEAR_DDEGC
+        return is_other_C or abs(_in_q14(state.model.surface_soc) - _in_q14(state.lookup_soc[0])) > NEAR_SOC
+
+    def _outdate_parameters(self) -> None:
+        state = self.state
+        state.lookup_soc[1], state.lookup_ddegC[1], state.looked_up = state.lookup_soc[0], state.lookup_ddegC[0], 0
 
     def _check_resumption(self, innovation_V: float, gate_V: float) -> None:
         """A leap across a sleep or a loss of power is no fault of the sensor: the cell was used, or changed."""
@@ -352,38 +383,86 @@ class Estimator:
 
     def _pass_time(self, elapsed_s: float, soc_change: float, *, is_sensed: bool) -> None:
         state = self.state
-        if self._remaining and elapsed_s:
+        if self._remaining:
             self._remaining.note(state, elapsed_s, soc_change)
+            fade_load(state.usable, soc_change)
         self.filter.predict(state.filter, elapsed_s, soc_change, is_sensed=is_sensed)
         state.trust.unsettled *= math.exp(-elapsed_s / self.tuning.constants.settling_s)
         state.periods, state.soc_change = 0, 0.0
 
-    def _end_block(self, hysteresis_V: float) -> Status:
-        tuning, state, status, soc_change = self.tuning, self.state, _NO_STATUS, self.state.soc_change
-        (low_ddegC, high_ddegC), before = self._fitted_ddegC, self.soc
-        beyond_K = max(low_ddegC - state.temperature_ddegC, state.temperature_ddegC - high_ddegC, 0) // 10
-        error = min(tuning.resistance_error + tuning.constants.error_per_K * beyond_K, MAX_RESISTANCE_ERROR)
-        parts = state.model, state.filter, state.trust, state.history, state.sums
-        block, elapsed_s = Block(*parts, soc_change, hysteresis_V, error), state.periods * self._options.period_s
-        if self._sensorless and state.sums.samples:
-            self._sensorless.update_sigma(block, elapsed_s, self.temperature_C)
-            status = self._sensorless.raise_guess(block, state.display, self.temperature_C, self._soc_at)
-        self._pass_time(elapsed_s, soc_change, is_sensed=True)
-        self.filter.allow_for_temperature(state.filter, min(beyond_K, 255))
-        self.filter.allow_for_unseen_loss(state.filter, soc_change, self.soc)
-        state.history.reversal = max(state.history.reversal - REVERSAL_LEAK, 0.0)
-        if state.sums.samples and not self._sensorless:
-            status = self._update(block)
-        state.model.soc, state.sums, state.slices_left = self.soc, Sums(), tuning.slices
-        if self._usable:
-            self._usable.end_block(
-                state.usable,
-                *self._operating_point(),
-                soc_change=soc_change,
-                correction=self.soc - before,
-                is_restarted=Status.RESTARTED in status,
-            )
-        return status
+    def _pass_steps(self) -> None:
+        if self.state.periods:
+            self._pass_time(self.state.periods * self._options.period_s, self.state.soc_change, is_sensed=True)
+
+    def _end_slice(self, is_busy: bool) -> bool:
+        """A step that is busy with other work leaves the next stage to a later slice. Returns whether to report a
+        restart."""
+        state, tuning = self.state, self.tuning
+        state.slices_left -= 1
+        if not state.slices_left:
+            state.slices_left, state.stage = tuning.slices, state.stage or Stage.WEIGH
+        if state.stage and not (is_busy and tuning.is_spread):
+            self._go_on(is_whole=not tuning.is_spread)
+        is_restarted, state.is_restarted = state.is_restarted, False
+        return is_restarted
+
+    def _go_on(self, *, is_whole: bool) -> None:
+        """With an update, by one stage or to its end. After a restart it goes to its end."""
+        state = self.state
+        while state.stage:
+            before = self.soc
+            state.stage = self._do_stage(state.stage)
+            if self._usable:
+                note_correction(state.usable, self.soc - before)
+            if not (is_whole or state.is_restarted):
+                break
+
+    def _do_stage(self, stage: int) -> int:
+        """Returns the next. A block loses its samples to a leap or a full charge."""
+        state, block, update = self.state, self._block(), self._update
+        is_measured = bool(state.sums.samples) and not self._sensorless
+        if stage == Stage.WEIGH:
+            if is_measured:
+                update.weigh(block)
+            elif self._sensorless and state.sums.samples:
+                self._sensorless.update_sigma(block, state.periods * self._options.period_s, self.temperature_C)
+                status = self._sensorless.raise_guess(block, state.display, self.temperature_C, self._soc_at)
+                state.is_restarted = bool(status)
+        elif stage == Stage.PREDICT:
+            self._pass_steps()
+            self.filter.allow_for_temperature(state.filter, self._beyond_K())
+            self.filter.allow_for_unseen_loss(state.filter, block.soc_change, self.soc)
+            state.history.reversal = max(state.history.reversal - REVERSAL_LEAK, 0.0)
+            return Stage.SCAN_LOW if is_measured and update.needs_scan(block) else Stage.CORRECT
+        elif is_measured and stage <= Stage.SCAN_HIGH:
+            update.scan_half(block, is_lower=stage == Stage.SCAN_LOW)
+        elif is_measured and stage == Stage.DECIDE:
+            if (outcome := update.restart_if_contradicted(block)) is not None:
+                state.is_restarted = bool(outcome)
+                return Stage.CLOSE
+        elif is_measured and stage == Stage.CORRECT:
+            update.correct(block)
+        else:
+            state.model.soc, state.sums, state.measured = self.soc, Sums(), Measurement()
+            if not self.tuning.is_spread or self._has_moved():
+                self._outdate_parameters()
+            state.display = self.soc if state.is_restarted else state.display
+            if self._usable:
+                self._usable.end_block(state.usable, *self._operating_point(), is_restarted=state.is_restarted)
+            return Stage.SUMMING
+        return stage + 1
+
+    def _block(self) -> Block:
+        state, tuning = self.state, self.tuning
+        levels, _ = self._model.circuit.at(state.lookup_soc[0], state.lookup_ddegC[0] / 10)
+        error = min(tuning.resistance_error + tuning.constants.error_per_K * self._beyond_K(), MAX_RESISTANCE_ERROR)
+        parts = state.model, state.filter, state.trust, state.history, state.sums, state.measured
+        return Block(*parts, state.soc_change, levels[2], error)
+
+    def _beyond_K(self) -> int:
+        """How far the temperature is outside the fitted range."""
+        (low_ddegC, high_ddegC), ddegC = self._fitted_ddegC, self.state.temperature_ddegC
+        return min(max(low_ddegC - ddegC, ddegC - high_ddegC, 0) // 10, 255)
 
     def _move_display(self, current_A: float, soc_change: float, periods: float) -> None:
         """Never against the current, unless that is within the sensor's offset and the gap is plain."""
@@ -391,6 +470,10 @@ class Estimator:
         if gap * current_A >= 0 or (abs(current_A) <= self.tuning.offset_A and abs(gap) > _DISPLAY_DEAD_BAND):
             reach = 2 * abs(soc_change) + self.tuning.display_slew * periods
             self.state.display += clamp(gap, -reach, reach)
+
+
+def _in_q14(soc: float) -> float:
+    return math.floor(2**14 * soc + 0.5) / 2**14
 
 
 def _if_known(value_V: float) -> float | None:

@@ -206,7 +206,7 @@ OUTPUTS = (
         1,
         Tolerance.FORECAST,
         "Until the charger stops, with its constant-voltage tail. 0 from then until a discharge, and otherwise "
-        "{NAME}_NOT_APPLICABLE unless the cell is charging. It takes as long as 15 steps of the open-loop model.",
+        "{NAME}_NOT_APPLICABLE unless the cell is charging. It takes as long as 30 steps of the open-loop model.",
         tables=("parameters", "tuning"),
         needs="charge_voltage_V",
         on_demand=True,

@@ -10,6 +10,7 @@ from bmsgen.gauge.estimator import Estimator
 from bmsgen.gauge.interface import Status
 from bmsgen.gauge.limits import Bounds, current_limit_A, lowest_voltage_V
 from bmsgen.gauge.model import Model, State
+from bmsgen.gauge.schedule import ends_slice
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ def limit(
 def _stagger(cells: Sequence[Estimator]) -> None:
     """Shorten any block that is about to begin, so that each cell's ends one slice after its neighbour's."""
     for number, cell in enumerate(cells):
-        if not cell.state.periods and cell.state.slices_left == cell.tuning.slices:
+        if ends_slice(cell.tuning, cell.state.periods) and cell.state.slices_left == cell.tuning.slices:
             cell.state.slices_left = (cells[0].state.slices_left + number - 1) % cell.tuning.slices + 1
 
 

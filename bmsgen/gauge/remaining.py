@@ -26,6 +26,8 @@ _ENERGY_STEPS = 8
 _BISECTIONS = 14
 _TAPER_RATIOS = (0.5, 2.0)
 _MIN_FULL_SOC = 2**-6
+_MAX_TAPER_S = 2**16 - 1
+_LAST_TAPER = ("last_taper_s", "last_charger", "last_taper_ddegC")
 
 
 @dataclass(slots=True)
@@ -42,8 +44,10 @@ class Usage:
     steady_ms: int = 0
     taper_ms: int = 0
     """Since the current fell under 7/8 of `charger_A`."""
-    taper_ratio: float = 1.0
-    """The length of the last whole taper, over the model's."""
+    last_taper_s: int = 0
+    """The length of the last whole taper, which came from `last_charger_A` and ended at `last_taper_ddegC`."""
+    last_charger_A: float = 0.0
+    last_taper_ddegC: int = 0
     cycles: float = 0.0
 
 
@@ -60,7 +64,7 @@ class Estimate(Protocol):
 def usage_from(values: Mapping[str, Any]) -> Usage:
     """From `read_state` of the C's estimator."""
     currents_A = (values[f"{name}_current"] for name in ("recent", "mean", "charger"))
-    same = (values[name] for name in ("window_ms", "steady_ms", "taper_ms", "taper_ratio"))
+    same = (values[name] for name in ("window_ms", "steady_ms", "taper_ms", *_LAST_TAPER))
     usage = Usage(*currents_A, *same)
     usage.cycles = values["cycles"] + values["cycles_fraction"]
     return usage
@@ -121,7 +125,7 @@ class Remaining:
         if not self._end_A or min(usage.recent_A, usage.mean_A) <= self._tuning.offset_A:
             return math.nan
         current_A, charger_A = usage.recent_A, max(usage.charger_A, usage.recent_A)
-        taper = min(usage.taper_ratio * self._taper_span(state, charger_A), 1)
+        taper = min(self._taper_ratio(state) * self._taper_span(state, charger_A, state.temperature_ddegC), 1)
         # A current that has fallen by a quarter is tapering, whatever the SOC says.
         untapered = clamp(8 * current_A / charger_A - 6, 0, 1)
         before_taper = untapered * max(state.usable.full_soc - taper - state.model.soc, 0)
@@ -129,15 +133,24 @@ class Remaining:
         return min(steady_s + self._tail_s(state.model, taper, charger_A, current_A), MAX_TIME_S)
 
     def _follow_charger(self, state: Estimate, elapsed_ms: int) -> None:
-        """Near the charger's voltage, a lower current is its doing. A whole taper corrects the model's."""
+        """Near the charger's voltage, a lower current is its doing. A whole taper is kept, to correct the model's."""
         usage, is_held = state.usage, state.history.voltage_uV >= self._taper_uV
         if state.usable.is_full and usage.taper_ms and usage.charger_A > 2 * self._end_A:
-            taper = self._taper_span(state, usage.charger_A)
-            expected_s = self._tail_s(state.model, taper, usage.charger_A, 7 / 8 * usage.charger_A)
-            usage.taper_ratio = clamp(usage.taper_ms / 1e3 / expected_s, *_TAPER_RATIOS)
+            usage.last_taper_s = min(round(usage.taper_ms / 1e3), _MAX_TAPER_S)
+            usage.last_charger_A, usage.last_taper_ddegC = usage.charger_A, state.temperature_ddegC
         usage.charger_A = max(usage.charger_A, usage.recent_A) if is_held else usage.recent_A
         is_tapering = self._end_A / 2 < usage.recent_A < 7 / 8 * usage.charger_A and not state.usable.is_full
         usage.taper_ms = min(usage.taper_ms + elapsed_ms, _MAX_ELAPSED_MS) if is_tapering else 0
+
+    def _taper_ratio(self, state: Estimate) -> float:
+        """The length of the last whole taper over the model's."""
+        usage, charger_A = state.usage, state.usage.last_charger_A
+        if not usage.last_taper_s or charger_A <= 2 * self._end_A:
+            return 1.0
+        taper = self._taper_span(state, charger_A, usage.last_taper_ddegC)
+        return clamp(
+            usage.last_taper_s / self._tail_s(state.model, taper, charger_A, 7 / 8 * charger_A), *_TAPER_RATIOS
+        )
 
     def _tail_s(self, model: State, taper: float, charger_A: float, current_A: float) -> float:
         """From this current to the end of an exponential decay that puts in the SOC `taper` in all."""
@@ -151,7 +164,7 @@ class Remaining:
     def _As_per_soc(self, model: State, sign: float) -> float:
         return 3600 * self._cell.capacity_Ah * model.capacity / (self._cell.coulombic_efficiency if sign > 0 else 1)
 
-    def _taper_span(self, state: Estimate, charger_A: float) -> float:
+    def _taper_span(self, state: Estimate, charger_A: float, ddegC: int) -> float:
         """How far before full the charger's current gives the voltage that the termination current gives at full.
 
         That is the charger's voltage as the model has it, so that an error in the OCV near full cancels.
@@ -159,15 +172,15 @@ class Remaining:
         if charger_A <= self._end_A:
             return 0.0
         full_soc = step = max(state.usable.full_soc, _MIN_FULL_SOC)
-        limit_V, soc = self._charging_V(state, self._end_A, full_soc), 0.0
+        limit_V, soc = self._charging_V(state, self._end_A, full_soc, ddegC), 0.0
         for _ in range(_BISECTIONS):
             step /= 2
-            soc += step if self._charging_V(state, charger_A, soc + step) <= limit_V else 0
+            soc += step if self._charging_V(state, charger_A, soc + step, ddegC) <= limit_V else 0
         return full_soc - soc
 
-    def _charging_V(self, state: Estimate, current_A: float, soc: float) -> float:
+    def _charging_V(self, state: Estimate, current_A: float, soc: float, ddegC: int) -> float:
         """After a charge from empty to this SOC."""
         model = self._model.at_rest(0.0)
         model.capacity, model.resistance = state.model.capacity, state.model.resistance
         step_s = soc * self._As_per_soc(model, 1) / current_A
-        return self._model.advance(model, current_A, step_s, state.temperature_ddegC / 10).voltage_V
+        return self._model.advance(model, current_A, step_s, ddegC / 10).voltage_V

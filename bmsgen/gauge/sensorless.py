@@ -55,7 +55,8 @@ class Sensorless:
     def update_sigma(self, block: Block, elapsed_s: float, at_C: float) -> None:
         """Toward the voltage's error over the OCV's slope, as fast as the count removes an error of the SOC."""
         soc, sigma = clamp(block.model.soc, 0, 1), block.filter.sigma
-        error_V = _LASTING_ERROR * self._update.level_error_V(block, block.model.surface_soc, _aged_drop_V(block))
+        block.sums.take_means()
+        error_V = _LASTING_ERROR * self._update.level_error_V(block)
         drop_V, soc_per_s = self._probe(block.model, soc, at_C)
         counted, slope_V = soc_per_s * elapsed_s, self._flatter_slope_V(soc, sigma)
         sigma = min((sigma * drop_V + counted * error_V) / (drop_V + counted * slope_V), SIGMA_UNKNOWN)
@@ -65,7 +66,7 @@ class Sensorless:
     def raise_guess(self, block: Block, display: float, at_C: float, soc_at: Callable[[float, float], float]) -> Status:
         """In the first minutes after a guess, go up to what the highest voltages say: the first may have had a load."""
         soc, trust = clamp(block.model.soc, 0, 1), block.trust
-        excess_V = _aged_drop_V(block) + block.sums.polarisation_V / block.sums.samples / 2
+        excess_V = block.aged_drop_V + block.sums.polarisation_V / 2
         if trust.ambiguity <= _GUESS_SIGMA or trust.unsettled <= _SETTLED or excess_V <= 0:
             return Status(0)
         block.model.soc = soc + trust.unsettled * (soc_at(self._model.ocv_V(soc, at_C) + excess_V, at_C) - soc)
@@ -85,7 +86,3 @@ class Sensorless:
         middle, reach = clamp(soc, MIN_SECANT, 1 - MIN_SECANT), 3 * sigma + MIN_SECANT
         ends = max(middle - reach, 0), min(middle + reach, 1)
         return min((self._ocv(end) - self._ocv(middle)) / (end - middle) for end in ends)
-
-
-def _aged_drop_V(block: Block) -> float:
-    return block.model.resistance * block.sums.drop_V / block.sums.samples

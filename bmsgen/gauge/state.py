@@ -1,6 +1,7 @@
 """The one declaration of the C's state: each struct's fields, what their integers mean, and which are saved.
 
-Declare wide fields before narrow ones, so that no struct has padding inside it.
+A Cortex-M0 or an AVR reaches only a struct's first bytes in one instruction. So the estimator has its narrow fields
+first, and then its words in the order of their declaration, which has those that every step uses first.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,16 +14,18 @@ Scale = float | tuple[float, ...]
 Scales = Mapping[str, Mapping[str, Scale]]
 """By struct and field. A generated folder's manifest holds them."""
 
-Q12, Q13, Q14, Q15, Q16, Q22, Q24, Q26, Q27, Q28, Q29, Q30 = (2.0**-n for n in (*range(12, 17), 22, 24, *range(26, 31)))
+Q12, Q13, Q14, Q15, Q16, Q20, Q22, Q24 = (2.0**-n for n in (*range(12, 17), 20, 22, 24))
+Q26, Q27, Q28, Q29, Q30 = (2.0**-n for n in range(26, 31))
 MICRO = 1e-6
 _MAX_SAVED_BYTES = 200  # The whole words that 256 bytes hold beside the frame and the public words.
 DISPENSABLE = (
+    ("slope_uV", "level_error_uV", "block_error_uV", "scan_sums"),
     ("fraction",),
-    ("innovation_sum_uV", "drop_sum_uV", "polarisation_sum_uV", "samples", "lowest_uV"),
     ("last_voltage_uV", "last_innovation_uV", "last_predicted_uV", "last_current", "fault_count", "repeats"),
+    ("innovation_sum_uV", "drop_sum_uV", "polarisation_sum_uV", "samples", "lowest_uV"),
 )
-"""What a record does without until it fits, in this order: the bits below each state's last, the samples of the block
-that is under way, and the last sample."""
+"""What a record does without until it fits, in this order: the results of an update that is under way, the bits below
+each state's last, the last sample, and the samples of the block."""
 
 
 @dataclass(frozen=True)
@@ -64,11 +67,11 @@ class Formats:
 
 
 def cell_structs(cell: CellModel, formats: Formats, has_usable: bool) -> dict[str, list[Field]]:
-    optional = [*usable_fields(), *usage_fields(formats)] if has_usable else []
+    usable, usage = (usable_fields(), usage_fields(formats)) if has_usable else ([], [])
     structs = {
         "model": model_fields(cell, formats),
         "circuit": circuit_fields(cell),
-        "estimator": sorted([*estimator_fields(formats), *optional], key=_narrowness),
+        "estimator": _in_order([*usable, *estimator_fields(formats), *usage]),
     }
     for names in DISPENSABLE:
         if sum(field.size_bytes for field in saved_fields(structs, "estimator").values()) > _MAX_SAVED_BYTES:
@@ -110,23 +113,27 @@ def estimator_fields(formats: Formats) -> list[Field]:
     return [
         Field("model", "model", ""),
         Field("circuit", "circuit", "A load looks it up again.", saved=False),
-        Field("error_uV", "int32_t", "The model's error there; likewise.", MICRO, saved=False),
-        Field("covariance", "int32_t", "The filter's lower triangle, row by row, Q30.", Q30, 15),
+        Field("periods", "uint32_t", "Since the filter's last prediction."),
+        Field("soc_change", "int32_t", "Counted since then, Q30.", Q30),
         Field("offset", "int32_t", "Of the current sensor.", formats.current_A),
-        Field("model_error", "int32_t", "In standard deviations, Q27.", Q27),
-        Field("bias", "int32_t", "The SOC error that a lasting voltage error has caused, Q30.", Q30),
-        Field("unseen_loss", "int32_t", "The sigma of capacity lost below the SOCs in use, Q30.", Q30),
         Field("display", "int32_t", "The SOC to show, Q30.", Q30),
+        Field("error_uV", "int32_t", "The model's error, as last looked up.", MICRO, saved=False),
+        Field("last_voltage_uV", "int32_t", "INT32_MIN before the first sample.", MICRO),
+        Field("last_innovation_uV", "int32_t", "What the next one is judged against, or INT32_MIN.", MICRO),
+        Field("last_predicted_uV", "int32_t", "For the last voltage that was in range.", MICRO),
         Field("innovation_sum_uV", "int32_t", "Over this block's plausible slices.", MICRO),
         Field("drop_sum_uV", "int32_t", "Likewise.", MICRO),
         Field("polarisation_sum_uV", "int32_t", "Likewise.", MICRO),
-        Field("soc_change", "int32_t", "Counted since the filter's last time update, Q30.", Q30),
-        Field("periods", "uint32_t", "Since then."),
+        Field("covariance", "int32_t", "The filter's lower triangle, row by row, Q30.", Q30, 15),
+        Field("model_error", "int32_t", "In standard deviations, Q27.", Q27),
+        Field("bias", "int32_t", "The SOC error that a lasting voltage error has caused, Q30.", Q30),
+        Field("unseen_loss", "int32_t", "The sigma of capacity lost below the SOCs in use, Q30.", Q30),
+        Field("slope_uV", "int32_t", "Of the block's voltage, per unit of SOC, during an update.", MICRO),
+        Field("block_error_uV", "int32_t", "The model's error in it; likewise.", MICRO),
+        Field("level_error_uV", "int32_t", "That without the error in the position of its curves.", MICRO),
+        Field("scan_sums", "uint32_t", "Of the scan so far, Q20.", Q20, 3),
         Field("block_innovation_uV", "int32_t", "The last block's mean, or INT32_MIN.", MICRO),
         Field("scatter_uV", "int32_t", "The RMS change of that from block to block.", MICRO),
-        Field("last_voltage_uV", "int32_t", "INT32_MIN before the first sample.", MICRO),
-        Field("last_innovation_uV", "int32_t", "What the next one is judged against; likewise.", MICRO),
-        Field("last_predicted_uV", "int32_t", "For the last voltage that was in range.", MICRO),
         Field("lookup_soc", "int16_t", "Where this block's and the last's parameters are read, Q14.", Q14, 2),
         Field("lookup_ddegC", "int16_t", "Likewise.", length=2),
         Field("temperature_ddegC", "int16_t", "The last plausible one."),
@@ -138,10 +145,14 @@ def estimator_fields(formats: Formats) -> list[Field]:
         Field("last_current", "uint16_t", "A hash: only whether it repeats matters."),
         Field("monitor_capacity", "uint16_t", "The SOH monitor's last inverse capacity, Q15, or 0.", Q15),
         Field("slices_left", "uint8_t", "Until this block ends."),
+        Field("looked_up", "uint8_t", "How many look-ups have been done at this block's operating point."),
+        Field("stage", "uint8_t", "The update's next, or 0 if none is under way."),
+        Field("unscanned", "uint8_t", "Blocks since the last scan, up to 3."),
         Field("samples", "uint8_t", "In the three sums."),
         Field("beyond_K", "uint8_t", "How far outside the fitted temperatures the filter has allowed for."),
         Field("repeats", "uint8_t", "Of one voltage, up to 3; 4 once it is stuck."),
         Field("is_resumed", "uint8_t", "1 after a sleep or a load.", saved=False),
+        Field("is_restarted", "uint8_t", "1 from a restart until a step has reported it.", saved=False),
     ]
 
 
@@ -171,13 +182,26 @@ def usage_fields(formats: Formats) -> list[Field]:
         Field("taper_ms", "uint32_t", "Since the current fell under 7/8 of the charger's.", saved=False),
         Field("cycles", "uint32_t", "The charge drawn, in capacities, Q16. A public word holds it.", Q16, saved=False),
         Field("cycles_fraction", "uint16_t", "14 more bits of it.", Q30),
-        Field("taper_ratio", "uint16_t", "The length of the last whole taper over the model's, Q14.", Q14),
+        Field("last_taper_s", "uint16_t", "The length of the last whole taper, or 0."),
+        Field("last_charger", "uint16_t", "The current before it, over 2^15.", 2**15 * formats.current_A),
+        Field("last_taper_ddegC", "int16_t", "The temperature at its end."),
         Field("steady_ms", "uint32_t", "For which each block's current has been like the last.", saved=False),
     ]
 
 
-def _narrowness(field: Field) -> int:
-    return -field.element_bytes if "int" in field.c_type else -8
+def _in_order(fields: Sequence[Field]) -> list[Field]:
+    """Bytes, halves, single words, and then what is reached by a pointer. Bytes that fill no word come last, so that
+    the offsets are the same on every processor."""
+
+    def place(field: Field) -> int:
+        if "int" not in field.c_type:
+            return 8
+        return 16 if field.length and field.element_bytes == 4 else field.element_bytes
+
+    ordered = sorted(fields, key=place)
+    count = sum(place(field) == 1 for field in fields)
+    odd = sum(field.size_bytes for field in fields if place(field) < 4) % 4
+    return [*ordered[: count - odd], *ordered[count:], *ordered[count - odd : count]]
 
 
 def soh_fields(terms: int, has_cell: bool) -> list[Field]:

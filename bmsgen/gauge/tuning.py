@@ -1,6 +1,7 @@
 """The estimator's constants, and what it needs to know of one cell. docs/methods/estimator.md explains each."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 
 import numpy as np
@@ -17,6 +18,8 @@ GRID = np.linspace(0, 1, GRID_STEPS + 1)
 MAX_OFFSET_SIGMAS = 8
 
 _BLOCK_S = 16.0
+_MIN_SPREAD_SLICES = 10  # An update takes up to six, which then add no sample to the block.
+_MAX_SPREAD_SLICE_S = 2.0
 _PULSE_S = 60.0
 _MIN_RESISTANCE_SHAPE = 2**-10
 _UNKNOWN_RESIDUAL_V = 0.01  # For a model that was not fitted here.
@@ -109,6 +112,11 @@ class Tuning:
     motion_V: float
     """A change that any voltage sensor shows."""
 
+    @property
+    def is_spread(self) -> bool:
+        """Whether a block is long enough for each stage of its update to take a slice."""
+        return self.slices >= _MIN_SPREAD_SLICES
+
     def __post_init__(self) -> None:
         """For one that was read from a manifest."""
         sizes = (*astuple(self.constants), *self.resistance_shape, self.floor_V, self.offset_A, self.motion_V)
@@ -135,12 +143,13 @@ def tune(cell: CellModel, options: Options) -> Tuning:
     pulse_ohm = _pulse_resistance_ohm(cell)
     shape = np.maximum(pulse_ohm / pulse_ohm.max(), _MIN_RESISTANCE_SHAPE)
     slice_shift = max(math.ceil(-math.log2(period_s)), 0)
+    slice_s = math.ldexp(period_s, slice_shift)
     return Tuning(
         constants=constants,
         slice_shift=slice_shift,
-        slices=max(round(_BLOCK_S / math.ldexp(period_s, slice_shift)), 1),
-        error_V=tuple(np.round(constants.fit_factor * residual_V, 6).tolist()),
-        resistance_shape=tuple(np.round(shape, 8).tolist()),
+        slices=max(round(_BLOCK_S / slice_s), _MIN_SPREAD_SLICES if slice_s <= _MAX_SPREAD_SLICE_S else 1),
+        error_V=in_16_bits(constants.fit_factor * residual_V),
+        resistance_shape=tuple((np.round(2**15 * shape) / 2**15).tolist()),
         floor_V=round(math.hypot(sensor_V, constants.drop_error * _fitted_drop_V(cell, np.median(pulse_ohm))), 6),
         start_error_V=round(constants.start_error * full_V, 6),
         resistance_error=constants.drop_error + constants.fit_factor * options.resistance_error_pct / 100,
@@ -154,6 +163,16 @@ def tune(cell: CellModel, options: Options) -> Tuning:
         quiet_A=round(max(cell.capacity_Ah / 20, 1e-3 * MAX_OFFSET_SIGMAS * options.current_offset_mA), 6),
         motion_V=round(0.005 * full_V + 3 * sensor_V, 6),
     )
+
+
+def unit_shift(table_V: Floats | Sequence[float], least: int = 0) -> int:
+    """The C holds a table on the grid in 16 bits, in units of 2^this microvolts."""
+    return max((max(round(1e6 * max(table_V)) - 1, 0) // 0xFFFF).bit_length(), least)
+
+
+def in_16_bits(table_V: Floats, least_shift: int = 0) -> tuple[float, ...]:
+    unit_uV = 2 ** unit_shift(table_V, least_shift)
+    return tuple((np.round(1e6 * table_V / unit_uV) * unit_uV / 1e6).tolist())
 
 
 def _pulse_resistance_ohm(cell: CellModel) -> Floats:

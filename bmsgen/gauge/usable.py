@@ -1,6 +1,5 @@
 """The usable SOC of docs/methods/usable-soc.md: zero when the device shuts down, and one when the charger stops."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ from bmsgen.gauge.circuit import clamp
 from bmsgen.gauge.filter import SOC, Filter, FilterState
 from bmsgen.gauge.model import State
 from bmsgen.gauge.scan import interpolate
-from bmsgen.gauge.tuning import GRID, GRID_STEPS, Gauge
+from bmsgen.gauge.tuning import GRID, GRID_STEPS, Gauge, in_16_bits
 from bmsgen.gauge.usable_tuning import PULSE_C_RATE, REST_S, ROW_DDEGC, tune_usable
 
 _MAX_LOAD = 32.0
@@ -46,7 +45,7 @@ class Usable:
     def __init__(self, gauge: Gauge) -> None:
         self._tuning, self._options = gauge.tuning, gauge.options
         self._own = tune_usable(gauge.cell, gauge.options, gauge.tuning)
-        self._ocv_V, self._capacity_Ah = tuple(gauge.cell.ocv_V(GRID).tolist()), gauge.cell.capacity_Ah
+        self._ocv_V, self._capacity_Ah = in_16_bits(gauge.cell.ocv_V(GRID)), gauge.cell.capacity_Ah
 
     def start(self, model: State, ddegC: int, shift_V: float, voltage_V: float | None = None) -> UsableState:
         """`shift_V`, here and below, is what temperature adds to the OCV."""
@@ -81,22 +80,13 @@ class Usable:
         return has_ended
 
     def end_block(
-        self,
-        state: UsableState,
-        model: State,
-        ddegC: int,
-        shift_V: float,
-        *,
-        soc_change: float = 0.0,
-        correction: float = 0.0,
-        is_restarted: bool = False,
+        self, state: UsableState, model: State, ddegC: int, shift_V: float, *, is_restarted: bool = False
     ) -> None:
-        """A sag that was measured from a wrong SOC is no load, so a large `correction` forgets the peak."""
+        """Take in the block's lowest voltage."""
         (cold, warm, share), soc = self._rows(ddegC), clamp(model.soc, 0, 1)
         cold_V, warm_V = (interpolate(self._own.sag_V[row], soc) for row in (cold, warm))
         sag_V = interpolate(self._ocv_V, soc) + shift_V - state.lowest_uV / 1e6
-        kept = 0 if abs(correction) > _LARGE_CORRECTION else math.exp(-abs(soc_change) / self._own.memory_soc)
-        state.load = clamp(sag_V / (cold_V + share * (warm_V - cold_V)), kept * state.load, _MAX_LOAD)
+        state.load = clamp(sag_V / (cold_V + share * (warm_V - cold_V)), state.load, _MAX_LOAD)
         state.lowest_uV = _NO_VOLTAGE_UV
         state.rested_blocks = min(state.rested_blocks + 1, self._own.rest_blocks)
         self.find_empty(state, model, ddegC, shift_V)
@@ -181,6 +171,17 @@ class Usable:
         last = len(self._own.sag_V) - 1
         cold, past = divmod(int(clamp(ddegC - self._own.first_ddegC, 0, last * ROW_DDEGC)), ROW_DDEGC)
         return cold, min(cold + 1, last), past / ROW_DDEGC
+
+
+def fade_load(state: UsableState, soc_change: float) -> None:
+    """The peak load fades as charge moves: to 1/e over one capacity."""
+    state.load *= max(1 - abs(soc_change), 0)
+
+
+def note_correction(state: UsableState, correction: float) -> None:
+    """A sag that was measured from a wrong SOC is no load, so a large correction forgets the peak."""
+    if abs(correction) > _LARGE_CORRECTION:
+        state.load = 0.0
 
 
 def usable_from(values: Mapping[str, Any]) -> UsableState:

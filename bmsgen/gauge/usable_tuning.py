@@ -7,19 +7,21 @@ import numpy as np
 
 from bmsgen.arrays import Floats
 from bmsgen.gauge.settings import Options
-from bmsgen.gauge.tuning import GRID, Tuning
+from bmsgen.gauge.tuning import GRID, Tuning, in_16_bits, unit_shift
 from bmsgen.model.cell import MAX_LEAD, CellModel, temperature_range, usual_temperature_C
 from bmsgen.simulation.open_loop import settled_drop_V
 
 PULSE_C_RATE = 2.0
 ROW_DDEGC = 128
 REST_S = 600.0
+MIN_SAG_SHIFT = 7
 
 _PULSE_S = 30.0
 _TAPER_S = 1800.0  # For how long the current of a charger is near its last.
 _FASTEST_TAPER_S = 120.0
 _GLIDE_PER_S = 0.002
-_SAG_RANGE_V = (1e-4, 2**27 * 1e-6)
+_MAX_SAG = 4  # Of the full voltage. A deeper one would cost the table's other points their precision.
+_MAX_SAG_V = 0xFFFF * 2**11 * 1e-6
 _MAX_ROWS = 12
 
 
@@ -32,8 +34,6 @@ class UsableTuning:
     full_soc: tuple[float, ...]
     """By row: where the charger stops."""
     full_sigma: float = 0.01
-    memory_soc: float = 1.0
-    """The charge over which a peak of the load fades to 1/e."""
     glide: float
     """The fastest change in a period."""
     rest_blocks: int
@@ -54,10 +54,12 @@ def tune_usable(cell: CellModel, options: Options, tuning: Tuning) -> UsableTuni
         tuning.slices * math.ldexp(options.period_s, tuning.slice_shift),
     )
     sags_V = [_voltage_V(cell, GRID, at_C, 0, 0) - _voltage_V(cell, GRID, at_C, pulse_A, _PULSE_S) for at_C in rows_C]
-    sags_V = [row_V - options.series_resistance_ohm * pulse_A for row_V in sags_V]
+    all_V = np.concatenate(sags_V) - options.series_resistance_ohm * pulse_A
+    all_V = np.minimum(all_V, min(_MAX_SAG * float(cell.ocv_V(1)), _MAX_SAG_V))
+    table_V = in_16_bits(np.maximum(all_V, 1e-6 * 2 ** unit_shift(all_V, MIN_SAG_SHIFT)), MIN_SAG_SHIFT)
     return UsableTuning(
         first_ddegC=first_ddegC,
-        sag_V=tuple(tuple(np.clip(row_V, *_SAG_RANGE_V).round(6).tolist()) for row_V in sags_V),
+        sag_V=tuple(table_V[row * len(GRID) : (row + 1) * len(GRID)] for row in range(rows)),
         full_soc=tuple(_full_soc(cell, options, at_C) for at_C in rows_C),
         glide=min(_GLIDE_PER_S * options.period_s, 1),
         rest_blocks=math.ceil(REST_S / block_s),

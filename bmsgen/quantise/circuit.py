@@ -28,7 +28,7 @@ from bmsgen.quantise.tables import column, curve_frac_bits, on_grid, soc_joints,
 
 _KELVIN_PER_UNIT = ONE_Q30 / (10 * 2**20)  # The C looks up tenths of a degree times 2^20, as if they were Q30.
 _TEMPERATURE_RANGE_C = (-70.0, 134.0)
-_HEADROOM = 1 + 1e-6  # Keeps the two ends of a signed factor under 2^31 apart.
+_HEADROOM = 1 + 1e-6  # For the rounding of a factor's points.
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,7 @@ class _Factors:
     @staticmethod
     def _column(factor: Spline, knots: list[float]) -> tuple[Column, float]:
         curve = Curve(lambda position: factor(_KELVIN_PER_UNIT * position), lambda _: 1.0)
-        bit = _HEADROOM * largest(factor) / ONE_Q30
+        bit = _size(float(np.min(factor.control_points)), float(np.max(factor.control_points))) / ONE_Q30
         description = (
             f"Factor from {factor.control_points[0]:.3g} when cold to {factor.control_points[-1]:.3g} when warm"
         )
@@ -161,7 +161,12 @@ class _Factors:
 
 def _norm(spline: Spline) -> float:
     """What the temperature table divides the factor by."""
-    return _HEADROOM * max(map(abs, factor_range(spline))) if spline.temperature_factor else 1.0
+    return _size(*factor_range(spline)) if spline.temperature_factor else 1.0
+
+
+def _size(low: float, high: float) -> float:
+    """A bound on a factor's points, and on the steps between them."""
+    return _HEADROOM * (max(high, 0) - min(low, 0))
 
 
 def _curve(parameter: Parameter) -> Curve:

@@ -1,14 +1,15 @@
 """The estimator's tuning in integers: the structs of bmsgen_tuning.h, by member."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bmsgen.errors import InputError
 from bmsgen.gauge.block import scatter_gain
 from bmsgen.gauge.settings import Options
 from bmsgen.gauge.state import Formats
-from bmsgen.gauge.tuning import GRID, Tuning
-from bmsgen.gauge.usable_tuning import UsableTuning, tune_usable
+from bmsgen.gauge.tuning import GRID, Tuning, in_16_bits, unit_shift
+from bmsgen.gauge.usable_tuning import MIN_SAG_SHIFT, UsableTuning, tune_usable
 from bmsgen.model.cell import CellModel, usual_temperature_C
 from bmsgen.quantise.integers import INT32_MAX, Float31, Gain, nearest
 from bmsgen.quantise.model import MAX_LEVEL_V, FixedModel
@@ -25,18 +26,25 @@ class Member:
     meaning: str = ""
 
 
+@dataclass(frozen=True)
+class Curve:
+    """bmsgen_curve_t: each value is its point times 2^shift."""
+
+    points: tuple[int, ...]
+    shift: int
+
+
 @dataclass(frozen=True, kw_only=True)
 class FixedTuning:
-    grid: dict[str, tuple[int, ...]]
+    curves: dict[str, Curve]
     members: dict[str, Member]
-    """By designator, such as "noise.offset_sigma"."""
-    sag_uV: tuple[tuple[int, ...], ...] = ()
-    """This and `full_soc` are the usable SOC's tables, by row."""
+    """These two are by designator, such as "noise.offset_sigma"."""
     full_soc: tuple[int, ...] = ()
+    """By row of the usable SOC's tables."""
 
     @property
     def grid_bytes(self) -> int:
-        return 4 * sum(map(len, (*self.grid.values(), *self.sag_uV, self.full_soc)))
+        return 2 * sum(len(curve.points) for curve in self.curves.values()) + 4 * len(self.full_soc)
 
 
 def quantise_tuning(cell: CellModel, tuning: Tuning, model: FixedModel, options: Options) -> FixedTuning:
@@ -97,22 +105,22 @@ def quantise_tuning(cell: CellModel, tuning: Tuning, model: FixedModel, options:
         "usual_temperature_ddegC": Member(nearest(10 * usual_temperature_C(cell))),
         "slice_shift": Member(tuning.slice_shift),
         "slices": Member(tuning.slices),
+        "is_spread": Member(int(tuning.is_spread)),
         "one_c_soc": _q30(period_s / 3600),
         "display_slew": _q30(tuning.display_slew),
         "leak": _float31(constants.leak_per_s * period_s),
     }
-    grid = {
-        "ocv_uV": tuple(nearest(1e6 * each) for each in cell.ocv_V(GRID)),
-        "resistance": tuple(nearest(2**30 * each) for each in tuning.resistance_shape),
-        "error_uV": tuple(nearest(1e6 * each) for each in tuning.error_V),
+    curves = {
+        "grid.ocv_uV": _curve(in_16_bits(cell.ocv_V(GRID))),
+        "grid.resistance": Curve(tuple(nearest(2**15 * each) for each in tuning.resistance_shape), 15),
+        "grid.error_uV": _curve(tuning.error_V),
     }
     if not options.empty_voltage_V:
-        return FixedTuning(grid=grid, members=members)
+        return FixedTuning(curves=curves, members=members)
     usable = tune_usable(cell, options, tuning)
     return FixedTuning(
-        grid=grid,
+        curves=curves | {"usable.sag_uV": _curve([each for row in usable.sag_V for each in row], MIN_SAG_SHIFT)},
         members=members | {f"usable.{name}": each for name, each in _usable_members(usable, model, options).items()},
-        sag_uV=tuple(tuple(nearest(1e6 * each) for each in row) for row in usable.sag_V),
         full_soc=tuple(nearest(2**30 * each) for each in usable.full_soc),
     )
 
@@ -127,12 +135,12 @@ def _usable_members(usable: UsableTuning, model: FixedModel, options: Options) -
         "last_row": Member(len(usable.sag_V) - 1),
         "rest_blocks": Member(usable.rest_blocks),
         "empty_uV": _micro(options.empty_voltage_V or 0),
-        "fading": Member(nearest(2**26 / usable.memory_soc)),
         "glide": _q30(usable.glide),
         "full_sigma": _q30(usable.full_sigma),
         "taper_uV": _micro(usable.taper_V),
         "last_current": Member(nearest(1e6 * last_A) * model.current_scale, f"{last_A:.3g} A"),
         "taper": Member((taper.mantissa, taper.shift)),
+        "period_ms": _float31(1e3 * options.period_s),
     }
 
 
@@ -143,6 +151,11 @@ def state_formats(model: FixedModel) -> Formats:
         fractions=model.fractions,
         current_A=1e-6 / model.current_scale,
     )
+
+
+def _curve(table_V: Sequence[float], least_shift: int = 0) -> Curve:
+    shift = unit_shift(table_V, least_shift)
+    return Curve(tuple(nearest(math.ldexp(1e6 * each, -shift)) for each in table_V), shift)
 
 
 def _q30(value: float) -> Member:

@@ -76,10 +76,15 @@ class Precision(Enum):
 
     POINTS16 = "16-bit weights and points"
     WEIGHTS16 = "16-bit weights"
-    FULL = "29-bit weights"
+    OCV16 = "a 16-bit position in the OCV's segments"
+    FULL = "30-bit weights"
 
     @property
     def weights16(self) -> bool:
+        return self in (Precision.POINTS16, Precision.WEIGHTS16)
+
+    @property
+    def ocv16(self) -> bool:
         return self is not Precision.FULL
 
 

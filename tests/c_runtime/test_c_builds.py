@@ -129,4 +129,4 @@ def test_a_term_that_a_model_lacks_leaves_no_code(tmp_path):
         run(tool("gcc"), "-O1", "-fno-inline", "-c", "cell.c", cwd=tmp_path)
         return set(re.findall(r"bmsgen_\w+", run(tool("nm"), "cell.o", cwd=tmp_path).stdout))
 
-    assert {"bmsgen_asinh", "bmsgen_step_hysteresis"} <= functions(full_cell()) - functions(simple_cell())
+    assert {"bmsgen_asinh_of", "bmsgen_step_hysteresis"} <= functions(full_cell()) - functions(simple_cell())

@@ -28,13 +28,14 @@ SHIFTS = st.integers(0, 62)
 UNSIGNED = signed(33).map(abs).filter(lambda x: x < 2**32)
 NEGATABLE = signed(32).filter(lambda x: x > -(2**31))
 Q30 = signed(31) | st.just(2**30)
+WORDS = signed(33).map(lambda x: min(abs(x), 2**32 - 1))
 EXPONENTS = st.integers(-150, 150)
 FLOAT31 = st.tuples(st.integers(2**30, 2**31 - 1) | st.sampled_from([2**30, 2**31 - 1]), EXPONENTS)
 PROCESSORS = {
     "long multiply": ["-DBMSGEN_SPLIT_MULTIPLY=0"],
     "Cortex-M0": ["-DBMSGEN_SPLIT_MULTIPLY=1", "-DBMSGEN_HAS_CLZ=0"],
 }
-PLAIN_MODEL = """FACTORS=0 LAGS=0 BRANCHES=2 ASINH_INPUTS=0 HYSTERESIS=0 OCV_SHIFT=0 FRACTIONS=1 SECANT=0 WEIGHTS16=1
+PLAIN_MODEL = """FACTORS=0 LAGS=0 BRANCHES=2 ASINH_INPUTS=0 HYSTERESIS=0 OCV_SHIFT=0 FRACTIONS=1 OCV16=1 WEIGHTS16=1
 POINTS16=1"""
 
 
@@ -179,11 +180,24 @@ def test_an_integers_root_is_good_to_13_bits_and_never_zero(c, x):
 
 
 @settings(max_examples=500)
-@given(NEGATABLE, NEGATABLE.filter(bool), NEGATABLE, st.integers(0, 24))
+@given(WORDS, WORDS.filter(bool), WORDS, st.integers(0, 24))
 def test_the_likelihood_is_students_t_above_a_floor(c, miss, a, b, shift):
     for each in (miss, miss >> shift, a, 0):
         expected = Fraction(a * a + b * b, a * a + b * b + each * each) ** 2 + Fraction(1, 2**14)
         assert abs(c.likelihood(each, a, b) / 2**20 - expected) <= 2**-20 + math.sqrt(expected) * 2**-11
+
+
+@given(WORDS, WORDS.filter(bool))
+def test_a_share_is_good_to_12_bits_and_at_most_one(c, a, b):
+    for part in (min(a, b), b, 0):
+        expected = Fraction(part << 30, b)
+        assert abs(c.share(part, b) - expected) <= 1 + expected / 2**12
+        assert c.share(part, b) <= 2**30
+
+
+@given(signed(32), st.integers(0, 30))
+def test_a_value_is_clamped_to_so_many_bits(c, x, bits):
+    assert c.clamp_bits(x, bits) == min(max(x, -(2**bits)), 2**bits - 1)
 
 
 @given(st.binary(max_size=40))
@@ -241,7 +255,17 @@ def test_asinh_is_good_to_three_bits(c, mantissa, exponent):
     assert abs(c.arcsinh((mantissa, exponent)) - expected) <= 3
 
 
-@given(st.lists(signed(31), min_size=4, max_size=4), signed(32))
+@given(st.lists(st.integers(0, 2**30 // 3), min_size=4, max_size=4), signed(32))
+def test_the_ocv_is_its_bernstein_polynomial_within_the_generators_bound(builds, steps, soc):
+    points = np.cumsum([steps[0] // 2, *steps[1:]]).tolist()
+    t = min(max(Fraction(soc, 2**30), 0), 1)
+    expected = sum(math.comb(3, k) * t**k * (1 - t) ** (3 - k) * point for k, point in enumerate(points))
+    for ocv16, c in enumerate(builds):
+        bound = evaluation_error(np.array(points, float), 1.0, weights16=False)[0] + 3 * max(steps[1:]) * 2**-16 * ocv16
+        assert abs(c.rising_segment(points, soc) - expected) <= bound
+
+
+@given(st.lists(signed(31), min_size=4, max_size=4).filter(lambda p: abs(np.diff(p)).max() <= 2**30), signed(32))
 def test_a_table_is_its_bernstein_polynomial_within_the_generators_bound(builds, points, soc):
     t = min(max(Fraction(soc, 2**30), 0), 1)
     expected = sum(math.comb(3, k) * t**k * (1 - t) ** (3 - k) * point for k, point in enumerate(points))

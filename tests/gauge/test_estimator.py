@@ -87,7 +87,7 @@ def test_the_covariance_settles_where_the_riccati_equation_says():
 def test_a_filter_that_is_certain_and_wrong_does_not_stay_stuck():
     host = Host(bmsgen.generate(simple_cell()))
     trace = host.run_estimator(held(200_000, 0.0), 0.9, 0.0)
-    assert trace["soc_sigma"][16:].min() > 0
+    assert trace["soc_sigma"][17:].min() > 0
     assert trace["soc"][-1] == pytest.approx(0.5, abs=1e-3)
 
 

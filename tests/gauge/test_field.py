@@ -110,9 +110,12 @@ def test_replay_reports_the_faults_that_it_rode_through(fitted, drive):
 
 @pytest.mark.parametrize("sleep_s", [0.25, 45, 3600, 30 * 86400])
 def test_a_sleep_leaves_the_estimator_where_the_cell_is(sleep_s):
-    """A hard pulse, a sleep with a standby drain, and a pulse: every voltage is as the estimator predicts."""
+    """A hard pulse, a sleep with a standby drain, and a pulse: every voltage is as the estimator predicts.
+
+    It rests for the first steps, which look the parameters up at the temperature that the start was not told.
+    """
     time_s = np.cumsum([0, *[1] * 300, sleep_s, *[1] * 300])
-    log = Log(time_s, [0, *[-4] * 300, -1e-3, *[-2] * 300], None, np.full(602, 10.0))
+    log = Log(time_s, [0, 0, 0, *[-4] * 298, -1e-3, *[-2] * 300], None, np.full(602, 10.0))
     # Parameters that do not depend on the SOC, so that holding them for a block changes nothing.
     branches = [Branch(by_temperature(0.02, 5), by_temperature(8, 2)), Branch(0.015, 900)]
     cell = replace(full_cell(), r0_ohm=0.03, branches=branches, hysteresis=None, ocv_shift_V=None)

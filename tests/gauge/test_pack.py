@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import brentq, linprog
 
 import bmsgen
+from bmsgen.gauge.schedule import Stage
 from tests.c_api import Api
 from tests.support import ROOT, by_temperature
 
@@ -257,12 +258,14 @@ def test_the_cells_share_one_offset_and_learn_it(api):
 
 @pytest.mark.parametrize("sleep_ms", [0, 60_000])
 def test_the_cells_take_their_filter_updates_in_turn(api, sleep_ms):
-    """Only an update changes the sigma. A sleep lines the cells up again, for one step."""
-    gauge = Gauge(api, Pack(9, soc=(0.5, 0.7))).run(drive_A(100))
+    """A sleep lines the cells up again, for one block."""
+    gauge, stages = Gauge(api, Pack(9, soc=(0.5, 0.7))).run(drive_A(100)), []
     for k in range(CELLS):
         api.estimator_sleep(gauge.cells + k, sleep_ms, 0, 250)
-    sigmas = [gauge.run([current_A]).each(api.estimator_sigma_ppm) for current_A in drive_A(40)]
-    assert np.count_nonzero(np.diff(sigmas, axis=0), axis=1).max() == CELLS // 16
+    for current_A in drive_A(56):
+        gauge.run([current_A])
+        stages.append([gauge.cells[k].stage for k in range(CELLS)])
+    assert set(np.sum(np.array(stages[24:]) == Stage.PREDICT, axis=1)) == {CELLS // 16}
 
 
 def test_a_broken_wire_is_reported_for_its_cell_and_that_cell_counts_on(api):

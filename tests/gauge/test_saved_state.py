@@ -10,6 +10,7 @@ import pytest
 
 import bmsgen
 from bmsgen import Branch, Hysteresis
+from bmsgen.gauge.schedule import Stage
 from bmsgen.synthetic.ageing import aged_cell
 from tests.c_api import Api
 from tests.support import ROOT, charge_of, measure, steady
@@ -129,9 +130,27 @@ def used(api):
 def test_a_loaded_estimator_is_the_saved_one_bit_for_bit(request, model):
     api = request.getfixturevalue(model)
     before, after = in_service(api), Device(api)
+    while model == "other_model" and before.estimator.stage:  # Its record has no room for an update's results.
+        before.run(DRIVE, slice(1499, 1500))
     assert after.load("estimator", before.save("estimator")) == api.LOAD_EXACT
     after.estimator.is_resumed = before.estimator.is_resumed  # Only a leap of the next voltage makes this matter.
     assert api.memory(after.estimator) == api.memory(before.estimator)
+
+
+def test_a_power_cut_at_any_stage_of_an_update_loses_no_correction(other_model):
+    """This record has no room for the stages' results."""
+    api, stages = other_model, set()
+    for cut in range(16, 24):
+        before, after = started(api, 700_000), Device(api)
+        before.run(DRIVE, slice(cut))
+        stages.add(before.estimator.stage)
+        assert after.load("estimator", before.save("estimator")) == api.LOAD_EXACT
+        for each in (before, after):
+            each.run(DRIVE, slice(cut, 30))
+        corrections_ppm = [each.gauge()[0] - 700_000 - 1e6 * DRIVE.charge_Ah[29] / 2.4 for each in (before, after)]
+        assert corrections_ppm[0] > 5000
+        assert corrections_ppm[1] == pytest.approx(corrections_ppm[0], rel=0.25)
+    assert stages >= set(range(Stage.PREDICT, Stage.CLOSE + 1))
 
 
 def test_a_device_goes_on_after_a_power_cut_as_if_there_had_been_none(api):

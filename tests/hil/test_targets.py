@@ -48,11 +48,11 @@ def test_every_term_and_the_whole_api_give_the_hosts_bits(everything, name):
 @pytest.mark.parametrize(
     ("name", "mean", "worst", "flash_bytes", "stack_bytes"),
     [
-        ("cortex-m0", 1415, 15400, 11550, 488),
-        ("cortex-m3", 790, 8800, 11400, 448),
-        ("cortex-m4f", 795, 8800, 11350, 440),
-        ("rv32", 935, 11100, 13500, 468),
-        ("avr", 0, 0, 26900, 392),
+        ("cortex-m0", 1330, 4150, 11650, 392),
+        ("cortex-m3", 835, 2700, 11800, 360),
+        ("cortex-m4f", 835, 2700, 11750, 344),
+        ("rv32", 920, 3550, 14150, 360),
+        ("avr", 0, 0, 28500, 330),
     ],
 )
 def test_a_plain_model_costs_no_more_than_it_did(firmware, name, mean, worst, flash_bytes, stack_bytes):
@@ -62,21 +62,21 @@ def test_a_plain_model_costs_no_more_than_it_did(firmware, name, mean, worst, fl
     assert (found.worst_instructions_per_step or 0) <= worst
     assert found.flash_bytes <= flash_bytes
     assert found.stack_bytes <= stack_bytes
-    assert found.state_bytes <= 204
+    assert found.state_bytes <= 232
 
 
 def test_usable_soc_with_temperature_hysteresis_and_a_plateau_costs_no_more_than_it_did():
     found = measure(with_usable_soc(plateau()), installed("cortex-m0"))
     assert found.bit_exact
-    assert found.instructions_per_step <= 3280
-    assert found.worst_instructions_per_step <= 25050
-    assert found.flash_bytes <= 16400
-    assert found.flash_whole_api_bytes <= 24600
-    assert found.stack_bytes <= 528
-    assert found.state_bytes <= 284
+    assert found.instructions_per_step <= 2470
+    assert found.worst_instructions_per_step <= 5150
+    assert found.flash_bytes <= 15600
+    assert found.flash_whole_api_bytes <= 24150
+    assert found.stack_bytes <= 416
+    assert found.state_bytes <= 316
 
 
-@pytest.mark.parametrize(("name", "times_fewer"), [("cortex-m0", 4.9), ("cortex-m3", 4.8)])
+@pytest.mark.parametrize(("name", "times_fewer"), [("cortex-m0", 5.0), ("cortex-m3", 4.5)])
 def test_fixed_point_beats_the_same_estimator_in_float(firmware, name, times_fewer):
     floats = measure(firmware, installed(name), stand_in=float_files(firmware))
     fixed = measure(firmware, installed(name), stand_in={})

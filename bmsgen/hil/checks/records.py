@@ -25,6 +25,9 @@ _UNWRITTEN = 0x5A
 def check_record(judge: Judge, specification: Specification | None, owner: str, trace: Trace, row: int) -> None:
     """The state after that row of a run is saved. A state loaded from it has to give the rest of the run."""
     host, save, load = judge.host, f"{owner}_save", f"{owner}_load"
+    if "block_error_uV" not in _saved_fields(host):  # Then a load finishes an update at once, and so differs.
+        while row < len(trace.rows) - 1 and getattr(trace.state_after(row, owner)[0], "stage", False):
+            row += 1
     state, size = trace.state_after(row, owner), host.constant(f"{owner.upper()}_SAVED_BYTES")
     judge.require(
         save, "nothing in too little room", _save(host, save, state, size - 1) == (0, bytes([_UNWRITTEN]) * _ROOM)
@@ -70,10 +73,14 @@ def check_record(judge: Judge, specification: Specification | None, owner: str, 
             _check_adapted_monitor(judge, digests, same_model)
 
 
+def _saved_fields(host: Host) -> list[str]:
+    source = host.firmware.files[f"{host.firmware.name}.c"]
+    return re.findall(r"offsetof\(\w+_estimator_t, (?:model\.)?(\w+)\)", source)
+
+
 def _forget_dispensable(host: Host, kept: Any, loaded: Any, size: int) -> None:
     """Take the fields that the record's layout leaves out from the loaded state, if there was no room for them."""
-    source = host.firmware.files[f"{host.firmware.name}.c"]
-    listed = re.findall(r"offsetof\(\w+_estimator_t, (?:model\.)?(\w+)\)", source)
+    listed = _saved_fields(host)
     fields = [
         (ours, theirs, name)
         for ours, theirs in ((kept, loaded), (kept.model, loaded.model))

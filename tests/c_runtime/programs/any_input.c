@@ -70,14 +70,17 @@ static void scramble(void *state, size_t size)
     seed = resumed;
 }
 
-/* Half of the time the next slice ends a block, so that the filter's update meets the damage. */
+/* Half of the time the next slice does a stage of the update, so that each meets the damage. */
 static void scramble_estimator(cell_estimator_t *estimator)
 {
     const size_t rest = offsetof(cell_estimator_t, circuit) + sizeof estimator->circuit;
+    scramble(estimator, offsetof(cell_estimator_t, model));
     scramble(&estimator->model, sizeof estimator->model);
     scramble(&estimator->circuit, sizeof estimator->circuit);
     scramble((uint8_t *)estimator + rest, sizeof *estimator - rest);
     if (next() % 2u == 0u) {
+        estimator->stage = (uint8_t)(next() % 8u);
+        estimator->looked_up = UINT8_MAX;
         estimator->slices_left = 1u;
         estimator->periods |= 0xffffu;
     }

@@ -50,6 +50,7 @@ static void prove_fixed(void)
     bmsgen_accumulate(&fraction, WITHIN64(6 * BMSGEN_ONE_Q60));
     bmsgen_add_clamped(ANY32, ANY32, -BMSGEN_ONE_Q28, BMSGEN_ONE_Q30 + BMSGEN_ONE_Q28);
     bmsgen_accumulate_shifted(&fraction, WITHIN32(BMSGEN_ONE_Q30), UP_TO(255));
+    bmsgen_clamp_bits(ANY32, UP_TO(30));
     bmsgen_from_ppm(ANY32);
     bmsgen_to_ppm(ANY32);
     bmsgen_divide(WITHIN64(4 * BMSGEN_ONE_Q60), Frama_C_long_long_interval(1, 4 * BMSGEN_ONE_Q60));
@@ -61,6 +62,7 @@ static void prove_float16(void)
     bmsgen_float16_reciprocal(factor());
     bmsgen_float16_to(product(), EXPONENT);
     bmsgen_quotient(WITHIN32(INT32_MAX), UNSIGNED32, UP_TO(30));
+    bmsgen_share(UNSIGNED32, UNSIGNED32);
 }
 
 static void prove_float31(void)

@@ -62,6 +62,12 @@ BMSGEN_NOINLINE int32_t bmsgen_clamp_size(int32_t x, int32_t limit)
     return bmsgen_clamp32(x, -limit, limit);
 }
 
+/** x (Q30), clamped from 0 to 1, as one shared copy. Any x. */
+BMSGEN_NOINLINE int32_t bmsgen_within_unit(int32_t x)
+{
+    return bmsgen_clamp32(x, 0, BMSGEN_ONE_Q30);
+}
+
 /** The nearest value within +-INT32_MAX, so the result can always be negated. Any x. */
 static inline int32_t bmsgen_saturate(int64_t x)
 {
@@ -310,31 +316,49 @@ BMSGEN_STEP_INLINE int32_t bmsgen_clamp_unlikely(int32_t x, int32_t low, int32_t
     return BMSGEN_UNLIKELY(!bmsgen_is_within(x, low, high)) ? ((x < low) ? low : high) : x;
 }
 
-/** a b / 2^shift, rounded, and clamped to +-limit, in 32-bit arithmetic. Any a and b; 2 <= shift <= 62; 0 <= limit
- *  <= 2^30. For a shift that the compiler knows. */
-BMSGEN_INLINE int32_t bmsgen_mul_clamped_inline(int32_t a, int32_t b, uint8_t shift, int32_t limit)
+/** -2^bits <= x < 2^bits, a test that needs no constant. Any x; bits <= 30. */
+BMSGEN_INLINE bool bmsgen_fits(int32_t x, uint8_t bits)
+{
+    return ((uint32_t)bmsgen_floor32(x, bits) + 1u) <= 1u;
+}
+
+/** x, clamped to that range. */
+BMSGEN_STEP_INLINE int32_t bmsgen_clamp_bits(int32_t x, uint8_t bits)
+{
+    const uint32_t largest = (UINT32_C(1) << bits) - 1u;
+    return BMSGEN_UNLIKELY(!bmsgen_fits(x, bits)) ? ((x < 0) ? (-1 - (int32_t)largest) : (int32_t)largest) : x;
+}
+
+/** bmsgen_within_unit, in one shift when x is inside. */
+BMSGEN_INLINE int32_t bmsgen_unit_unlikely(int32_t x)
+{
+    return ((BMSGEN_FOR_SPEED == 0) || BMSGEN_UNLIKELY(((uint32_t)x >> 30) != 0u)) ? bmsgen_within_unit(x) : x;
+}
+
+/** a b / 2^shift, rounded, and saturated at +-2^30, in 32-bit arithmetic. Any a and b; 2 <= shift <= 62. For a shift
+ *  that the compiler knows. */
+BMSGEN_INLINE int32_t bmsgen_mul_saturated(int32_t a, int32_t b, uint8_t shift)
 {
     const uint32_t low = (uint32_t)a * (uint32_t)b;
     const int32_t high = bmsgen_mul_high(a, b);
     int32_t result = 0;
     if (shift > 32u) {
         result = bmsgen_round32(high, (uint8_t)(shift - 32u));
-    } else if (BMSGEN_UNLIKELY(bmsgen_floor32(high, (uint8_t)(shift - 2u)) !=
-                               ((high < 0) ? -INT32_C(1) : INT32_C(0)))) {
-        result = (high < 0) ? -limit : limit; /* It is past 2^30. */
+    } else if (BMSGEN_UNLIKELY(!bmsgen_fits(high, (uint8_t)(shift - 2u)))) {
+        result = (high < 0) ? -BMSGEN_ONE_Q30 : BMSGEN_ONE_Q30;
     } else {
         const uint32_t unit = UINT32_C(1) << (32u - shift);
         const uint8_t half_shift = (uint8_t)(shift - 1u);
         const uint32_t rounded_low = ((low >> half_shift) + 1u) >> 1;
         result = (high * (int32_t)unit) + (int32_t)rounded_low;
     }
-    return bmsgen_clamp_unlikely(result, -limit, limit);
+    return result;
 }
 
-/** The same as one shared copy. */
+/** The same, clamped to +-limit, as one shared copy. 0 <= limit <= 2^30. */
 BMSGEN_NOINLINE int32_t bmsgen_mul_clamped(int32_t a, int32_t b, uint8_t shift, int32_t limit)
 {
-    return bmsgen_mul_clamped_inline(a, b, shift, limit);
+    return bmsgen_clamp_unlikely(bmsgen_mul_saturated(a, b, shift), -limit, limit);
 }
 
 /** Parts per million to Q30, clamped to 0..1. */

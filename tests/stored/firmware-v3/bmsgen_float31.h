@@ -103,6 +103,13 @@ BMSGEN_COLD bmsgen_float31_t bmsgen_float31_ratio(int64_t a, int64_t b)
     return bmsgen_float31_multiply(bmsgen_float31_from(a, 0), bmsgen_float31_reciprocal(bmsgen_float31_from(b, 0)));
 }
 
+/** A Newton step for y = 1 / sqrt(x), with x in Q14 and y in Q16. */
+BMSGEN_INLINE uint32_t bmsgen_refine_inverse_root(uint32_t x, uint32_t y)
+{
+    const uint32_t square = (((x * y) >> 15) * y) >> 16; /* x y^2, Q15. */
+    return (y * ((UINT32_C(0x18000) - square) >> 1)) >> 15;
+}
+
 /** The square root of x from 1 to under 4, both Q30, to 2^-26. Two Newton steps from a line give its inverse y to 15
  *  bits. Then r = x y is just under the root, and r + (x - r^2) y / 2 has twice as many. */
 BMSGEN_NOINLINE uint32_t bmsgen_sqrt_q30(uint32_t x)
@@ -110,10 +117,7 @@ BMSGEN_NOINLINE uint32_t bmsgen_sqrt_q30(uint32_t x)
     const uint32_t top = x >> 16;
     uint32_t y =
         (top < 0x8000u) ? (UINT32_C(82850) - ((top * 147u) >> 7)) : (UINT32_C(58584) - ((top * 52u) >> 7)); /* Q16 */
-    for (int k = 0; k < 2; k++) {
-        const uint32_t square = (((top * y) >> 15) * y) >> 16; /* x y^2, Q15. */
-        y = (y * ((UINT32_C(0x18000) - square) >> 1)) >> 15;
-    }
+    y = bmsgen_refine_inverse_root(top, bmsgen_refine_inverse_root(top, y));
     const uint32_t r = ((top * y) >> 15) - 2u; /* Q15; the rounding of y can add up to 2. */
     return (r << 15) + (((((x - (r * r)) >> 3) + 1u) * y) >> 14);
 }

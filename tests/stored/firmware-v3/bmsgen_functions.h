@@ -22,13 +22,20 @@ static inline int32_t bmsgen_zoh_series(int32_t x)
 BMSGEN_NOINLINE bmsgen_gain_t bmsgen_zoh_gain(bmsgen_float31_t x)
 {
     /* Halve x to under a sixteenth, where it is mantissa / 2^(31 + shift). From 32 on, the result is 1. */
-    const int halvings = (int)bmsgen_clamp32((int32_t)x.exponent + 35, 0, 10);
-    const int shift = (halvings > 0) ? 4 : (-31 - x.exponent);
+    const int shift = -31 - x.exponent;
     const int32_t half = bmsgen_floor32(x.mantissa, 1u);
-    bmsgen_gain_t gain = {0, 62u};
-    if (shift <= 62) {
+    int halvings = 0;
+    bmsgen_gain_t gain = {half, 4u};
+    if (shift < 4) {
+        halvings = (shift < -6) ? 10 : (4 - shift);
+    } else if (shift <= 62) {
         gain.shift = (uint8_t)shift;
-        gain.mantissa = bmsgen_mul_q30(half, bmsgen_zoh_series((shift > 30) ? 0 : bmsgen_floor32(half, gain.shift)));
+    } else {
+        gain.shift = 62u;
+        gain.mantissa = 0;
+    }
+    if (shift <= 30) {
+        gain.mantissa = bmsgen_mul_q30(half, bmsgen_zoh_series(bmsgen_floor32(half, gain.shift)));
     }
     /* Undo each halving: g(2 x) = 2 g(x) - g(x)^2, which keeps the relative precision. */
     for (int k = 0; k < halvings; k++) {
@@ -45,11 +52,11 @@ BMSGEN_NOINLINE bmsgen_gain_t bmsgen_zoh_gain(bmsgen_float31_t x)
 
 /** ln(x) for x from 1 to under 2, both Q29, to 2^-25. With c the inverse of the middle of x's sixteenth, z = c x - 1
  *  is within +-1/32, and ln(x) = -ln(c) + z - z^2 / 2 + z^3 / 3 - z^4 / 4. */
-static inline int32_t bmsgen_log_q29(uint32_t x)
+BMSGEN_INLINE int32_t bmsgen_log_q29(uint32_t x)
 {
-    static const
-        BMSGEN_ROM uint16_t inverse[16] = {63550u, 59919u, 56680u, 53773u, 51150u, 48771u, 46603u, 44620u, 42799u,
-                                           41121u, 39569u, 38130u, 36792u, 35545u, 34380u, 33288u}; /* c, Q16. */
+    static const BMSGEN_ROM uint16_t inverse[16] = {63550u, 59919u, 56680u, 53773u, 51150u, 48771u,
+                                                    46603u, 44620u, 42799u, 41121u, 39569u, 38130u,
+                                                    36792u, 35545u, 34380u, 33288u}; /* c, Q16. */
     static const BMSGEN_ROM int32_t logarithm[16] = {16520920,  48106833,  77941950,  106208167, 133056539, 158625885,
                                                      183037920, 206382531, 228752574, 250225154, 270880166, 290768339,
                                                      309945875, 328457683, 346348638, 363677772}; /* -ln(c) */
@@ -63,18 +70,23 @@ static inline int32_t bmsgen_log_q29(uint32_t x)
 }
 
 /** asinh(x) = ln(x + sqrt(x^2 + 1)) in Q26, within three bits, for x under 2^44. A larger x gives about 31. */
-static inline int32_t bmsgen_asinh(bmsgen_float31_t x)
+BMSGEN_INLINE int32_t bmsgen_asinh(bmsgen_float31_t x)
 {
     /* With x = a 2^n, n >= 0 and a under 2, it is n ln(2) + ln(a + sqrt(a^2 + 4^-n)). */
-    const int32_t power = bmsgen_clamp32((int32_t)x.exponent + 30, -30, 43);
-    int32_t n = (power > 0) ? power : 0;
-    const int32_t right = (1 + n) - power;
-    const int32_t a = bmsgen_floor32(x.mantissa, (uint8_t)right); /* Q29 */
-    const uint32_t square_q28 =
-        (uint32_t)bmsgen_mul_q30(a, a) + ((n > 14) ? 0u : (UINT32_C(0x10000000) >> (2u * (uint32_t)n)));
-    uint32_t sum = (uint32_t)a + ((square_q28 < UINT32_C(0x40000000)) ? (bmsgen_sqrt_q30(square_q28 << 2) >> 1)
-                                                                      : bmsgen_sqrt_q30(square_q28));
-    while (sum >= UINT32_C(0x40000000)) {
+    const int power = x.exponent + 30;
+    int32_t n = 0;
+    int32_t a = bmsgen_floor32(x.mantissa, 1u); /* Q29 */
+    uint32_t square_q28 = (uint32_t)BMSGEN_ONE_Q28;
+    if (power > 0) {
+        n = (power < 43) ? power : 43;
+        square_q28 = (power < 15) ? (square_q28 >> (2u * (unsigned)power)) : 0u;
+    } else {
+        a = (power > -30) ? bmsgen_floor32(a, (uint8_t)-power) : 0;
+    }
+    square_q28 += (uint32_t)bmsgen_mul_q30(a, a);
+    uint32_t sum = (uint32_t)a +
+                   (((square_q28 >> 30) == 0u) ? (bmsgen_sqrt_q30(square_q28 << 2) >> 1) : bmsgen_sqrt_q30(square_q28));
+    while ((sum >> 30) != 0u) {
         sum >>= 1;
         n++;
     }

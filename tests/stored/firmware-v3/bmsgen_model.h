@@ -85,7 +85,7 @@ BMSGEN_COLD uint32_t bmsgen_capacity_uAh(const bmsgen_model_t *model, const bmsg
  *  word of x, or NULL if it has none. Any shift. Returns the new x. */
 BMSGEN_STEP_INLINE int32_t bmsgen_step_pole(int32_t *state, uint32_t *fraction, int32_t target, bmsgen_gain_t gain)
 {
-    const int32_t before = bmsgen_clamp_unlikely(*state, -BMSGEN_ONE_Q29, BMSGEN_ONE_Q29);
+    const int32_t before = bmsgen_clamp_bits(*state, 29u);
     const int32_t move = bmsgen_mul_q30(target - before, gain.mantissa);
     if (fraction == NULL) {
         *state = before + (BMSGEN_UNLIKELY(gain.shift > 30u) ? 0 : bmsgen_round32(move, gain.shift));
@@ -181,8 +181,7 @@ BMSGEN_INLINE int32_t bmsgen_count_charge(const bmsgen_model_t *model, bmsgen_ce
 /** w_j in Q29 for a surface lag, or v_k in microvolts for an RC branch: the state of model->branch[k]. */
 BMSGEN_INLINE int32_t bmsgen_pole_value(const bmsgen_model_t *model, const bmsgen_cell_t *cell, int k)
 {
-    return bmsgen_round32(bmsgen_clamp_unlikely(cell->state[BMSGEN_FIRST_LAG + k], -BMSGEN_ONE_Q29, BMSGEN_ONE_Q29),
-                          model->branch[k].pole.frac_bits);
+    return bmsgen_round32(bmsgen_clamp_bits(cell->state[BMSGEN_FIRST_LAG + k], 29u), model->branch[k].pole.frac_bits);
 }
 
 /** s, Q30, from -0.5 to 1.5. */
@@ -279,7 +278,7 @@ BMSGEN_COLD void bmsgen_model_hold(const bmsgen_model_t *model, bmsgen_condition
         bmsgen_look_up_pole(model, conditions, k, periods, &circuit);
     }
     predicted->soc_change = bmsgen_step_charge(model, &circuit, cell, current, periods);
-    bmsgen_find(model->circuit, bmsgen_surface_soc(model, cell), &conditions->soc);
+    bmsgen_table_find(model->circuit, bmsgen_surface_soc(model, cell), &conditions->soc);
     bmsgen_look_up_levels(model, conditions, &circuit);
     for (int k = BMSGEN_LAGS; k < BMSGEN_POLES; k++) {
         bmsgen_look_up_pole(model, conditions, k, periods, &circuit);

@@ -35,7 +35,7 @@ BMSGEN_COLD void bmsgen_pack_stagger(const bmsgen_tuning_t *tuning, bmsgen_estim
     uint8_t slices_left = (count == 0u) ? 0u : cells[0].slices_left;
     for (uint16_t k = 1u; k < count; k++) {
         slices_left = (slices_left >= tuning->slices) ? 1u : (uint8_t)(slices_left + 1u);
-        if ((cells[k].periods == 0u) && (cells[k].slices_left == tuning->slices)) {
+        if (bmsgen_ends_slice(tuning, &cells[k]) && (cells[k].slices_left == tuning->slices)) {
             cells[k].slices_left = slices_left;
         }
     }
@@ -63,7 +63,7 @@ BMSGEN_COLD uint32_t bmsgen_split_capacity(const bmsgen_model_t *model, const bm
 {
     const uint32_t capacity_uAh = bmsgen_capacity_uAh(model, cell);
     const uint32_t to_empty_uAh =
-        (uint32_t)bmsgen_round64((int64_t)capacity_uAh * bmsgen_clamp32(cell->state[0], 0, BMSGEN_ONE_Q30), 30u);
+        (uint32_t)bmsgen_round64((int64_t)capacity_uAh * bmsgen_within_unit(cell->state[0]), 30u);
     *to_full_uAh = capacity_uAh - to_empty_uAh;
     return to_empty_uAh;
 }

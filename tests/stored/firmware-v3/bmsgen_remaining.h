@@ -14,7 +14,6 @@
 #define BMSGEN_AWAKE_MS 10000u
 #define BMSGEN_STEADY_MS UINT32_C(60000)   /* The least time after which a load has settled. */
 #define BMSGEN_WINDOW_MS UINT32_C(1800000) /* About one drive cycle. */
-#define BMSGEN_MODEL_TAPER INT32_C(0x4000) /* A ratio of 1, Q14. */
 #define BMSGEN_MIDPOINTS 8
 #define BMSGEN_TAPER_BISECTIONS 14
 
@@ -26,20 +25,11 @@ static inline void bmsgen_usage_init(bmsgen_estimator_t *estimator)
     estimator->window_ms = 0u;
     estimator->steady_ms = 0u;
     estimator->taper_ms = 0u;
-    estimator->taper_ratio = (uint16_t)BMSGEN_MODEL_TAPER;
+    estimator->last_taper_s = 0u;
+    estimator->last_charger = 0u;
+    estimator->last_taper_ddegC = 0;
     estimator->cycles = 0u;
     estimator->cycles_fraction = 0u;
-}
-
-/** A change of SOC (Q30) over a `current` is a time in periods, and over such a time it is a `current`. This is the
- *  first over the second, for a charge (1) or a discharge (-1). */
-BMSGEN_COLD bmsgen_float31_t bmsgen_charge_over(const bmsgen_model_t *model, const bmsgen_cell_t *cell, int32_t sign,
-                                                int32_t soc_change, bmsgen_float31_t divisor)
-{
-    const bmsgen_float31_t gain =
-        bmsgen_float31_from(bmsgen_count_gain(model, cell, sign), 60 + (int)model->discharge.shift);
-    return bmsgen_float31_multiply(bmsgen_float31_from(soc_change, 30),
-                                   bmsgen_float31_reciprocal(bmsgen_float31_multiply(gain, divisor)));
 }
 
 /** Periods in units of so many microseconds, up to INT32_MAX. */
@@ -53,12 +43,15 @@ BMSGEN_COLD uint32_t bmsgen_duration(const bmsgen_model_t *model, bmsgen_float31
 BMSGEN_COLD bmsgen_float31_t bmsgen_periods_to_move(const bmsgen_model_t *model, const bmsgen_cell_t *cell,
                                                     int32_t sign, int32_t span, int64_t magnitude)
 {
-    return bmsgen_charge_over(model, cell, sign, span, bmsgen_float31_from(magnitude, 0));
+    const bmsgen_float31_t gain =
+        bmsgen_float31_from(bmsgen_count_gain(model, cell, sign), 60 + (int)model->discharge.shift);
+    const bmsgen_float31_t each = bmsgen_float31_multiply(gain, bmsgen_float31_from(magnitude, 0));
+    return bmsgen_float31_multiply(bmsgen_float31_from(span, 30), bmsgen_float31_reciprocal(each));
 }
 
 /** The voltage after a charge from empty to `soc` (Q30) at a positive `current`. */
 BMSGEN_COLD int32_t bmsgen_charging_uV(const bmsgen_model_t *model, const bmsgen_estimator_t *estimator,
-                                       int32_t current, int32_t soc)
+                                       int32_t current, int32_t soc, int16_t ddegC)
 {
     const bmsgen_float31_t periods = bmsgen_periods_to_move(model, &estimator->model, 1, soc, current);
     bmsgen_conditions_t conditions;
@@ -67,7 +60,7 @@ BMSGEN_COLD int32_t bmsgen_charging_uV(const bmsgen_model_t *model, const bmsgen
     bmsgen_model_reset(&cell, 0);
     cell.inverse_capacity = estimator->model.inverse_capacity;
     cell.resistance = estimator->model.resistance;
-    bmsgen_set_temperature(model, estimator->temperature_ddegC, &conditions);
+    bmsgen_set_temperature(model, ddegC, &conditions);
     bmsgen_model_hold(model, &conditions, &cell, current, &periods, &predicted);
     return predicted.voltage_uV;
 }
@@ -75,15 +68,15 @@ BMSGEN_COLD int32_t bmsgen_charging_uV(const bmsgen_model_t *model, const bmsgen
 /** How far before full (Q30) the `charger` current gives the voltage that the `end` current gives at full. That is the
  *  charger's voltage as the model has it, so that an error in the OCV near full cancels. */
 BMSGEN_COLD int32_t bmsgen_taper_span(const bmsgen_model_t *model, const bmsgen_estimator_t *estimator, int32_t charger,
-                                      int32_t end)
+                                      int32_t end, int16_t ddegC)
 {
     const int32_t full_soc = bmsgen_clamp32(estimator->full_soc, BMSGEN_MIN_SPAN, BMSGEN_ONE_Q30);
-    const int32_t limit_uV = bmsgen_charging_uV(model, estimator, end, full_soc);
+    const int32_t limit_uV = bmsgen_charging_uV(model, estimator, end, full_soc, ddegC);
     int32_t soc = 0;
     int32_t step = full_soc;
     for (int k = 0; k < BMSGEN_TAPER_BISECTIONS; k++) {
         step = bmsgen_floor32(step, 1u);
-        soc += (bmsgen_charging_uV(model, estimator, charger, soc + step) <= limit_uV) ? step : 0;
+        soc += (bmsgen_charging_uV(model, estimator, charger, soc + step, ddegC) <= limit_uV) ? step : 0;
     }
     return full_soc - soc;
 }
@@ -94,21 +87,33 @@ BMSGEN_COLD bmsgen_float31_t bmsgen_tail_periods(const bmsgen_model_t *model, co
                                                  int32_t charger, int32_t current, int32_t end)
 {
     /* ln x = asinh((x - 1 / x) / 2) */
-    const int32_t logarithm = bmsgen_asinh(
-        bmsgen_float31_ratio(bmsgen_square(current) - bmsgen_square(end), 2 * bmsgen_product(current, end)));
+    const bmsgen_float31_t x =
+        bmsgen_float31_ratio(bmsgen_square(current) - bmsgen_square(end), 2 * bmsgen_product(current, end));
+    const int32_t logarithm = bmsgen_asinh_of(x.mantissa, (int8_t)x.exponent, 1);
     return bmsgen_float31_multiply(bmsgen_periods_to_move(model, cell, 1, taper, (int64_t)charger - end),
                                    bmsgen_float31_from(logarithm, 26));
 }
 
-/** A taper's length over the model's, Q14, within a factor of 2 of 1. Any value. */
-static inline int32_t bmsgen_clamp_taper_ratio(int64_t ratio)
+/** The length of the last whole taper over the model's, Q28, within a factor of 2 of 1. It is 1 before the first. */
+BMSGEN_COLD int32_t bmsgen_taper_ratio(const bmsgen_model_t *model, const bmsgen_estimator_t *estimator, int32_t end)
 {
-    return bmsgen_clamp_to32(ratio, BMSGEN_MODEL_TAPER / 2, 2 * BMSGEN_MODEL_TAPER);
+    const int32_t charger =
+        bmsgen_clamp32((int32_t)estimator->last_charger * 32768, 0, model->max_current_uA * model->current_scale);
+    int32_t ratio = BMSGEN_ONE_Q28;
+    if ((estimator->last_taper_s != 0u) && (bmsgen_floor32(charger, 1u) > end)) {
+        const int32_t span = bmsgen_taper_span(model, estimator, charger, end, estimator->last_taper_ddegC);
+        const bmsgen_float31_t expected =
+            bmsgen_tail_periods(model, &estimator->model, span, charger, charger - bmsgen_floor32(charger, 3u), end);
+        const int64_t expected_ms = 1 + (int64_t)bmsgen_duration(model, expected, 1000);
+        const int64_t taken = bmsgen_product(1000 * (int32_t)estimator->last_taper_s, BMSGEN_ONE_Q28);
+        ratio = bmsgen_clamp_to32(bmsgen_divide(taken, expected_ms), BMSGEN_ONE_Q28 / 2, BMSGEN_ONE_Q29);
+    }
+    return ratio;
 }
 
-/** Near the charger's voltage, a lower current is its doing. A whole taper corrects the model's. */
-BMSGEN_COLD void bmsgen_follow_charger(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
-                                       bmsgen_estimator_t *estimator, uint32_t elapsed_ms)
+/** Near the charger's voltage, a lower current is its doing. A whole taper is kept, to correct the model's. */
+BMSGEN_COLD void bmsgen_follow_charger(const bmsgen_tuning_t *tuning, bmsgen_estimator_t *estimator,
+                                       uint32_t elapsed_ms)
 {
     const int32_t end = tuning->usable.last_current;
     const int32_t current = estimator->recent_current;
@@ -116,13 +121,10 @@ BMSGEN_COLD void bmsgen_follow_charger(const bmsgen_model_t *model, const bmsgen
     const bool is_held = estimator->last_voltage_uV >= tuning->usable.taper_uV;
     int32_t charger = estimator->charger_current;
     if ((estimator->is_full != 0u) && (taper_ms != 0u) && (bmsgen_floor32(charger, 1u) > end)) {
-        charger = bmsgen_clamp32(charger, 0, model->max_current_uA * model->current_scale);
-        const bmsgen_float31_t expected =
-            bmsgen_tail_periods(model, &estimator->model, bmsgen_taper_span(model, estimator, charger, end), charger,
-                                charger - bmsgen_floor32(charger, 3u), end);
-        const int64_t expected_ms = 1 + (int64_t)bmsgen_duration(model, expected, 1000);
-        estimator->taper_ratio =
-            (uint16_t)bmsgen_clamp_taper_ratio(bmsgen_divide((int64_t)taper_ms * BMSGEN_MODEL_TAPER, expected_ms));
+        const int32_t taper_s = bmsgen_mul_q30((int32_t)taper_ms, INT32_C(1073742)); /* A thousandth. */
+        estimator->last_taper_s = (uint16_t)bmsgen_min_u32((uint32_t)taper_s, UINT16_MAX);
+        estimator->last_charger = (uint16_t)((uint32_t)charger >> 15);
+        estimator->last_taper_ddegC = estimator->temperature_ddegC;
     }
     charger = (is_held && (charger > current)) ? charger : current;
     const bool is_tapering = (current > bmsgen_floor32(end, 1u)) &&
@@ -138,19 +140,19 @@ BMSGEN_COLD bool bmsgen_currents_agree(const bmsgen_tuning_t *tuning, int32_t cu
            (((uint32_t)bmsgen_abs(current) >> 3) + (uint32_t)tuning->noise.offset_sigma);
 }
 
-/** Take in a block or a sleep, in which the model counted `soc_change` (any value). A changing load is averaged for
- *  long; one that has settled is taken as it is. */
+/** Take in a block or a sleep, in which the model counted `soc_change` (Q30, within +-1). A changing load is
+ *  averaged for long; one that has settled is taken as it is. */
 BMSGEN_COLD void bmsgen_note_usage(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
-                                   bmsgen_estimator_t *estimator, bmsgen_float31_t periods, int32_t soc_change)
+                                   bmsgen_estimator_t *estimator, const bmsgen_float31_t *periods, int32_t soc_change)
 {
-    const int32_t limit = model->max_current_uA * model->current_scale;
-    const int32_t moved = bmsgen_abs(bmsgen_clamp_size(soc_change, BMSGEN_ONE_Q30));
-    const int32_t size = bmsgen_clamp_to32(
-        bmsgen_float31_to(bmsgen_charge_over(model, &estimator->model, soc_change, moved, periods), 0), 0,
-        (moved == 0) ? 0 : limit);
+    const int32_t moved = bmsgen_abs(soc_change);
+    const int32_t gain = bmsgen_count_gain(model, &estimator->model, soc_change);
+    const bmsgen_float31_t inverse = bmsgen_float31_reciprocal(bmsgen_float31_times(*periods, (gain > 0) ? gain : 1));
+    const int32_t half = bmsgen_float31_scale(moved, &inverse, 29 + (int)model->discharge.shift);
+    const int32_t size = 2 * bmsgen_clamp_size(half, (model->max_current_uA * model->current_scale) / 2);
     const int32_t current = (soc_change < 0) ? -size : size;
     const uint32_t elapsed_ms =
-        (uint32_t)bmsgen_clamp32((int32_t)bmsgen_duration(model, periods, 1000), 1, BMSGEN_ONE_Q30);
+        (uint32_t)bmsgen_clamp32(bmsgen_over_periods(&tuning->usable.period_ms, periods, 0), 1, BMSGEN_ONE_Q30);
 
     const bool is_same = bmsgen_currents_agree(tuning, current, estimator->recent_current);
     uint32_t window_ms = bmsgen_min_u32(estimator->window_ms, BMSGEN_WINDOW_MS);
@@ -168,10 +170,9 @@ BMSGEN_COLD void bmsgen_note_usage(const bmsgen_model_t *model, const bmsgen_tun
         (elapsed_ms >= BMSGEN_AWAKE_MS)) {
         window_ms = 0u;
     }
-    const int64_t sum =
-        bmsgen_product(estimator->mean_current, (int32_t)window_ms) + bmsgen_product(current, (int32_t)elapsed_ms);
-    estimator->mean_current =
-        bmsgen_clamp_to32(bmsgen_divide(sum, (int64_t)window_ms + (int64_t)elapsed_ms), -limit, limit);
+    const int32_t mean = bmsgen_floor32(estimator->mean_current, 2u);
+    const int32_t weight = (window_ms == 0u) ? BMSGEN_ONE_Q30 : bmsgen_share(elapsed_ms, window_ms + elapsed_ms);
+    estimator->mean_current = 4 * (mean + bmsgen_mul_q30(bmsgen_floor32(current, 2u) - mean, weight));
     estimator->window_ms = bmsgen_min_u32(window_ms + elapsed_ms, BMSGEN_WINDOW_MS);
     estimator->recent_current = current;
 
@@ -179,7 +180,7 @@ BMSGEN_COLD void bmsgen_note_usage(const bmsgen_model_t *model, const bmsgen_tun
     estimator->cycles += bmsgen_min_u32(drawn >> 14, UINT32_MAX - estimator->cycles);
     estimator->cycles_fraction = (uint16_t)(drawn & 0x3fffu);
     if (tuning->usable.taper_uV != 0) {
-        bmsgen_follow_charger(model, tuning, estimator, elapsed_ms);
+        bmsgen_follow_charger(tuning, estimator, elapsed_ms);
     }
 }
 
@@ -197,7 +198,7 @@ BMSGEN_COLD int32_t bmsgen_usable_span(const bmsgen_estimator_t *estimator)
 /** The part of it that is left, Q30. */
 BMSGEN_COLD int32_t bmsgen_remaining_soc(const bmsgen_estimator_t *estimator)
 {
-    return bmsgen_mul_q30(bmsgen_usable_span(estimator), bmsgen_clamp32(estimator->usable, 0, BMSGEN_ONE_Q30));
+    return bmsgen_mul_q30(bmsgen_usable_span(estimator), bmsgen_within_unit(estimator->usable));
 }
 
 /** The charge in a span of SOC (Q30, 0 to 1). */
@@ -269,9 +270,9 @@ BMSGEN_COLD uint32_t bmsgen_charging_time_s(const bmsgen_model_t *model, const b
     const int32_t end = tuning->usable.last_current;
     const int32_t charger =
         bmsgen_clamp32(estimator->charger_current, current, model->max_current_uA * model->current_scale);
-    const int32_t modelled = (charger > end) ? bmsgen_taper_span(model, estimator, charger, end) : 0;
-    const int32_t taper = bmsgen_clamp_to32(
-        bmsgen_multiply(modelled, bmsgen_clamp_taper_ratio((int64_t)estimator->taper_ratio), 14u), 0, BMSGEN_ONE_Q30);
+    const int32_t modelled =
+        (charger > end) ? bmsgen_taper_span(model, estimator, charger, end, estimator->temperature_ddegC) : 0;
+    const int32_t taper = bmsgen_mul_clamped(modelled, bmsgen_taper_ratio(model, estimator, end), 28u, BMSGEN_ONE_Q30);
     /* A current that has fallen by a quarter is tapering, whatever the SOC says. */
     const int32_t untapered =
         bmsgen_clamp_to32(8 * (bmsgen_divide(bmsgen_product(current, BMSGEN_ONE_Q30), charger) - (3 * BMSGEN_ONE_Q28)),

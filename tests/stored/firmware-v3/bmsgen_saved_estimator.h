@@ -104,6 +104,7 @@ BMSGEN_COLD uint8_t bmsgen_estimator_load(const bmsgen_model_t *model, const bms
         if (has_cycles && same_tables && same_model && (words == layout->words)) {
             bmsgen_record_read_fields(&cursor, layout, (uint8_t *)estimator);
             bmsgen_restore_parameters(model, tuning, estimator);
+            bmsgen_restore_update(model, tuning, estimator);
             estimator->is_resumed = 1u;
             outcome = BMSGEN_LOAD_EXACT;
         }

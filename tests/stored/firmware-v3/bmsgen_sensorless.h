@@ -114,16 +114,14 @@ BMSGEN_COLD int32_t bmsgen_flatter_slope_uV(const bmsgen_model_t *model, int32_t
     const int frac_bits = 30 - (int)model->ocv_frac_bits;
     const int32_t down_uV = bmsgen_quotient(ocv - bmsgen_ocv_at(model, middle - below), (uint32_t)below, frac_bits);
     const int32_t up_uV = bmsgen_quotient(bmsgen_ocv_at(model, middle + above) - ocv, (uint32_t)above, frac_bits);
-    return bmsgen_clamp32((down_uV < up_uV) ? down_uV : up_uV, 0, BMSGEN_ONE_Q30);
+    return bmsgen_within_unit((down_uV < up_uV) ? down_uV : up_uV);
 }
 
 /** In the first minutes after a guess, go up to what the highest voltages say: the first may have been under load.
- *  Returns BMSGEN_RESTARTED if that leaves the display far behind. */
-BMSGEN_COLD uint32_t bmsgen_raise_guess(const bmsgen_model_t *model, bmsgen_estimator_t *estimator, int32_t soc,
-                                        const bmsgen_block_t *block)
+ *  Sets `is_restarted` if that leaves the display far behind. */
+BMSGEN_COLD void bmsgen_raise_guess(const bmsgen_model_t *model, bmsgen_estimator_t *estimator, int32_t soc)
 {
-    const int32_t excess_uV = block->aged_drop_uV + (block->polarisation_uV / 2);
-    uint32_t status = 0u;
+    const int32_t excess_uV = bmsgen_aged_drop_uV(estimator) + (estimator->polarisation_sum_uV / 2);
     if ((bmsgen_ambiguity(estimator) > BMSGEN_GUESS_SIGMA) && (estimator->unsettled > BMSGEN_SETTLED) &&
         (excess_uV > 0)) {
         bmsgen_conditions_t conditions;
@@ -131,39 +129,31 @@ BMSGEN_COLD uint32_t bmsgen_raise_guess(const bmsgen_model_t *model, bmsgen_esti
         const int32_t ocv_uV = bmsgen_ocv_uV(model, &conditions, soc) + excess_uV;
         const int32_t weight = (int32_t)bmsgen_min_u32(estimator->unsettled, BMSGEN_UNSETTLED) * 32768;
         estimator->model.state[0] = soc + bmsgen_mul_q30(bmsgen_soc_at_ocv(model, &conditions, ocv_uV) - soc, weight);
-        status |= ((estimator->model.state[0] - BMSGEN_GUESS_SIGMA) > estimator->display) ? BMSGEN_RESTARTED : 0u;
+        estimator->is_restarted = ((estimator->model.state[0] - BMSGEN_GUESS_SIGMA) > estimator->display) ? 1u : 0u;
     }
-    return status;
 }
 
 /** The end of a block that has at least one sample. The sigma goes toward the voltage's error over the OCV's slope, by
- *  the implicit step sigma' = (sigma drop + counted error) / (drop + counted slope). Returns status bits. */
-BMSGEN_COLD uint32_t bmsgen_sensorless_block(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
-                                             bmsgen_estimator_t *estimator, int32_t beyond_K)
+ *  the implicit step sigma' = (sigma drop + counted error) / (drop + counted slope). */
+BMSGEN_COLD void bmsgen_sensorless_block(const bmsgen_model_t *model, const bmsgen_tuning_t *tuning,
+                                         bmsgen_estimator_t *estimator)
 {
-    const int32_t soc = bmsgen_clamp32(estimator->model.state[0], 0, BMSGEN_ONE_Q30);
-    const int32_t weight = bmsgen_quotient(1, estimator->samples, 30);
-    const int32_t aged_drop_uV = bmsgen_mul_q30(4 * bmsgen_mean_uV(estimator->drop_sum_uV, weight),
-                                                bmsgen_clamp_resistance(estimator->model.resistance));
-    const bmsgen_block_t block = {{0, 0, 0, 1},
-                                  bmsgen_surface_soc(model, &estimator->model),
-                                  bmsgen_filter_sigma(estimator),
-                                  aged_drop_uV,
-                                  1,
-                                  bmsgen_mean_uV(estimator->polarisation_sum_uV, weight),
-                                  1};
+    const int32_t soc = bmsgen_within_unit(estimator->model.state[0]);
+    const int32_t surface_soc = bmsgen_surface_soc(model, &estimator->model);
+    const int32_t before = bmsgen_filter_sigma(estimator);
     int32_t counted;
+    bmsgen_take_means(estimator);
     /* Only the lasting half of a block's error moves the count. */
-    const int32_t error_uV = bmsgen_error_uV(bmsgen_level_variance(model, tuning, estimator, &block, beyond_K)) / 2;
+    const int32_t error_uV = bmsgen_error_uV(bmsgen_level_variance(model, tuning, estimator, surface_soc)) / 2;
     const int32_t drop_uV = bmsgen_probe_drop_uV(model, tuning, estimator, soc, &counted);
-    const int64_t numerator = bmsgen_product(block.sigma, drop_uV) + bmsgen_product(counted, error_uV);
-    const int64_t denominator = bmsgen_product(BMSGEN_ONE_Q30, drop_uV) +
-                                bmsgen_product(counted, bmsgen_flatter_slope_uV(model, soc, block.sigma));
+    const int64_t numerator = bmsgen_product(before, drop_uV) + bmsgen_product(counted, error_uV);
+    const int64_t denominator =
+        bmsgen_product(BMSGEN_ONE_Q30, drop_uV) + bmsgen_product(counted, bmsgen_flatter_slope_uV(model, soc, before));
     const int32_t sigma =
         bmsgen_clamp32(bmsgen_float31_to32(bmsgen_float31_ratio(numerator, denominator), 30), 0, BMSGEN_SIGMA_UNKNOWN);
     bmsgen_filter_restart(estimator, bmsgen_mul_q30(sigma, sigma));
     bmsgen_set_ambiguity(estimator, bmsgen_clamp32(sigma, 0, bmsgen_ambiguity(estimator)));
-    return bmsgen_raise_guess(model, estimator, soc, &block);
+    bmsgen_raise_guess(model, estimator, soc);
 }
 
 #endif

@@ -9,17 +9,17 @@
 #include "bmsgen_functions.h"
 #include "bmsgen_usable_tuning.h"
 
-#define BMSGEN_MAX_SAMPLE_UV INT32_C(0x4000000) /* A block adds up at most 16 such values. */
+#define BMSGEN_MAX_SAMPLE_UV INT32_C(0x4000000) /* Of each value that a block adds up. */
 #define BMSGEN_MAX_ERROR_UV INT32_C(0x8000000)
 #define BMSGEN_NO_SAMPLE INT32_MIN
 #define BMSGEN_SIGMA_UNKNOWN INT32_C(322122547)   /* 0.3, Q30: of an SOC that could be anywhere. */
 #define BMSGEN_VARIANCE_UNKNOWN INT32_C(96636764) /* Its square. */
 
-/** What the scan needs of the model, at each SOC of the grid. */
+/** What the scan needs of the model. */
 typedef struct {
-    const BMSGEN_ROM int32_t *ocv_uV;
-    const BMSGEN_ROM int32_t *resistance; /**< Over its largest value, Q30; at least 2^-10. */
-    const BMSGEN_ROM int32_t *error_uV;   /**< The model's, from the fit's residuals; under 2^27. */
+    bmsgen_curve_t ocv_uV;     /**< Rising, and under 2^28. */
+    bmsgen_curve_t resistance; /**< Over its largest value, Q30, from 2^-10 to 1. Its shift is 15. */
+    bmsgen_curve_t error_uV;   /**< The model's, from the fit's residuals; under 2^27. */
 } bmsgen_grid_t;
 
 /** The filter's priors and process noise. Variances are Q30; a float31 is a rate per period. */
@@ -86,6 +86,7 @@ typedef struct {
     int16_t usual_temperature_ddegC;
     uint8_t slice_shift;   /**< A slice is 2^this periods. */
     uint8_t slices;        /**< In a block: 1 to 16. */
+    bool is_spread;        /**< Whether each stage of the update takes a slice of its own. */
     int32_t one_c_soc;     /**< The SOC that 1C moves in a period, Q30. */
     int32_t display_slew;  /**< How far the display may move in a period without any charge, Q30, under 1. */
     bmsgen_float31_t leak; /**< The SOC that a period of sleep may lose unseen. */
@@ -94,7 +95,8 @@ typedef struct {
 /** x times a factor (Q24), within +-2^28, so that 15 squares of such terms can be added. Any values. */
 BMSGEN_NOINLINE int32_t bmsgen_scale(int32_t x, int32_t factor)
 {
-    return bmsgen_mul_clamped_inline(x, factor, 24u, BMSGEN_ONE_Q28);
+    return (BMSGEN_FOR_SPEED == 1) ? bmsgen_clamp_bits(bmsgen_mul_saturated(x, factor, 24u), 28u)
+                                   : bmsgen_clamp_bits(bmsgen_mul_clamped(x, factor, 24u, BMSGEN_ONE_Q30), 28u);
 }
 
 #endif

@@ -15,6 +15,7 @@
 #define BMSGEN_OCV_SHIFT 0
 #define BMSGEN_USABLE 1
 #define BMSGEN_FRACTIONS 1
+#define BMSGEN_OCV16 1
 #define BMSGEN_WEIGHTS16 1
 #define BMSGEN_POINTS16 1
 
@@ -155,43 +156,38 @@ static const bmsgen_model_t parameters = {
     },
 };
 
-/* ---- The estimator's tuning. First the scan's tables, at every 32nd of the SOC. ---- */
+/* ---- The estimator's tuning. First the curves, at every 32nd of the SOC. ---- */
 
-static const BMSGEN_ROM int32_t grid_ocv_uV[33] = {
-    3000000, 3031250, 3062500, 3093750, 3125000, 3156250, 3187500, 3218750, 3250000,
-    3281250, 3312500, 3343750, 3375000, 3406250, 3437500, 3468750, 3500000, 3531250,
-    3562500, 3593750, 3625000, 3656250, 3687500, 3718750, 3750000, 3781250, 3812500,
-    3843750, 3875000, 3906250, 3937500, 3968750, 4000000,
+static const BMSGEN_ROM uint16_t grid_ocv_uV[33] = { /* Times 2^6. */
+    46875, 47363, 47852, 48340, 48828, 49316, 49805, 50293, 50781, 51270, 51758,
+    52246, 52734, 53223, 53711, 54199, 54688, 55176, 55664, 56152, 56641, 57129,
+    57617, 58105, 58594, 59082, 59570, 60059, 60547, 61035, 61523, 62012, 62500,
 };
-static const BMSGEN_ROM int32_t grid_resistance[33] = {
-    1073741824, 1023519998,  980407149,  944012025,  913943475,  889810408,  871221822,  857786799,  849114465,
-     844814011,  844198564,  844266113,  844327220,  844382249,  844431512,  844475364,  844514158,  844548217,
-     844577863,  844603397,  844625086,  844643157,  844657814,  844669196,  844677421,  844682542,  844684529,
-     844683315,  844678752,  844670602,  844658512,  844642030,  844620577,
+static const BMSGEN_ROM uint16_t grid_resistance[33] = { /* Times 2^15. */
+    32768, 31235, 29920, 28809, 27891, 27155, 26588, 26178, 25913, 25782, 25763,
+    25765, 25767, 25769, 25770, 25771, 25773, 25774, 25774, 25775, 25776, 25776,
+    25777, 25777, 25778, 25778, 25778, 25778, 25778, 25777, 25777, 25776, 25776,
 };
-static const BMSGEN_ROM int32_t grid_error_uV[33] = {
-    4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200,
-    4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200,
-    4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200,
-    4200, 4200, 4200, 4200, 4200, 4200,
+static const BMSGEN_ROM uint16_t grid_error_uV[33] = { /* Times 2^0. */
+    4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200,
+    4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200,
+    4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200, 4200,
 };
-
-/* For the usable SOC, by temperature: the sag under a pulse, and the SOC at which the charger stops (Q30). */
-static const BMSGEN_ROM int32_t pulse_sag_uV[1][33] = {
-    {
-        404582, 427161, 414174, 403105, 393845, 386287, 380322, 375843, 372742,
-        370910, 370241, 370451, 370734, 371002, 371253, 371488, 371707, 371908,
-        372091, 372257, 372404, 372532, 372642, 372733, 372804, 372855, 372885,
-        372895, 372882, 372847, 372788, 372703, 372592,
-    },
+static const BMSGEN_ROM uint16_t usable_sag_uV[33] = { /* Times 2^7. */
+    3161, 3337, 3236, 3149, 3077, 3018, 2971, 2936, 2912, 2898, 2893,
+    2894, 2896, 2898, 2900, 2902, 2904, 2906, 2907, 2908, 2909, 2910,
+    2911, 2912, 2913, 2913, 2913, 2913, 2913, 2913, 2912, 2912, 2911,
 };
+/* The SOC at which the charger stops, Q30, for the temperature of each 33 points of the sag. */
 static const BMSGEN_ROM int32_t charged_soc[1] = {
     1073741824,
 };
 
 static const bmsgen_tuning_t tuning = {
-    .grid = {grid_ocv_uV, grid_resistance, grid_error_uV},
-    .usable.sag_uV = pulse_sag_uV,
+    .grid.ocv_uV = {grid_ocv_uV, 6u},
+    .grid.resistance = {grid_resistance, 15u},
+    .grid.error_uV = {grid_error_uV, 0u},
+    .usable.sag_uV = {usable_sag_uV, 7u},
     .usable.full_soc = charged_soc,
     .noise.capacity_variance = 4704063, /* 0.00438 */
     .noise.resistance_variance = 4677219, /* 0.00436 */
@@ -238,6 +234,7 @@ static const bmsgen_tuning_t tuning = {
     .usual_temperature_ddegC = 250,
     .slice_shift = 0,
     .slices = 16,
+    .is_spread = 1,
     .one_c_soc = 298262, /* 0.000278 */
     .display_slew = 178957, /* 0.000167 */
     .leak = {1667999862, -57}, /* 1.16e-08 */
@@ -245,40 +242,25 @@ static const bmsgen_tuning_t tuning = {
     .usable.last_row = 0,
     .usable.rest_blocks = 38,
     .usable.empty_uV = 3000000,
-    .usable.fading = 67108864,
     .usable.glide = 2147484, /* 0.002 */
     .usable.full_sigma = 10737418, /* 0.01 */
     .usable.taper_uV = 4177000,
     .usable.last_current = 8000000, /* 0.125 A */
     .usable.taper = {600479950, 31},
+    .usable.period_ms = {2097152000, -21}, /* 1e+03 */
 };
 
 /* A saved record's private fields: {offset, bytes, bytes in each element}. */
-static const BMSGEN_ROM bmsgen_field_t estimator_fields[43] = {
-    {(uint16_t)offsetof(cell_estimator_t, model.state), 16u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, model.inverse_capacity), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, model.resistance), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, covariance), 60u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, offset), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, model_error), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, bias), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, unseen_loss), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, display), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, innovation_sum_uV), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, drop_sum_uV), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, polarisation_sum_uV), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, soc_change), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, periods), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, block_innovation_uV), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, scatter_uV), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, last_voltage_uV), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, last_innovation_uV), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, last_predicted_uV), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, usable), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, empty_soc), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, full_soc), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, load), 4u, 4u},
-    {(uint16_t)offsetof(cell_estimator_t, lowest_uV), 4u, 4u},
+static const BMSGEN_ROM bmsgen_field_t estimator_fields[42] = {
+    {(uint16_t)offsetof(cell_estimator_t, rested_blocks), 1u, 1u},
+    {(uint16_t)offsetof(cell_estimator_t, taper_slices), 1u, 1u},
+    {(uint16_t)offsetof(cell_estimator_t, is_full), 1u, 1u},
+    {(uint16_t)offsetof(cell_estimator_t, slices_left), 1u, 1u},
+    {(uint16_t)offsetof(cell_estimator_t, looked_up), 1u, 1u},
+    {(uint16_t)offsetof(cell_estimator_t, stage), 1u, 1u},
+    {(uint16_t)offsetof(cell_estimator_t, unscanned), 1u, 1u},
+    {(uint16_t)offsetof(cell_estimator_t, samples), 1u, 1u},
+    {(uint16_t)offsetof(cell_estimator_t, beyond_K), 1u, 1u},
     {(uint16_t)offsetof(cell_estimator_t, lookup_soc), 4u, 2u},
     {(uint16_t)offsetof(cell_estimator_t, lookup_ddegC), 4u, 2u},
     {(uint16_t)offsetof(cell_estimator_t, temperature_ddegC), 2u, 2u},
@@ -286,20 +268,34 @@ static const BMSGEN_ROM bmsgen_field_t estimator_fields[43] = {
     {(uint16_t)offsetof(cell_estimator_t, ambiguity), 2u, 2u},
     {(uint16_t)offsetof(cell_estimator_t, confirmation), 2u, 2u},
     {(uint16_t)offsetof(cell_estimator_t, reversal), 2u, 2u},
-    {(uint16_t)offsetof(cell_estimator_t, fault_count), 2u, 2u},
-    {(uint16_t)offsetof(cell_estimator_t, last_current), 2u, 2u},
     {(uint16_t)offsetof(cell_estimator_t, monitor_capacity), 2u, 2u},
     {(uint16_t)offsetof(cell_estimator_t, cycles_fraction), 2u, 2u},
-    {(uint16_t)offsetof(cell_estimator_t, taper_ratio), 2u, 2u},
-    {(uint16_t)offsetof(cell_estimator_t, slices_left), 1u, 1u},
-    {(uint16_t)offsetof(cell_estimator_t, samples), 1u, 1u},
-    {(uint16_t)offsetof(cell_estimator_t, beyond_K), 1u, 1u},
-    {(uint16_t)offsetof(cell_estimator_t, repeats), 1u, 1u},
-    {(uint16_t)offsetof(cell_estimator_t, rested_blocks), 1u, 1u},
-    {(uint16_t)offsetof(cell_estimator_t, taper_slices), 1u, 1u},
-    {(uint16_t)offsetof(cell_estimator_t, is_full), 1u, 1u},
+    {(uint16_t)offsetof(cell_estimator_t, last_taper_s), 2u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, last_charger), 2u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, last_taper_ddegC), 2u, 2u},
+    {(uint16_t)offsetof(cell_estimator_t, usable), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, empty_soc), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, full_soc), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, load), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, lowest_uV), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, periods), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, soc_change), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, offset), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, display), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, innovation_sum_uV), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, drop_sum_uV), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, polarisation_sum_uV), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, model_error), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, bias), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, unseen_loss), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, block_innovation_uV), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, scatter_uV), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, model.state), 16u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, model.inverse_capacity), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, model.resistance), 4u, 4u},
+    {(uint16_t)offsetof(cell_estimator_t, covariance), 60u, 4u},
 };
-static const bmsgen_record_layout_t estimator_record = {0xda89a4a8u, 0x90954851u, estimator_fields, 43u, 61u};
+static const bmsgen_record_layout_t estimator_record = {0x705ab688u, 0x90954851u, estimator_fields, 42u, 59u};
 
 /* ---- The estimator ---- */
 

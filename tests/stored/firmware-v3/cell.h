@@ -84,39 +84,18 @@ typedef struct {
 
 /** The estimator's state. Its contents are private: to keep it, use cell_estimator_save. */
 typedef struct {
-    cell_model_t model;
-    cell_circuit_t circuit;      /**< A load looks it up again. */
-    int32_t error_uV;            /**< The model's error there; likewise. */
-    int32_t covariance[15];      /**< The filter's lower triangle, row by row, Q30. */
-    int32_t offset;              /**< Of the current sensor. */
-    int32_t model_error;         /**< In standard deviations, Q27. */
-    int32_t bias;                /**< The SOC error that a lasting voltage error has caused, Q30. */
-    int32_t unseen_loss;         /**< The sigma of capacity lost below the SOCs in use, Q30. */
-    int32_t display;             /**< The SOC to show, Q30. */
-    int32_t innovation_sum_uV;   /**< Over this block's plausible slices. */
-    int32_t drop_sum_uV;         /**< Likewise. */
-    int32_t polarisation_sum_uV; /**< Likewise. */
-    int32_t soc_change;          /**< Counted since the filter's last time update, Q30. */
-    uint32_t periods;            /**< Since then. */
-    int32_t block_innovation_uV; /**< The last block's mean, or INT32_MIN. */
-    int32_t scatter_uV;          /**< The RMS change of that from block to block. */
-    int32_t last_voltage_uV;     /**< INT32_MIN before the first sample. */
-    int32_t last_innovation_uV;  /**< What the next one is judged against; likewise. */
-    int32_t last_predicted_uV;   /**< For the last voltage that was in range. */
-    int32_t usable;              /**< The usable SOC, Q30. */
-    int32_t empty_soc;           /**< Where the peak load pulls the cell to the cut-off, Q30. */
-    int32_t full_soc;            /**< Where the last charge ended, Q30. */
-    int32_t load;                /**< The peak of the sag over that of the table's pulse, Q24. */
-    int32_t announced_load;      /**< A current over that of the pulse, Q24. */
-    int32_t empty_uV;            /**< The cut-off. */
-    int32_t lowest_uV;           /**< In this block, or INT32_MAX. */
-    int32_t recent_current;      /**< The mean over the last block or sleep. */
-    int32_t mean_current;        /**< The same over window_ms. */
-    int32_t charger_current;     /**< From before the taper. */
-    uint32_t window_ms;          /**< Since the load last settled, up to 30 minutes. */
-    uint32_t taper_ms;           /**< Since the current fell under 7/8 of the charger's. */
-    uint32_t cycles;             /**< The charge drawn, in capacities, Q16. A public word holds it. */
-    uint32_t steady_ms;          /**< For which each block's current has been like the last. */
+    uint8_t rested_blocks;       /**< Since the current was last beyond the sensor's offset. */
+    uint8_t taper_slices;        /**< For which the current has been close above the charger's last. */
+    uint8_t is_full;             /**< 1 from the end of a charge until a discharge. */
+    uint8_t slices_left;         /**< Until this block ends. */
+    uint8_t looked_up;           /**< How many look-ups have been done at this block's operating point. */
+    uint8_t stage;               /**< The update's next, or 0 if none is under way. */
+    uint8_t unscanned;           /**< Blocks since the last scan, up to 3. */
+    uint8_t samples;             /**< In the three sums. */
+    uint8_t beyond_K;            /**< How far outside the fitted temperatures the filter has allowed for. */
+    uint8_t repeats;             /**< Of one voltage, up to 3; 4 once it is stuck. */
+    uint8_t is_resumed;          /**< 1 after a sleep or a load. */
+    uint8_t is_restarted;        /**< 1 from a restart until a step has reported it. */
     int16_t lookup_soc[2];       /**< Where this block's and the last's parameters are read, Q14. */
     int16_t lookup_ddegC[2];     /**< Likewise. */
     int16_t temperature_ddegC;   /**< The last plausible one. */
@@ -128,15 +107,46 @@ typedef struct {
     uint16_t last_current;       /**< A hash: only whether it repeats matters. */
     uint16_t monitor_capacity;   /**< The SOH monitor's last inverse capacity, Q15, or 0. */
     uint16_t cycles_fraction;    /**< 14 more bits of it. */
-    uint16_t taper_ratio;        /**< The length of the last whole taper over the model's, Q14. */
-    uint8_t slices_left;         /**< Until this block ends. */
-    uint8_t samples;             /**< In the three sums. */
-    uint8_t beyond_K;            /**< How far outside the fitted temperatures the filter has allowed for. */
-    uint8_t repeats;             /**< Of one voltage, up to 3; 4 once it is stuck. */
-    uint8_t is_resumed;          /**< 1 after a sleep or a load. */
-    uint8_t rested_blocks;       /**< Since the current was last beyond the sensor's offset. */
-    uint8_t taper_slices;        /**< For which the current has been close above the charger's last. */
-    uint8_t is_full;             /**< 1 from the end of a charge until a discharge. */
+    uint16_t last_taper_s;       /**< The length of the last whole taper, or 0. */
+    uint16_t last_charger;       /**< The current before it, over 2^15. */
+    int16_t last_taper_ddegC;    /**< The temperature at its end. */
+    int32_t usable;              /**< The usable SOC, Q30. */
+    int32_t empty_soc;           /**< Where the peak load pulls the cell to the cut-off, Q30. */
+    int32_t full_soc;            /**< Where the last charge ended, Q30. */
+    int32_t load;                /**< The peak of the sag over that of the table's pulse, Q24. */
+    int32_t announced_load;      /**< A current over that of the pulse, Q24. */
+    int32_t empty_uV;            /**< The cut-off. */
+    int32_t lowest_uV;           /**< In this block, or INT32_MAX. */
+    uint32_t periods;            /**< Since the filter's last prediction. */
+    int32_t soc_change;          /**< Counted since then, Q30. */
+    int32_t offset;              /**< Of the current sensor. */
+    int32_t display;             /**< The SOC to show, Q30. */
+    int32_t error_uV;            /**< The model's error, as last looked up. */
+    int32_t last_voltage_uV;     /**< INT32_MIN before the first sample. */
+    int32_t last_innovation_uV;  /**< What the next one is judged against, or INT32_MIN. */
+    int32_t last_predicted_uV;   /**< For the last voltage that was in range. */
+    int32_t innovation_sum_uV;   /**< Over this block's plausible slices. */
+    int32_t drop_sum_uV;         /**< Likewise. */
+    int32_t polarisation_sum_uV; /**< Likewise. */
+    int32_t model_error;         /**< In standard deviations, Q27. */
+    int32_t bias;                /**< The SOC error that a lasting voltage error has caused, Q30. */
+    int32_t unseen_loss;         /**< The sigma of capacity lost below the SOCs in use, Q30. */
+    int32_t slope_uV;            /**< Of the block's voltage, per unit of SOC, during an update. */
+    int32_t block_error_uV;      /**< The model's error in it; likewise. */
+    int32_t level_error_uV;      /**< That without the error in the position of its curves. */
+    int32_t block_innovation_uV; /**< The last block's mean, or INT32_MIN. */
+    int32_t scatter_uV;          /**< The RMS change of that from block to block. */
+    int32_t recent_current;      /**< The mean over the last block or sleep. */
+    int32_t mean_current;        /**< The same over window_ms. */
+    int32_t charger_current;     /**< From before the taper. */
+    uint32_t window_ms;          /**< Since the load last settled, up to 30 minutes. */
+    uint32_t taper_ms;           /**< Since the current fell under 7/8 of the charger's. */
+    uint32_t cycles;             /**< The charge drawn, in capacities, Q16. A public word holds it. */
+    uint32_t steady_ms;          /**< For which each block's current has been like the last. */
+    cell_model_t model;
+    cell_circuit_t circuit;      /**< A load looks it up again. */
+    int32_t covariance[15];      /**< The filter's lower triangle, row by row, Q30. */
+    uint32_t scan_sums[3];       /**< Of the scan so far, Q20. */
 } cell_estimator_t;
 
 /** Start from one sample. At rest that gives the SOC at once; under load the sigma starts wide. */
@@ -146,8 +156,8 @@ void cell_estimator_init_from_voltage(cell_estimator_t *estimator, const cell_sa
  *  step finds the SOC anew and returns CELL_STATUS_RESTARTED. */
 void cell_estimator_init_from_soc(cell_estimator_t *estimator, int32_t soc_ppm, int32_t sigma_ppm);
 
-/** Take the next sample. Returns CELL_STATUS_* bits, or 0; later versions may add bits. One step in
- *  16 also updates the filter, and takes several times as long. */
+/** Take the next sample. Returns CELL_STATUS_* bits, or 0; later versions may add bits. The filter is
+ *  updated once in 16 steps. That work is spread over several, which take up to about three times as long. */
 uint16_t cell_estimator_step(cell_estimator_t *estimator, const cell_sample_t *sample);
 
 /** Let any time pass in one call, in place of the steps that were missed. `current_uA` is what the sleeping product
@@ -186,7 +196,7 @@ int64_t cell_estimator_remaining_uWh(const cell_estimator_t *estimator);
 uint32_t cell_estimator_time_to_empty_s(const cell_estimator_t *estimator);
 
 /** Until the charger stops, with its constant-voltage tail. 0 from then until a discharge, and otherwise
- *  CELL_NOT_APPLICABLE unless the cell is charging. It takes as long as 15 steps of the open-loop model. */
+ *  CELL_NOT_APPLICABLE unless the cell is charging. It takes as long as 30 steps of the open-loop model. */
 uint32_t cell_estimator_time_to_full_s(const cell_estimator_t *estimator);
 
 /** All the charge drawn since an init, in thousandths of the capacity. Any load that is not refused keeps it. */
@@ -232,7 +242,7 @@ void cell_estimator_set_full(cell_estimator_t *estimator);
 const cell_model_t *cell_estimator_model(const cell_estimator_t *estimator);
 
 /** What cell_estimator_save writes. Another model may need more, so give a slot in flash 256 bytes. */
-#define CELL_ESTIMATOR_SAVED_BYTES 254u
+#define CELL_ESTIMATOR_SAVED_BYTES 246u
 
 /** Write the estimator as bytes that are the same on every processor. Returns how many, or 0 if `size` is too small. */
 size_t cell_estimator_save(const cell_estimator_t *estimator, uint8_t bytes[], size_t size);
