@@ -63,6 +63,13 @@ def without_drift(log: Log, *, keep_gain: bool = False) -> tuple[Log, list[str]]
     return replace(log, current_A=log.current_A - offset_A * flowing), [*notes, note]
 
 
+def drift_per_cycle(given: Log, repaired: Log) -> float:
+    """The charge that the repair took out, over that of the log's discharges. Below what it ever corrects, it is 0."""
+    taken_As = abs(float((given.current_A[: len(repaired)] - repaired.current_A) @ repaired.step_s))
+    is_drift = taken_As / 3600 > _MIN_DRIFT * np.ptp(repaired.charge_Ah)
+    return 2 * taken_As / float(np.abs(repaired.current_A) @ repaired.step_s) if is_drift else 0.0
+
+
 def _full_moments(log: Log) -> list[int]:
     """The samples at which the cell is equally full: at one voltage, temperature and tapering current."""
     voltage_V, current_A = measured_voltage(log), log.current_A

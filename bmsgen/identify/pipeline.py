@@ -10,12 +10,13 @@ from threadpoolctl import threadpool_limits
 
 from bmsgen._version import __version__
 from bmsgen.arrays import Floats, rms
+from bmsgen.constants import ROOM_C
 from bmsgen.errors import InputError, require_positive, warn
 from bmsgen.identify.common.ocv_curve import fit_measured_ocv, fit_measured_shift
 from bmsgen.identify.common.problem import Estimate, Problem, names, rmse_mV
 from bmsgen.identify.common.temperature import spans_temperature
 from bmsgen.identify.discharges import place_discharges
-from bmsgen.identify.drift import without_drift
+from bmsgen.identify.drift import drift_per_cycle, without_drift
 from bmsgen.identify.excitation import (
     are_steady,
     needs_priors,
@@ -26,9 +27,9 @@ from bmsgen.identify.excitation import (
 )
 from bmsgen.identify.methods import CONSTANT_CURRENT, load_method
 from bmsgen.identify.placement import place
-from bmsgen.identify.residual import describe_residual, widened
+from bmsgen.identify.residual import describe_residual, widened, widened_for_drift
 from bmsgen.identify.skew import without_skew
-from bmsgen.logs.log import Log, as_logs, fingerprint, log_sha256, measured_voltage, start_socs
+from bmsgen.logs.log import Log, as_logs, fingerprint, log_sha256, measured_voltage, start_socs, temperature_or
 from bmsgen.logs.ocv import OcvCurve
 from bmsgen.logs.sign import require_voltage_and_sign
 from bmsgen.model.cell import CellModel, Coverage, Provenance, Setting, Source
@@ -98,11 +99,13 @@ def fit(
 
 
 def _fixed_order(logs: Sequence[Log], starts: Sequence[float | None]) -> list[int]:
-    """By peak current, then length. Folds and ties follow the order, so it must come from the logs alone."""
+    """By temperature, peak current and length. Folds and ties follow the order, so it must come from the logs alone."""
 
-    def key(k: int) -> tuple[float, int, str, float]:
-        peak_A = float(f"{np.abs(logs[k].current_A).max():.2g}")  # Rounded, so that noise does not decide.
-        return -peak_A, len(logs[k]), log_sha256(logs[k]), starts[k] or 0
+    def key(k: int) -> tuple[int, float, int, str, float]:
+        # Both are rounded, so that noise does not decide.
+        tens_C = round(float(np.mean(temperature_or(logs[k], ROOM_C))), -1)
+        peak_A = float(f"{np.abs(logs[k].current_A).max():.2g}")
+        return int(tens_C), -peak_A, len(logs[k]), log_sha256(logs[k]), starts[k] or 0
 
     return sorted(range(len(logs)), key=key)
 
@@ -177,6 +180,9 @@ def _with_provenance(
     step_s = np.concatenate([log.step_s for log in logs])
     voltage_V = np.concatenate([run.voltage_V for run in runs])
     residual = describe_residual(cell, surface_soc, step_s, voltage_V, estimate.held_out_error_V)
+    settings = dict(estimate.settings)
+    if drift := round(max(map(drift_per_cycle, given, logs)), 6):
+        residual, settings["drift_per_cycle"] = widened_for_drift(residual, cell.ocv_V, drift), drift
     return replace(
         cell,
         coverage=Coverage(
@@ -188,7 +194,7 @@ def _with_provenance(
         provenance=Provenance(
             method=method,
             bmsgen_version=__version__,
-            settings=dict(estimate.settings),
+            settings=settings,
             sources=tuple(sources),
             assumptions=tuple(assumptions),
             ladder=estimate.ladder,

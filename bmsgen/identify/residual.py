@@ -43,6 +43,16 @@ def widened(residual: Residual, unseen: UnseenError) -> Residual:
     )
 
 
+def widened_for_drift(residual: Residual, ocv_V: Spline, per_cycle: float) -> Residual:
+    """A drift was taken out as an offset, but may have been a gain. That leaves the SOC in doubt, most at empty.
+
+    On average the doubt is one cycle's drift, at the OCV's mean slope. The knee's slope would blind the gauge there.
+    """
+    mean_V = per_cycle * float(ocv_V(1) - ocv_V(0))
+    doubt = UnseenError(soc=np.array([0.0, 1.0]), sigma_V=np.array([2 * mean_V, 0]), resistance_error=per_cycle)
+    return widened(residual, doubt)
+
+
 def _widen_outside(sigma_V: Spline, ocv_V: Spline) -> Spline:
     """Grow linearly past the data, where the model is only a guess."""
     knots, points = list(sigma_V.knots), list(sigma_V.control_points)

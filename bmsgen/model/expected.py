@@ -24,7 +24,8 @@ def expected_error_mV(cell: CellModel, *, above_soc: float | None = None) -> flo
     if (low := low if above_soc is None else max(low, above_soc)) > high:
         return None
     logs = {source.sha256 for source in cell.provenance.sources if source.soc0 is not None}
-    growth = _SEVERAL_LOGS if len(logs) > 1 else _ONE_LOG
+    # A log whose drift was taken out holds several runs.
+    growth = _SEVERAL_LOGS if len(logs) > 1 or "drift_per_cycle" in cell.provenance.settings else _ONE_LOG
     if cell.provenance.method == "constant-current":
         growth = 1.0  # Its residual already includes what the priors leave open under a changing load.
     return 1e3 * growth * rms(cell.residual.sigma_V(np.linspace(low, high, 401)))

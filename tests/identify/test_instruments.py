@@ -75,6 +75,16 @@ def test_a_method_that_fits_an_efficiency_keeps_the_lost_charge():
     assert without_drift(log, keep_gain=True) == (log, [])
 
 
+def test_a_model_from_a_drifting_log_is_as_good_but_less_sure_toward_empty():
+    true = cycles(3)
+    with pytest.warns(BmsgenWarning, match="took an offset"):
+        drifted = bmsgen.fit(offset(true, 0.03), capacity_Ah=2, soc0=0.5)
+    clean = bmsgen.fit(true, capacity_Ah=2, soc0=0.5)
+    assert bmsgen.validate(drifted, true, soc0=0.5).rmse_mV < 1
+    assert drifted.residual.sigma_V(0.5) > 5 * clean.residual.sigma_V(0.5)
+    assert drifted.residual.sigma_V(0.5) > 3 * drifted.residual.sigma_V(0.99)
+
+
 def test_five_drifting_cycles_predict_no_worse_than_one(measured):
     with pytest.warns(BmsgenWarning, match="took an offset"):
         cell = bmsgen.fit(measured.log("hg2/five-cycles-25C.csv"), capacity_Ah=2.8, soc0=1)
