@@ -88,16 +88,16 @@ def test_drift_fails_though_each_call_is_within_tolerance(drift):
     assert outcome.failed_row == pytest.approx(TOLERANCE / drift - 0.5, abs=1)
 
 
-def either_side_of_the_gate(host, soc):
+def either_side_of_the_gate(host, soc, row):
     """Two runs with a leap of the voltage: the largest that the C believes, and one a microvolt larger."""
     rows = np.arange(200)
 
     def run(leap_uV):
-        voltage_V = host.firmware.cell.ocv_V(soc) + 1e-6 * (rows % 2 - leap_uV * (rows == 100))
+        voltage_V = host.firmware.cell.ocv_V(soc) + 1e-6 * (rows % 2 - leap_uV * (rows == row))
         return Run(Inputs.rounded(1.0 * rows, -0.3 + 1e-6 * rows, voltage_V, np.full(200, 25.0)), soc, soc, sigma=0.02)
 
     def is_refused(leap_uV):
-        status = host.run_estimator(run(leap_uV).inputs, soc, 0.02).results[100]
+        status = host.run_estimator(run(leap_uV).inputs, soc, 0.02).results[row]
         return status & host.constant("STATUS_VOLTAGE_IMPLAUSIBLE")
 
     believed, refused = 0, 1_500_000
@@ -113,8 +113,8 @@ def test_a_voltage_within_a_microvolt_of_the_gate_passes_on_either_side(source):
     firmware = as_firmware(bmsgen.generate(flat_cell()) if source == "today" else ROOT / "tests" / "stored" / source)
     host = Host(firmware)
     judge, specification = Judge(host, *tolerances(manifest_of(firmware))), Specification(host)
-    for soc in np.linspace(0.1, 0.9, 9).round(2).tolist():
-        for run in either_side_of_the_gate(host, soc):
+    for soc, row in zip(np.linspace(0.1, 0.9, 9).round(2).tolist(), [96, 96, *range(97, 102), 105, 105], strict=True):
+        for run in either_side_of_the_gate(host, soc, row):
             estimator.check_run(judge, specification, run)
     judge.finish("at the gate", 0)
     assert judge.checks[0].failures == ()

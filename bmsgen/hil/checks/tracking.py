@@ -20,6 +20,7 @@ _CHUNK = 512  # Calls between copies of the float state.
 _ROUNDING = 2**-13  # Of a field's size: a few operations on 16-bit mantissas.
 _SAME_STATE = 2**-8  # Of a field's size: what one call's rounding may leave, cancellation included.
 _LAST_BITS = 1e-8  # A few bits of Q30, for a field that is nearly zero.
+_COARSE_BITS = {"reversal": 2**-12}  # The same for a field that the C keeps in 16 bits, and that is often small.
 # As shares of the tolerances: a run from the C's state that is further off than the first has parted from it. A
 # near-tie is one call that accounts for at least the second, and of which the float code then leaves the third.
 _PARTED, _JUMP, _EXPLAINED = 1 / 2, 1 / 4, 1 / 8
@@ -144,7 +145,7 @@ class Tracker:
                 if a != b:
                     return False
             elif not (math.isnan(a) and math.isnan(b)) and a != b:
-                floor = self.error_bound_V if name.endswith("_V") else _LAST_BITS
+                floor = self.error_bound_V if name.endswith("_V") else _COARSE_BITS.get(name, _LAST_BITS)
                 if not abs(a - b) <= _SAME_STATE * max(abs(a), size) + floor:
                     return False
         return True
