@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bmsgen.arrays import Floats
 from bmsgen.errors import InputError
 from bmsgen.gauge.settings import Options
 from bmsgen.model.spline import Spline, factor_range, largest, smallest
@@ -37,7 +36,6 @@ class Pole:
 
     tau: Term
     gain: Gain
-    gain_column: int
     frac_bits: int
     fraction: int
     limit: int
@@ -56,7 +54,7 @@ class Circuit:
         self._period_s, self._parameters = options.period_s, {each.label: each for each in parameters}
         self._factors = _Factors([each.spline for each in parameters])
         varying = [each for each in parameters if not each.spline.is_constant]
-        curves = [*map(_curve, varying), *(self._gain_curve(each) for each in varying if _has_gain_column(each))]
+        curves = [_curve(each) for each in varying]
         normalised = [curve.per(allowance_V / len(curves)) for curve in curves]
         knots = choose_knots(normalised, soc_joints([each.spline for each in varying]))
         if knots is None:
@@ -97,28 +95,17 @@ class Circuit:
         return Term(constant, by_soc, by_temperature, shift, description)
 
     def pole(self, label: str, form: PoleFormat) -> Pole:
-        parameter, tau = self._parameters[label], self.term(label)
-        curve, gain, gain_column = self._gain_curve(parameter), Gain(0, 0), 0
-        if _has_gain_column(parameter):
-            # A ZOH gain is at most 1, and the runtime needs at least 30 fraction bits of it.
-            frac_bits = min(max(curve_frac_bits(curve, self._knots), 30), MAX_SHIFT)
-            gain = Gain(0, frac_bits - 30)
-            gain_column = self._add(curve, 2.0**-frac_bits, f"1 - exp(-period / {label}), Q{frac_bits}")
-        elif not parameter.spline.temperature_factor:
-            gain = Gain.of(float(curve.function(np.zeros(()))) * ONE_Q30)
-        return Pole(tau, gain, gain_column, form.frac_bits, form.fraction, form.limit)
+        """The C works the ZOH gain out, unless the time constant is a constant."""
+        tau_s, gain = self._parameters[label].spline, Gain(0, 0)
+        if tau_s.is_constant and not tau_s.temperature_factor:
+            gain = Gain.of(-math.expm1(-self._period_s / tau_s.control_points[0]) * ONE_Q30)
+        return Pole(self.term(label), gain, form.frac_bits, form.fraction, form.limit)
 
     def _add(self, curve: Curve, bit: float, description: str) -> int:
         points, cost_V = column(curve, self._knots, bit, description, self._precision)
         self._columns.append(points)
         self.error_V += cost_V
         return len(self._columns)
-
-    def _gain_curve(self, tau: Parameter) -> Curve:
-        def gain(soc: Floats) -> Floats:
-            return np.asarray(-np.expm1(-self._period_s / tau.spline(soc)))
-
-        return Curve(gain, lambda soc: tau.weight_V / gain(soc))
 
 
 class _Factors:
@@ -172,11 +159,6 @@ def _size(low: float, high: float) -> float:
 def _curve(parameter: Parameter) -> Curve:
     spline = parameter.spline
     return Curve(spline, lambda soc: parameter.weight_V * (1 / spline(soc) if parameter.relative else _norm(spline)))
-
-
-def _has_gain_column(parameter: Parameter) -> bool:
-    spline = parameter.spline
-    return parameter.label.startswith("tau") and not spline.is_constant and not spline.temperature_factor
 
 
 def _extent(spline: Spline) -> str:

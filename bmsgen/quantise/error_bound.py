@@ -13,7 +13,7 @@ import numpy as np
 from bmsgen.arrays import Floats
 from bmsgen.gauge.settings import Options
 from bmsgen.model.cell import MAX_LEAD, Branch, CellModel, SurfaceLag, max_drop_V
-from bmsgen.model.spline import Spline, factor_range, largest, smallest
+from bmsgen.model.spline import Spline, factor_range, largest
 from bmsgen.quantise.integers import ONE_Q30, nearest
 
 _GAIN_ERROR = 2**-25  # Relative: bmsgen_zoh_gain, and the arithmetic that leads up to it.
@@ -121,8 +121,7 @@ class ErrorBound:
         if dead_band_V > _DEAD_BAND_OF_BUDGET * 1e-3 * self._options.error_budget_mV:
             fraction, self.fractions, dead_band_V = self.fractions, self.fractions + 1, dead_band_V / 2**32
         # The gap times the gain's mantissa is rounded before it is shifted, which widens the dead band.
-        spread = 1.0 if tau_s.is_constant or tau_s.temperature_factor else largest(tau_s) / smallest(tau_s)
-        dead_band_V += 0.5 * bit_V * spread / _MIN_GAIN_MANTISSA
+        dead_band_V += 0.5 * bit_V / _MIN_GAIN_MANTISSA
         # The target and the state are each rounded, and so is what is read out.
         error_V = dead_band_V + 2 * bit_V + 0.5 * weight_V * unit
         clamp = nearest(math.ldexp(limit / unit, frac_bits)) if needs_clamp else 2**29
@@ -160,7 +159,7 @@ class ErrorBound:
 
 
 def _gain_error(tau_s: Spline) -> float:
-    return _GAIN_ERROR if tau_s.temperature_factor else 1 / ONE_Q30
+    return _GAIN_ERROR if tau_s.temperature_factor or not tau_s.is_constant else 1 / ONE_Q30
 
 
 def _max_slope(spline: Spline, size: float = 1.0, limit: float | None = None) -> float:

@@ -195,7 +195,7 @@ void cell_model_init(cell_model_t *model, int32_t soc_ppm);
 void cell_model_set_health(cell_model_t *model, uint32_t capacity_uAh, int32_t resistance_ppm);
 
 /** Apply a current for one period. Returns the terminal voltage at its end, in microvolts,
- *  within 0.093 mV of the floating-point model for a new cell. */
+ *  within 0.0705 mV of the floating-point model for a new cell. */
 int32_t cell_model_step(cell_model_t *model, int32_t current_uA, int16_t temperature_ddegC);
 
 /** The counted SOC, from 0 to 1000000. The count itself goes on to 25 % past either end. */

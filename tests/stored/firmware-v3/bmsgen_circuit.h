@@ -22,14 +22,13 @@ typedef struct {
     uint8_t shift;          /**< From 2 to 62. */
 } bmsgen_term_t;
 
-/** A first-order lag, x += gain (target - x). If tau depends on temperature, the gain is computed from it. */
+/** A first-order lag, x += gain (target - x). Unless tau is a constant, the gain is computed from it. */
 typedef struct {
-    bmsgen_term_t tau;   /**< In periods. */
-    bmsgen_gain_t gain;  /**< The ZOH gain of a period, 1 - exp(-1 / tau), times 2^30. */
-    uint8_t gain_column; /**< 1 + the column that replaces gain.mantissa if tau depends on SOC, or 0. */
-    uint8_t frac_bits;   /**< Of x: below a microvolt (at least 1), or for a surface lag below Q29. */
-    uint8_t fraction;    /**< Its index in bmsgen_cell_t.fraction, or 0 for a fast pole that needs none. */
-    int32_t limit;       /**< Of its target, at most 2^29. */
+    bmsgen_term_t tau;  /**< In periods. */
+    bmsgen_gain_t gain; /**< The ZOH gain of a period, 1 - exp(-1 / tau), times 2^30; or 0. */
+    uint8_t frac_bits;  /**< Of x: below a microvolt (at least 1), or for a surface lag below Q29. */
+    uint8_t fraction;   /**< Its index in bmsgen_cell_t.fraction, or 0 for a fast pole that needs none. */
+    int32_t limit;      /**< Of its target, at most 2^29. */
 } bmsgen_pole_t;
 
 typedef struct {
@@ -158,19 +157,17 @@ BMSGEN_NOINLINE void bmsgen_look_up_levels(const bmsgen_model_t *model, const bm
 #endif
 }
 
-/** Look up model->branch[k]. Its ZOH gain, 1 - exp(-periods / tau), comes from a constant or a table for one period,
- *  and otherwise from tau. A surface lag needs only the temperature of `conditions`. */
+/** Look up model->branch[k]. Its ZOH gain, 1 - exp(-periods / tau), is a constant for one period and a
+ *  constant tau. A surface lag needs only the temperature of `conditions`. */
 BMSGEN_NOINLINE void bmsgen_look_up_pole(const bmsgen_model_t *model, const bmsgen_conditions_t *conditions, int k,
                                          const bmsgen_float31_t *periods, bmsgen_circuit_t *circuit)
 {
     const bmsgen_branch_t *branch = &model->branch[k];
     bmsgen_gain_t gain = {branch->pole.gain.mantissa, branch->pole.gain.shift};
-    if ((branch->pole.tau.by_temperature != 0u) || (periods != NULL)) {
+    if ((branch->pole.gain.mantissa == 0) || (periods != NULL)) {
         const bmsgen_float31_t rate =
             bmsgen_float31_reciprocal(bmsgen_term_float31(model, conditions, &branch->pole.tau));
         gain = (periods == NULL) ? bmsgen_zoh_gain(rate) : bmsgen_zoh_gain(bmsgen_float31_multiply(rate, *periods));
-    } else {
-        gain.mantissa = bmsgen_by_soc(model, conditions, branch->pole.gain_column, gain.mantissa);
     }
     circuit->gain[k] = gain.mantissa;
     circuit->gain_shift[k] = gain.shift;

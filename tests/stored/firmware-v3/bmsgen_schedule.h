@@ -22,7 +22,7 @@
 #define BMSGEN_CLOSE 7u
 
 #define BMSGEN_LOOKUPS (1 + BMSGEN_POLES) /* The levels, then each pole. */
-#define BMSGEN_NEAR_SOC 48u /* 0.3 points, Q14. */
+#define BMSGEN_NEAR_SOC 48u               /* 0.3 points, Q14. */
 #define BMSGEN_NEAR_DDEGC 2u
 
 BMSGEN_INLINE bool bmsgen_ends_slice(const bmsgen_tuning_t *tuning, const bmsgen_estimator_t *estimator)

@@ -88,44 +88,38 @@ static const bmsgen_table_t ocv_table = {
 /* ---- Circuit. Each column is scaled to use 16 bits, and its term's shift undoes that. ---- */
 
 /* The knots: SOC, Q30. Then the segment in which each bin above the first knot starts. */
-static const BMSGEN_ROM int32_t circuit_knots[6] = {
-             0,  257698038,  322122547,  629985803,  913989656, 1073741824,
+static const BMSGEN_ROM int32_t circuit_knots[3] = {
+             0,  322122547, 1073741824,
 };
-static const BMSGEN_ROM uint8_t circuit_bin_segment[16] = {
-    0u, 0u, 0u, 0u, 1u, 2u, 2u, 2u, 2u, 2u, 3u, 3u, 3u, 3u, 4u, 4u,
+static const BMSGEN_ROM uint8_t circuit_bin_segment[8] = {
+    0u, 0u, 0u, 1u, 1u, 1u, 1u, 1u,
 };
 
 /* The shift that brings each segment's width to 31 bits, and 2^61 over the result. */
-static const BMSGEN_ROM uint8_t circuit_width_shift[5] = {
-    3u, 5u, 2u, 2u, 3u,
+static const BMSGEN_ROM uint8_t circuit_width_shift[2] = {
+    2u, 1u,
 };
-static const BMSGEN_ROM int32_t circuit_inverse_width[5] = {
-    1118481065, 1118481074, 1872457141, 2029763843, 1804234520,
+static const BMSGEN_ROM int32_t circuit_inverse_width[2] = {
+    1789569707, 1533916891,
 };
 
 /* Bezier control points: three for each segment, then the end value. */
-static const BMSGEN_ROM uint16_t circuit_points[4 * 16] = {
+static const BMSGEN_ROM uint16_t circuit_points[3 * 7] = {
     /* R0 (ohms): 0.05 */
-    52429u, 52429u, 52429u, 52429u, 52429u, 52429u, 52429u, 52429u, 52429u, 52429u, 52429u, 52429u,
-    52429u, 52429u, 52429u, 52429u,
+    52429u, 52429u, 52429u, 52429u, 52429u, 52429u, 52429u,
     /* tau1 (seconds): 8.73 to 12 */
-    49152u, 47186u, 45220u, 43424u, 42975u, 42536u, 42111u, 40079u, 38351u, 37215u, 36167u, 35623u,
-    35811u, 35917u, 36255u, 36864u,
-    /* 1 - exp(-period / tau1), Q33 */
-    41920u, 43525u, 45329u, 47193u, 47659u, 48127u, 48594u, 50820u, 53059u, 54643u, 56104u, 56953u,
-    56664u, 56508u, 55998u, 55134u,
+    49152u, 46694u, 44237u, 42111u, 37151u, 33997u, 36864u,
     /* R2 (ohms): 0.02 to 0.06 */
-    62915u, 37749u, 26005u, 22314u, 21391u, 20972u, 20972u, 20972u, 20972u, 20972u, 20972u, 20972u,
-    20972u, 20972u, 20972u, 20972u,
+    62915u, 31457u, 20972u, 20972u, 20972u, 20972u, 20972u,
 };
 
 static const bmsgen_table_t circuit_table = {
     circuit_knots, circuit_bin_segment, circuit_width_shift, circuit_inverse_width, NULL, circuit_points,
-    {0, 1073741823}, 5u, 26u
+    {0, 1073741823}, 2u, 27u
 };
 
 /* A term is {constant, column by SOC, factor by temperature, shift}.
- * A pole is {tau, ZOH gain, the gain's column, fraction bits, index of its fraction word, limit}. */
+ * A pole is {tau, ZOH gain, fraction bits, index of its fraction word, limit}. */
 static const bmsgen_model_t parameters = {
     .ocv = &ocv_table,
     .ocv_frac_bits = 6u,
@@ -141,17 +135,17 @@ static const bmsgen_model_t parameters = {
     .r0_limit_uV = 268435456,
     .branch[0] = {
         .r = {720575940, 0u, 0u, 31u}, /* lead1 (seconds): 72 */
-        .pole = {{1006632960, 0u, 0u, 25u}, {563223105, 4u}, 0u, 2u, 0u, 536870912}, /* lag tau1 (seconds): 30 */
+        .pole = {{1006632960, 0u, 0u, 25u}, {563223105, 4u}, 2u, 0u, 536870912}, /* lag tau1 (seconds): 30 */
         .inputs = 0u,
     },
     .branch[1] = {
         .r = {1030792151, 0u, 0u, 32u}, /* R1 (ohms): 0.03 */
-        .pole = {{0, 2u, 0u, 26u}, {0, 3u}, 3u, 9u, 0u, 536870912}, /* tau1 (seconds): 8.73 to 12 */
+        .pole = {{0, 2u, 0u, 26u}, {0, 0u}, 9u, 0u, 536870912}, /* tau1 (seconds): 8.73 to 12 */
         .inputs = 0u,
     },
     .branch[2] = {
-        .r = {0, 4u, 0u, 32u}, /* R2 (ohms): 0.02 to 0.06 */
-        .pole = {{1006632960, 0u, 0u, 24u}, {567916522, 5u}, 0u, 8u, 0u, 536870912}, /* tau2 (seconds): 60 */
+        .r = {0, 3u, 0u, 32u}, /* R2 (ohms): 0.02 to 0.06 */
+        .pole = {{1006632960, 0u, 0u, 24u}, {567916522, 5u}, 8u, 0u, 536870912}, /* tau2 (seconds): 60 */
         .inputs = 0u,
     },
 };
@@ -295,7 +289,7 @@ static const BMSGEN_ROM bmsgen_field_t estimator_fields[42] = {
     {(uint16_t)offsetof(cell_estimator_t, model.resistance), 4u, 4u},
     {(uint16_t)offsetof(cell_estimator_t, covariance), 60u, 4u},
 };
-static const bmsgen_record_layout_t estimator_record = {0x705ab688u, 0x90954851u, estimator_fields, 42u, 59u};
+static const bmsgen_record_layout_t estimator_record = {0xe0a86b24u, 0x90954851u, estimator_fields, 42u, 59u};
 
 /* ---- The estimator ---- */
 
