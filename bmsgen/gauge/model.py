@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from scipy.optimize import brentq
+
 from bmsgen.gauge.circuit import Circuit, Levels, Pole, clamp, scalar
 from bmsgen.gauge.settings import COUNT_RANGE
 from bmsgen.gauge.tuning import Gauge
@@ -54,6 +56,14 @@ class Stepper:
 
     def at_rest(self, soc: float, hysteresis: float = 0.0) -> State:
         return State(soc, [0.0] * len(self._cell.surface_lags), [0.0] * len(self._cell.branches), hysteresis)
+
+    def soc_at(self, ocv_V: float, at_C: float) -> float:
+        """From 0 to 1: where the OCV reaches that voltage."""
+
+        def excess_V(soc: float) -> float:
+            return self.ocv_V(soc, at_C) - ocv_V
+
+        return float(brentq(excess_V, 0, 1) if excess_V(0) < 0 < excess_V(1) else excess_V(1) <= 0)
 
     def ocv_V(self, soc: float, at_C: float) -> float:
         return self._ocv(soc) + self.circuit.levels(soc, at_C)[1]

@@ -1,7 +1,6 @@
 """The SOC without a current sensor, as in docs/methods/no-current-sensor.md: the current that explains the voltage."""
 
 import math
-from collections.abc import Callable
 
 from bmsgen.gauge.block import MIN_SECANT, Block, BlockUpdate, first_ambiguity
 from bmsgen.gauge.circuit import Levels, Pole, clamp, scalar
@@ -63,14 +62,19 @@ class Sensorless:
         self._filter.restart(block.filter, sigma**2)
         block.trust.ambiguity = first_ambiguity(min(block.trust.ambiguity, sigma))
 
-    def raise_guess(self, block: Block, display: float, at_C: float, soc_at: Callable[[float, float], float]) -> Status:
-        """In the first minutes after a guess, go up to what the highest voltages say: the first may have had a load."""
+    def raise_guess(self, block: Block, display: float, at_C: float) -> bool:
+        """In the first minutes after a guess, go up to what the highest voltages say: the first may have had a load.
+
+        Returns whether that leaves the display far behind.
+        """
         soc, trust = clamp(block.model.soc, 0, 1), block.trust
         excess_V = block.aged_drop_V + block.sums.polarisation_V / 2
         if trust.ambiguity <= _GUESS_SIGMA or trust.unsettled <= _SETTLED or excess_V <= 0:
-            return Status(0)
-        block.model.soc = soc + trust.unsettled * (soc_at(self._model.ocv_V(soc, at_C) + excess_V, at_C) - soc)
-        return Status.RESTARTED if block.model.soc - display > _GUESS_SIGMA else Status(0)
+            return False
+        block.model.soc = soc + trust.unsettled * (
+            self._model.soc_at(self._model.ocv_V(soc, at_C) + excess_V, at_C) - soc
+        )
+        return block.model.soc - display > _GUESS_SIGMA
 
     def _probe(self, aged: State, soc: float, at_C: float) -> tuple[float, float]:
         """Hold C/2 from rest. Returns how far the voltage is then under the OCV, and the SOC counted in a second."""
