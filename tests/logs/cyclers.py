@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import struct
 import zipfile
 from datetime import datetime, timedelta
 from types import SimpleNamespace
@@ -86,6 +87,31 @@ def rezipped(change, rows=(("time_s", "current_A", "voltage_V", "temperature_C")
     """A workbook with this change to its sheet's XML."""
     source = zipfile.ZipFile(io.BytesIO(workbook({"a": rows})))
     return zipped({name: (change if "sheet1" in name else bytes)(source.read(name)) for name in source.namelist()})
+
+
+def xls(row, column):
+    """A compound file around one sheet, which has a number in its first cell and another in this one."""
+
+    def record(kind, layout, *values):
+        return struct.pack(f"<HH{layout}", kind, struct.calcsize(f"<{layout}"), *values)
+
+    def entry(name, kind, child, start, size):
+        named = f"{name}\0".encode("utf-16le")
+        return struct.pack("<64sHBB3i36xiQ", named, len(named), kind, 1, -1, -1, child, start, size)
+
+    book, sheet = (record(0x809, "HH12x", 0x600, kind) for kind in (5, 16))
+    numbers = b"".join(record(0x203, "HHHd", *cell, 0, 1.0) for cell in ((0, 0), (row, column)))
+    stream = book + record(0x85, "IHBBc", 37, 0, 1, 0, b"a") + record(10, "") + sheet + numbers + record(10, "")
+    signature = bytes.fromhex("d0cf11e0a1b11ae1")
+    header = struct.pack("<8s16x5H6x10i", signature, 62, 3, 0xFFFE, 9, 6, 0, 1, 1, 0, 4096, -2, 0, -2, 0, 0)
+    sectors = struct.pack("<10i", -3, -2, *range(3, 10), -2)
+    directory = entry("Root Entry", 5, 1, -2, 0) + entry("Workbook", 2, -1, 2, 4096)
+    return (
+        header.ljust(512, b"\xff")
+        + sectors.ljust(512, b"\xff")
+        + directory.ljust(512, b"\0")
+        + stream.ljust(4096, b"\0")
+    )
 
 
 def matlab(variables, **options):

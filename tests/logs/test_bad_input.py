@@ -125,7 +125,7 @@ _EDITS = st.lists(
 )
 
 
-@pytest.mark.parametrize(("target", "examples"), [("log", 200), ("table", 80), ("model", 150)])
+@pytest.mark.parametrize(("target", "examples"), [("log", 200), ("signals", 100), ("table", 80), ("model", 150)])
 def test_any_damage_gives_a_sound_result_or_one_message(tmp_path, target, examples):
     seeds, path = fuzz.seeds(target), tmp_path / "input"
 

@@ -50,6 +50,11 @@ def test_a_current_without_a_sign_takes_it_from_the_voltage(make_cell, load, way
     assert_reads_as(truth, {"time_s": time_s, "current_A": way * np.abs(current_A), "voltage_V": voltage_V})
 
 
+def test_a_long_log_without_a_sign_takes_it_from_the_voltage():
+    time_s, current_A, voltage_V = truth = simulated(np.repeat(CYCLE, 200), period_s=0.02)
+    assert_reads_as(truth, {"time_s": time_s, "current_A": np.abs(current_A), "voltage_V": voltage_V})
+
+
 @pytest.mark.parametrize("late_rows", [0, 1])
 def test_a_load_that_only_discharges_is_given_no_charge(late_rows):
     time_s, current_A, voltage_V = simulated(np.minimum(drive_A(3000), 0))
@@ -136,6 +141,7 @@ COLUMNS = {
         "dsg_A": np.where(i < 0, -i, np.nan),
         "U (V)": v,
     },
+    "in and out": lambda i, v: {"Current In (A)": i.clip(0), "Current Out (A)": (-i).clip(0), "U (V)": v},
     "one cell of many": lambda i, v: {"Amps": i, "PackVolts": v + i / 50, "Cell1Volts": v, "Cell2Volts": 0 * v},
 }
 

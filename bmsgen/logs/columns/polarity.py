@@ -22,7 +22,7 @@ _NO_CURRENT_A = 1e-5  # In a few rows, this is an idle cycler's last digit.
 _BREAK_S = 600.0
 _MAX_UNSURE = 0.05  # Of the charge that passed.
 _MIN_GAIN = {True: 0.1, False: 0.3}  # By whether the current is positive: a logger that writes a minus rarely errs.
-_ENOUGH_ROWS = 100
+_ENOUGH_ROWS, _SCREENED_ROWS = 100, 20_000
 
 
 def signed_current(
@@ -60,9 +60,14 @@ def _given_a_sign(
     time_s: Floats, current_A: Floats, voltage_V: Floats | None, breaks: Ints, rows: Rows, notes: Notes
 ) -> tuple[Floats, str] | None:
     """For a current of one sign, if it flows both ways. The file's own record of the direction comes first."""
+    is_positive = extremes(current_A).high > -extremes(current_A).low
+    # A long log is screened on a sample of its rows, as most flow one way.
+    if (stride := len(time_s) // _SCREENED_ROWS) > 10 and not (rows.texts.get("state") or rows.first("discharged")):
+        sample = None if voltage_V is None else _stretches(current_A[::stride], voltage_V[::stride], breaks // stride)
+        if not (sample and sample.best(_MIN_GAIN[True] / 2)):
+            return None
     size_A = np.abs(current_A)
     flowing = size_A > 0.01 * robust_peak_A(current_A)
-    is_positive = extremes(current_A).high > -extremes(current_A).low
     for fields in (fields for fields in rows.texts.get("state", ()) if fields.dtype == pl.String and is_positive):
         labels = fields.unique().drop_nulls()
         discharging = fields.is_in(labels.filter(labels.str.contains(DISCHARGING)).implode()).fill_null(False)
@@ -78,7 +83,7 @@ def _given_a_sign(
             return signed_A, "none; taken from the charge counters"
     if voltage_V is None or len(time_s) < 4:
         return None
-    stretches = Stretches(_held(size_A), _held(np.where(voltage_V > 0, voltage_V, np.nan)), breaks)
+    stretches = _stretches(current_A, voltage_V, breaks)
     if not (best := stretches.best(_MIN_GAIN[is_positive])):
         return None
     least = stretches.cost(best.signs)
@@ -109,6 +114,10 @@ def _recorded_directions(rows: Rows, likely: Floats, flowing: Mask) -> Iterator[
     for fields in rows.texts.get("state", ()):
         codes = fields.cast(pl.String, strict=False).fill_null("").rank("dense").to_numpy().astype(int)
         yield "state", np.where(np.bincount(codes, likely * flowing) > 0, 1.0, -1.0)[codes]
+
+
+def _stretches(current_A: Floats, voltage_V: Floats, breaks: Ints) -> Stretches:
+    return Stretches(_held(np.abs(current_A)), _held(np.where(voltage_V > 0, voltage_V, np.nan)), breaks[breaks > 0])
 
 
 def _held(values: Floats) -> Floats:

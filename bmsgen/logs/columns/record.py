@@ -127,8 +127,9 @@ def _candidate_columns(table: Table, vendor: Vendor | None, options: Options) ->
         columns = [c for c in found.get(key, ()) if c.rank < VAGUE or c.position not in known]
         has_plain = any(c.rank < QUALIFIED for c in columns) or (key == "time" and any(map(found.get, TIMES[1:])))
         found[key] = [c for c in columns if c.rank < QUALIFIED or not has_plain][:_MAX_CANDIDATES]
-    if not any(column.rank < VAGUE for column in found["current"]):
-        if all(key in found for key in _PAIR):
+    paired = {found[key][0].position for key in _PAIR} if all(key in found for key in _PAIR) else ()
+    if not any(column.rank < VAGUE and column.position not in paired for column in found["current"]):
+        if paired:
             found["current"] = []
         else:
             found["current"] = next(filter(None, map(found.get, (*_PAIR, "increment"))), found["current"])

@@ -70,7 +70,12 @@ def spellings(*units: tuple[Unit, str]) -> dict[str, Unit]:
 
 def words_of(heading: str) -> list[str]:
     """In lower case, without accents, punctuation or characters garbled by a wrong code page."""
-    text = heading[:_MAX_HEADING].replace("\N{DEGREE CELSIUS}", " C").replace("\N{DEGREE FAHRENHEIT}", " F")
+    return list(_words_of(heading[:_MAX_HEADING]))
+
+
+@lru_cache(maxsize=1 << 12)
+def _words_of(heading: str) -> list[str]:
+    text = heading.replace("\N{DEGREE CELSIUS}", " C").replace("\N{DEGREE FAHRENHEIT}", " F")
     # A degree sign or a micro sign may have been garbled into any other character.
     text = re.sub(rf"{_GARBLED}(?=[CFKc]\b)", " ", text)
     text = re.sub(rf"(?<![A-Za-z0-9]){_GARBLED}(?=(?i:a|ah|v|s)(?![A-Za-z]))", "u", text)
@@ -109,7 +114,9 @@ def _by_name(
         if unit or cut == len(whole):
             is_plural = whole[cut:] == "s" and cut not in cuts  # "Steps" is not "Step (s)".
             for rank, pattern in enumerate((*names, names_with_unit) if unit and not is_plural else names):
-                if pattern is not None and re.fullmatch(pattern, name.removesuffix("in") if unit else name):
+                if pattern is not None and (
+                    re.fullmatch(pattern, name) or (unit and re.fullmatch(pattern, name.removesuffix("in")))
+                ):
                     return rank, unit or quantity.units.get(whole)
     return None
 
@@ -135,7 +142,8 @@ class Query:
         found: dict[str, list[Column]] = {}
         for position, heading in enumerate(headings):
             below = units[position].strip() if position < len(units) else ""
-            for quantity in self.quantities:
+            is_blank = not (below or any(map(str.isalpha, heading[:_MAX_HEADING])) or "%" in heading)
+            for quantity in self.quantities if not is_blank or position in chosen.values() else ():
                 if chosen.get(quantity.key, -1) == position:
                     match: tuple[int, Unit | None] | None = 0, _trailing_unit(heading, quantity)
                 elif quantity.key in chosen or position in chosen.values():

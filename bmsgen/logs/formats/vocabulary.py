@@ -80,14 +80,14 @@ TIME = Quantity(
         "|programm(dauer|zeit)|testzeit",
         "time|zeit|temps|tiempo|时间",
         "(relative|rel)time|duration",
-        "t|seconds|secs?|minutes|hours|millis",
+        "t|seconds|secs?|minutes|hours|millis|ms",
     ),
     TIME_UNITS,
     "test",
     label="time_s",
     qualified=(
         _qualified("time"),
-        "(up|boot|sample|flight|fly|device|offset|exp|experiment)time|time(since)?(boot|start)",
+        "(up|boot|sample|flight|fly|device|offset|exp|experiment)time|time(since)?(boot|start)|ticks?",
     ),
 )
 STEP_TIME = Quantity(
@@ -117,10 +117,16 @@ CURRENT = Quantity(
     hint="current|curr|amperage",
 )
 CHARGE_CURRENT = Quantity(
-    "charge_current", (_qualified(_AMPS, _CHARGING), "充电电流|ladestrom"), CURRENT_UNITS, _CHARGING
+    "charge_current",
+    (_qualified(_AMPS, _CHARGING), _qualified(_AMPS, "in"), "充电电流|ladestrom"),
+    CURRENT_UNITS,
+    _CHARGING,
 )
 DISCHARGE_CURRENT = Quantity(
-    "discharge_current", (_qualified(_AMPS, _DISCHARGING), "放电电流|entladestrom"), CURRENT_UNITS, _DISCHARGING
+    "discharge_current",
+    (_qualified(_AMPS, _DISCHARGING), _qualified(_AMPS, "(out|load)"), "放电电流|entladestrom"),
+    CURRENT_UNITS,
+    _DISCHARGING,
 )
 VOLTAGE = Quantity(
     "voltage",
@@ -158,6 +164,7 @@ TEMPERATURE = Quantity(
         f"{_TEMP}|temperatura|(辅助|电池)?温度{_PROBE}",
         rf"({_AUX}\d*|log)?{_TEMP}{_PROBE}|({_AUX}(tu\d+)?)?t\d{{1,2}}|{_AUX}tu\d+(t|{_TEMP})|thermocouple{_PROBE}",
         rf"({_CELL}|pack|probe|ntc|{_MEAN})?\d{{0,3}}{_TEMP}({_PLAIN}|{_MEAN}|mid|middle|cent(er|re))?",
+        rf"{_CELL}t\d{{1,2}}|{_TEMP}(sensor|probe){_PROBE}",
         rf"{_CELL}{_TEMP}(pos|neg|top|bottom|tab)",
         _CHAMBER,
     ),

@@ -4,6 +4,7 @@ A sheet is unpacked to a full rectangle, so one far-off cell can ask for any amo
 that many cells share.
 """
 
+import os
 import re
 import subprocess
 import sys
@@ -15,6 +16,7 @@ import numpy as np
 from bmsgen.errors import InputError
 from bmsgen.logs.formats.limits import Allowance, PastLimit
 
+_DAMAGED = "this workbook is damaged. Save it again, as .xlsx or CSV."
 _CELL_BYTES = 32
 _CHUNK_BYTES = 1 << 20
 _MAX_TAG_BYTES = 1 << 12
@@ -40,6 +42,9 @@ def require_small_xlsx(archive: zipfile.ZipFile, allowance: Allowance) -> None:
         columns = rows = unnumbered_rows = widest = shared_bytes = 0
         if not part.filename.lower().startswith("xl/") or re.search(r"(?i)(strings|styles|chain)\.xml$", part.filename):
             continue
+        if not long_texts and (rough := _rough_cells(archive, part)) and _CELL_BYTES * rough < allowance.left / 4:
+            allowance.take(max(_CELL_BYTES * rough // 100 - part.file_size, 0))
+            continue
         for text in _chunks(archive, part):
             if addresses := _FILLED.findall(text):
                 letters, numbers = zip(*addresses, strict=True)
@@ -62,6 +67,16 @@ def require_small_xlsx(archive: zipfile.ZipFile, allowance: Allowance) -> None:
                 f"a sheet's used range has {cells:,} cells, which unpack to more than {allowance.limit >> 20:,} MiB, "
                 "the limit for a file of its size. Delete any far-off cell, or export the log as CSV."
             ) from None
+
+
+def _rough_cells(archive: zipfile.ZipFile, part: zipfile.ZipInfo) -> int:
+    """A quick bound on the used range, from the longest addresses. It can be a few hundred times too high."""
+    letters = digits = 0
+    for text in _chunks(archive, part):
+        longer = rb"""r\s*=\s*["'](?=[A-Za-z]{%d}|[A-Za-z]++\d{%d})([A-Za-z]++)(\d++)"""
+        while letters + digits < 20 and (match := re.search(longer % (letters + 1, digits + 1), text)):
+            letters, digits = max(letters, len(match[1])), max(digits, len(match[2]))
+    return int(27**letters * 10**digits) if letters else 0
 
 
 def _column_number(letters: bytes) -> int:
@@ -93,8 +108,15 @@ def require_small_xls(data: bytes, allowance: Allowance) -> None:
     if sys.platform != "linux":
         return
     command = [sys.executable, "-P", "-c", _OPEN_XLS, str(allowance.left)]
-    trial = subprocess.run(command, input=data, capture_output=True, check=False)
+    # Rust can hang as it prints a backtrace with no memory left.
+    environment, timeout_s = os.environ | {"RUST_BACKTRACE": "0"}, 20 + len(data) / 1e6
+    try:
+        trial = subprocess.run(
+            command, input=data, capture_output=True, check=False, env=environment, timeout=timeout_s
+        )
+    except subprocess.TimeoutExpired:
+        raise InputError(_DAMAGED) from None
     if b"memory allocation" in trial.stderr or b"MemoryError" in trial.stderr:
         allowance.require(allowance.left + 1)
-    if trial.returncode < 0:
-        raise InputError("this workbook is damaged. Save it again, as .xlsx or CSV.")
+    if trial.returncode < 0 or b"panicked" in trial.stderr:
+        raise InputError(_DAMAGED)
