@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import json
+import re
 import struct
 import subprocess
 import sys
@@ -67,6 +68,10 @@ BOMBS = {
     "far cell": (lambda: rezipped(lambda sheet: sheet.replace(b'r="D2"', b'r="BH1000000"')), "used range"),
     "far cell, oddly written": (
         lambda: rezipped(lambda sheet: sheet.replace(b'r="D2"', b"\nr = 'xfd1048576'") + b" " * _MIB),
+        "used range",
+    ),
+    "far row": (
+        lambda: rezipped(lambda sheet: re.sub(rb' r="[A-D]2"', b"", sheet).replace(b'r="2"', b'r="1000000"')),
         "used range",
     ),
     "shared text": (lambda: cyclers.workbook({"a": [["time_s", "current_A"], *[["9" * 32_000] * 2] * 1500]}), UNPACKS),

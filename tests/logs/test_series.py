@@ -30,6 +30,7 @@ LAYOUTS = {
     "in mV, out of order": dict(reversed(numbered("cell_{}_mV", 1e3 * CELLS_V, 9).items())),
     "padded, from 0": numbered("voltage_cell_v[{}]", [*CELLS_V, 0 * CELLS_V[0]], 0)
     | {"voltage_v": CELLS_V.sum(axis=0)},
+    "with a first input unused": numbered("V{}", [0 * CELLS_V[0], *CELLS_V], 0),
     "padded with 65535": numbered("Cell {}", [*1e3 * CELLS_V, np.full(600, 65535)]),
     "taps of a balance lead": numbered("U{} (V)", CELLS_V.cumsum(axis=0)),
 }

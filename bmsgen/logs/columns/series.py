@@ -105,7 +105,7 @@ def _live_cells(channels: list[Channel], given: Unit | None) -> list[Channel]:
         unit = next((each for each in sizes if CELL_V[0] <= typical(first.values) * each.scale <= CELL_V[1]), None)
         volts = [in_standard_units(each, unit) for each in family] if unit else []
         # A balance lead gives each tap's voltage above the pack's negative end.
-        if len(volts) > 1 and 1.5 < typical(volts[1]) / typical(volts[0]) < 2.5 and typical(volts[1]) > CELL_V[1]:
+        if len(volts) > 1 and max(1.5 * typical(volts[0]), CELL_V[1]) < typical(volts[1]) < 2.5 * typical(volts[0]):
             volts = list(np.diff(volts, axis=0, prepend=0))
         cells = [
             replace(each, values=_without_dropouts(values), unit=CONVERTED)

@@ -42,7 +42,7 @@ def require_small_xlsx(archive: zipfile.ZipFile, allowance: Allowance) -> None:
         columns = rows = unnumbered_rows = widest = shared_bytes = 0
         if not part.filename.lower().startswith("xl/") or re.search(r"(?i)(strings|styles|chain)\.xml$", part.filename):
             continue
-        if not long_texts and (rough := _rough_cells(archive, part)) and _CELL_BYTES * rough < allowance.left / 4:
+        if not long_texts and (rough := _rough_cells(archive, part)) and _CELL_BYTES * rough < allowance.left:
             allowance.take(max(_CELL_BYTES * rough // 100 - part.file_size, 0))
             continue
         for text in _chunks(archive, part):
@@ -50,14 +50,15 @@ def require_small_xlsx(archive: zipfile.ZipFile, allowance: Allowance) -> None:
                 letters, numbers = zip(*addresses, strict=True)
                 rows = max(rows, *map(int, set(numbers)))
                 columns = max(columns, *map(_column_number, set(letters)))
-            elif b"c>" in text:  # Addresses are optional.
+            if _has_unaddressed(text):
+                rows = max([rows, *map(int, re.findall(rb"""\sr\s*=\s*["'](\d{1,20})""", text))])
                 lines = re.split(rb"<(?:\w+:)?row\b", text)
-                unnumbered_rows += len(lines) - 1
+                unnumbered_rows += sum(not re.match(rb"\s+r\s*=", line) for line in lines[1:])
                 widest = max(widest, *(line.count(b"c>") + line.count(b"/>") for line in lines))
             if long_texts:
                 shared = re.findall(rb"""t=["']s["'][^<>]*>\s*<[\w:]+>(\d{1,9})<""", text)
                 shared_bytes += sum(long_texts.get(int(number), 0) for number in shared)
-        cells = max(columns, widest) * (rows + unnumbered_rows)
+        cells = (columns + widest) * (rows + unnumbered_rows)
         try:
             allowance.take(max(_CELL_BYTES * cells + shared_bytes - part.file_size, 0))
         except PastLimit:
@@ -70,13 +71,22 @@ def require_small_xlsx(archive: zipfile.ZipFile, allowance: Allowance) -> None:
 
 
 def _rough_cells(archive: zipfile.ZipFile, part: zipfile.ZipInfo) -> int:
-    """A quick bound on the used range, from the longest addresses. It can be a few hundred times too high."""
+    """A quick bound on the used range, from the longest addresses. Far too high, or 0 if there is none."""
     letters = digits = 0
     for text in _chunks(archive, part):
+        if _has_unaddressed(text):
+            return 0
         longer = rb"""r\s*=\s*["'](?=[A-Za-z]{%d}|[A-Za-z]++\d{%d})([A-Za-z]++)(\d++)"""
         while letters + digits < 20 and (match := re.search(longer % (letters + 1, digits + 1), text)):
             letters, digits = max(letters, len(match[1])), max(digits, len(match[2]))
     return int(27**letters * 10**digits) if letters else 0
+
+
+def _has_unaddressed(text: bytes) -> bool:
+    """A cell without an address follows the one before it."""
+    if text.count(b"<c") == text.count(b"<c r=") and b":c" not in text:
+        return False
+    return re.search(rb"c(?<=[<:]c)(?! r=)[\s>]", text) is not None
 
 
 def _column_number(letters: bytes) -> int:
