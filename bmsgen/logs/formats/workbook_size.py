@@ -86,7 +86,7 @@ def _has_unaddressed(text: bytes) -> bool:
     """A cell without an address follows the one before it."""
     if text.count(b"<c") == text.count(b"<c r=") and b":c" not in text:
         return False
-    return re.search(rb"c(?<=[<:]c)(?! r=)[\s>]", text) is not None
+    return re.search(rb"(?s)c(?<=[<:]c)(?! r=)[\s>]..", text) is not None
 
 
 def _column_number(letters: bytes) -> int:

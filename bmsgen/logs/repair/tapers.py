@@ -23,8 +23,8 @@ def count_tapers(samples: Samples, counter: Counter, notes: Notes) -> Samples:
         return samples
     ratio = current_A[k] / current_A[k - 1]
     k = k[(ratio > 0.3) & (ratio < 1) & (np.abs(voltage_V[k] - voltage_V[k - 1]) < _HELD_V)]
-    earlier_A, later_A = (current_A.take(k + way * _ROWS_AROUND, mode="clip") for way in (-1, 1))
-    k = k[np.abs(later_A) < _FALL * np.abs(earlier_A)]  # Noise on a steady current is no taper.
+    around_A = np.abs(current_A.take(k + _ROWS_AROUND * np.array([[-1], [0], [1]]), mode="clip"))
+    k = k[(around_A[1:] < _FALL * around_A[:-1]).any(axis=0)]  # Noise on a steady current is no taper.
     step_s = time_s[k] - time_s[k - 1]
     total, reset = counter.counted(samples.rows_of(k - 1), samples.rows_of(k), np.sign(current_A[k]))
     mean_A = 3600 * (total - reset) / counter.ratio / step_s
