@@ -87,7 +87,7 @@ class Stretches:
         """None if one direction throughout fits about as well: within `min_gain` of the cost, which noise sets."""
         each_way = self._drift_costs.sum(axis=0) + self._cut_costs[:, [0, 1], [0, 1]].sum(axis=0)
         floor = self._cut_costs.min(axis=(1, 2)).sum()
-        if each_way.min() - floor < 2 * CLEAR or len(self._first) > _MAX_STRETCHES:
+        if each_way.min() - floor < 2 * CLEAR + min_gain * floor or len(self._first) > _MAX_STRETCHES:
             return None
         # The least cost of all that lies before each stretch, and of all after it, for either sign of its own.
         before = _least_costs(self._drift_costs, self._cut_costs)
