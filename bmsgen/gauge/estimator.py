@@ -21,7 +21,7 @@ from bmsgen.gauge.model import Stepper, set_health, state_from
 from bmsgen.gauge.plausibility import CURRENT_FAULTS, NO_SAMPLE, History, check_sample, within
 from bmsgen.gauge.remaining import Remaining, Usage, usage_from
 from bmsgen.gauge.scan import Scan, interpolate, posterior_of
-from bmsgen.gauge.schedule import EstimatorState, Schedule, Stage, ends_slice, look_up_all
+from bmsgen.gauge.schedule import EstimatorState, Schedule, Stage, ends_slice, look_up_all, lookup_soc
 from bmsgen.gauge.settings import SIGMA_UNKNOWN
 from bmsgen.gauge.tuning import Gauge
 from bmsgen.gauge.usable import UsableState, usable_from
@@ -117,7 +117,7 @@ class Estimator:
             display=soc,
             temperature_ddegC=ddegC,
             slices_left=self.tuning.slices,
-            lookup_soc=[soc, soc],
+            lookup_soc=[lookup_soc(soc)] * 2,
             lookup_ddegC=[ddegC, ddegC],
         )
         if self._usable:

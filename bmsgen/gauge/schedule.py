@@ -71,6 +71,11 @@ def ends_slice(tuning: Tuning, periods: int) -> bool:
     return not periods % (1 << tuning.slice_shift)
 
 
+def lookup_soc(surface_soc: float) -> float:
+    """The C keeps the operating point in Q14."""
+    return math.floor(2**14 * surface_soc + 0.5) / 2**14
+
+
 def look_up_all(state: EstimatorState) -> None:
     """After a sleep. The next sample may have another temperature."""
     _fix_operating_point(state)
@@ -192,7 +197,7 @@ class Schedule:
 
 
 def _fix_operating_point(state: EstimatorState) -> None:
-    state.lookup_soc[0], state.lookup_ddegC[0] = state.model.surface_soc, state.temperature_ddegC
+    state.lookup_soc[0], state.lookup_ddegC[0] = lookup_soc(state.model.surface_soc), state.temperature_ddegC
 
 
 def _outdate_parameters(state: EstimatorState) -> None:
@@ -200,5 +205,5 @@ def _outdate_parameters(state: EstimatorState) -> None:
 
 
 def _has_moved(state: EstimatorState) -> bool:
-    now, then = (math.floor(2**14 * soc + 0.5) / 2**14 for soc in (state.model.surface_soc, state.lookup_soc[0]))
-    return abs(now - then) > _NEAR_SOC or abs(state.temperature_ddegC - state.lookup_ddegC[0]) > _NEAR_DDEGC
+    is_far = abs(lookup_soc(state.model.surface_soc) - state.lookup_soc[0]) > _NEAR_SOC
+    return is_far or abs(state.temperature_ddegC - state.lookup_ddegC[0]) > _NEAR_DDEGC

@@ -127,7 +127,7 @@ BMSGEN_COLD void bmsgen_pass_time(const bmsgen_model_t *model, const bmsgen_tuni
     bmsgen_filter_predict(&tuning->noise, estimator, periods, change, is_sensed);
     if (estimator->unsettled != 0u) {
         const int32_t kept = bmsgen_exp_minus((uint32_t)bmsgen_over_periods(&tuning->errors.settling, periods, 26));
-        estimator->unsettled = (uint16_t)bmsgen_mul_high(4 * (int32_t)estimator->unsettled, kept);
+        estimator->unsettled = (uint16_t)bmsgen_mul_q30((int32_t)estimator->unsettled, kept);
     }
     estimator->periods = 0u;
     estimator->soc_change = 0;
