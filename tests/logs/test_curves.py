@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import polars as pl
 import pytest
@@ -192,3 +194,11 @@ def test_a_command_that_needs_a_log_says_which_ones_take_curves(tmp_path):
     result = CliRunner().invoke(main, ["inspect", str(saved(tmp_path, LAYOUTS["long"]))])
     assert result.exit_code == 2
     assert "holds 3 datasheet curve(s), and no log. Give it to `bmsgen fit`" in result.output
+
+
+def test_gzipped_curves_read_as_the_plain_file_does(tmp_path):
+    (tmp_path / "curves.csv").write_text(LAYOUTS["long"])
+    (tmp_path / "curves.csv.gz").write_bytes(gzip.compress(LAYOUTS["long"].encode()))
+    plain_file, packed = (bmsgen.read_curves(tmp_path / name) for name in ("curves.csv", "curves.csv.gz"))
+    assert len(packed) == len(TESTS)
+    assert [each.voltage_V.tolist() for each in packed] == [each.voltage_V.tolist() for each in plain_file]

@@ -8,10 +8,11 @@ from unicodedata import normalize
 import fastexcel
 import polars as pl
 
+from bmsgen.errors import InputError
 from bmsgen.files import decode
 from bmsgen.logs.formats.body import split
 from bmsgen.logs.formats.headings import Quantity, Query
-from bmsgen.logs.formats.opening import open_bytes
+from bmsgen.logs.formats.opening import decompressed, open_bytes
 from bmsgen.logs.formats.table import Book, damaged_as
 
 _NOTHING = Query([Quantity("nothing", ())], [("nothing",)])
@@ -32,8 +33,12 @@ def is_measure(field: str) -> bool:
     return _MEASURE.fullmatch(field) is not None
 
 
-def grids_of_file(data: bytes) -> list[Grid]:
+def grids_of_file(data: bytes, max_bytes: int) -> list[Grid]:
+    if len(data := decompressed(data)) > max_bytes:
+        raise InputError(f"it unpacks to over {max_bytes:,} bytes, the limit for curves. Give fewer points.")
     book = open_bytes(data, _NOTHING)  # It refuses what is damaged, too large, or of no format that is read.
+    if book.format.endswith((" in zip", " in tar")):
+        raise InputError("curves are not read from inside an archive. Unpack it.")
     if book.format.startswith("text"):
         lines = re.split(r"\r*\n|\r", decode(data))
         return [Grid("", _split(lines), "line")]

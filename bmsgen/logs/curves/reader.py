@@ -145,7 +145,7 @@ def _read_traces(source: Source) -> list[Trace]:
         if given or (named.keys() | units.keys()) - NAMEABLE.keys():
             raise NoSuchColumn(f"columns and units of curves are for {', '.join(NAMEABLE)}. Leave out the others.")
         try:
-            grids = grids_of_book(open_object(source.table)) if data is None else grids_of_file(data)
+            grids = grids_of_book(open_object(source.table)) if data is None else grids_of_file(data, _MAX_BYTES)
         except InputError as error:
             raise NoSuchColumn(str(error)) from None
         for grid in (grid for grid in grids if sheet in (None, grid.name)):

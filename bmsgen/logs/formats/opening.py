@@ -52,6 +52,11 @@ def open_bytes(data: Content, query: Query, sheet: str | None = None) -> Book:
     return _open(data, query, sheet, Allowance(len(data)), 0)
 
 
+def decompressed(data: bytes) -> bytes:
+    """The content of a gzip, bzip2 or xz file. Any other is returned as it is."""
+    return _decompressed(data, Allowance(len(data)))[:]
+
+
 def _open(data: Content, query: Query, sheet: str | None, allowance: Allowance, depth: int) -> Book:
     require_at_most(depth, _MAX_ARCHIVE_DEPTH, "archives inside each other")
     data = _decompressed(data, allowance)
