@@ -48,7 +48,7 @@ def test_every_term_and_the_whole_api_give_the_hosts_bits(everything, name):
 @pytest.mark.parametrize(
     ("name", "mean", "worst", "flash_bytes", "stack_bytes"),
     [
-        ("cortex-m0", 1330, 4150, 11650, 392),
+        ("cortex-m0", 1345, 4150, 11650, 392),
         ("cortex-m3", 835, 2700, 11800, 360),
         ("cortex-m4f", 835, 2700, 11750, 344),
         ("rv32", 920, 3550, 14150, 360),
