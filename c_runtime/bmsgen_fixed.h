@@ -74,19 +74,19 @@ static inline int32_t bmsgen_saturate(int64_t x)
     return bmsgen_clamp_to32(x, -INT32_MAX, INT32_MAX);
 }
 
-BMSGEN_INLINE uint32_t bmsgen_min_u32(uint32_t a, uint32_t b)
+BMSGEN_WORD_INLINE uint32_t bmsgen_min_u32(uint32_t a, uint32_t b)
 {
     return (a < b) ? a : b;
 }
 
 /** |a - b|. Any a and b. */
-BMSGEN_INLINE uint32_t bmsgen_abs_diff(int32_t a, int32_t b)
+BMSGEN_WORD_INLINE uint32_t bmsgen_abs_diff(int32_t a, int32_t b)
 {
     return (a < b) ? ((uint32_t)b - (uint32_t)a) : ((uint32_t)a - (uint32_t)b);
 }
 
 /** |x|, for x > INT32_MIN. */
-BMSGEN_INLINE int32_t bmsgen_abs(int32_t x)
+BMSGEN_WORD_INLINE int32_t bmsgen_abs(int32_t x)
 {
     return (x < 0) ? -x : x;
 }
@@ -94,7 +94,7 @@ BMSGEN_INLINE int32_t bmsgen_abs(int32_t x)
 /* C99 leaves the right shift of a negative value to the compiler. These two forms are each one arithmetic shift. */
 
 /** x / 2^shift, rounded down. Any x; shift <= 31. */
-BMSGEN_INLINE int32_t bmsgen_floor32(int32_t x, uint8_t shift)
+BMSGEN_WORD_INLINE int32_t bmsgen_floor32(int32_t x, uint8_t shift)
 {
     return (x < 0) ? ~(~x >> shift) : (x >> shift);
 }
@@ -166,12 +166,12 @@ BMSGEN_INLINE int32_t bmsgen_mul_q30(int32_t a, int32_t b)
     return (int32_t)bmsgen_round64((int64_t)a * b, 30u);
 }
 
-BMSGEN_INLINE int64_t bmsgen_product(int32_t a, int32_t b)
+BMSGEN_WORD_INLINE int64_t bmsgen_product(int32_t a, int32_t b)
 {
     return (int64_t)a * b;
 }
 
-BMSGEN_INLINE int32_t bmsgen_mul_high(int32_t a, int32_t b)
+BMSGEN_WORD_INLINE int32_t bmsgen_mul_high(int32_t a, int32_t b)
 {
     int32_t factor = b;
     BMSGEN_VALUE_BARRIER(factor); /* GCC would share a 64-bit copy of it between products, and multiply in full. */
@@ -209,7 +209,7 @@ static inline int64_t bmsgen_apply_gain(const bmsgen_gain_t *gain, int32_t x)
 }
 
 /** x times a factor (Q16, 0 to 1), rounded, from two 16-bit products. Any x. */
-BMSGEN_INLINE int32_t bmsgen_mul_q16_round(int32_t x, int32_t factor)
+BMSGEN_WORD_INLINE int32_t bmsgen_mul_q16_round(int32_t x, int32_t factor)
 {
     const uint32_t low = ((bmsgen_low_half(x) * (uint32_t)factor) + 0x8000u) >> 16;
     return (bmsgen_floor32(x, 16u) * factor) + (int32_t)low;

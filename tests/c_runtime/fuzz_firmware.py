@@ -32,6 +32,7 @@ def build(firmware, folder):
     # Tracing each comparison is slow, and lets addresses into a seeded run. The driver supplies the magic values.
     flags.append("-fno-sanitize-coverage=trace-cmp,stack-depth")
     flags.append(f"-DOFFSET_SIGMA_UA={math.ceil(1e6 * manifest_of(firmware).gauge.tuning.offset_A)}")
+    flags.append(f"-DHAS_CURRENT_SENSOR={manifest_of(firmware).gauge.options.current_sensor:d}")
     if firmware.soh:
         flags.append(f"-DTRIGGER_UV={round(1e6 * firmware.soh.window.trigger_V)}")
     subprocess.run(["clang", "-O1", *flags, C_SOURCES / "fuzz_api.c", "cell.c", "-o", "fuzz"], cwd=folder, check=True)

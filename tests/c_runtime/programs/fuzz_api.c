@@ -104,11 +104,12 @@ static void step_estimator(cell_estimator_t *estimator)
     const uint32_t ramp_uV = (uint32_t)value(0, 2000);
     for (uint64_t left = take(1u) + 1u; left > 0u; left--, steps_left--) {
         const int32_t shown_ppm = cell_estimator_display_soc_ppm(estimator);
-        const int64_t current_uA = (int64_t)sample.current_uA - cell_estimator_offset_uA(estimator);
+        /* A gauge without a sensor ignores the reading, and does not tell the current that it infers. */
+        const int64_t current_uA = HAS_CURRENT_SENSOR * ((int64_t)sample.current_uA - cell_estimator_offset_uA(estimator));
         const unsigned status = cell_estimator_step(estimator, &sample);
         CHECK((status & ~STEP_BITS) == 0u);
-        CHECK(((status & CELL_STATUS_CURRENT_CLAMPED) == 0u) ==
-              is_within(sample.current_uA, -CELL_MAX_CURRENT_UA, CELL_MAX_CURRENT_UA));
+        CHECK(!HAS_CURRENT_SENSOR || ((status & CELL_STATUS_CURRENT_CLAMPED) == 0u) ==
+                                         is_within(sample.current_uA, -CELL_MAX_CURRENT_UA, CELL_MAX_CURRENT_UA));
         CHECK(((status & CELL_STATUS_TEMPERATURE_IMPLAUSIBLE) == 0u) == is_within(sample.temperature_ddegC, -500, 1250));
         if ((status & CELL_STATUS_RESTARTED) == 0u) {
             check_display(shown_ppm, cell_estimator_display_soc_ppm(estimator), current_uA);

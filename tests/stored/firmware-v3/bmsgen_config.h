@@ -102,6 +102,13 @@
 #define BMSGEN_STEP_NOINLINE BMSGEN_COLD
 #endif
 
+/* WORD_INLINE: for a function of a few 32-bit operations, which on an 8-bit processor is longer than a call. */
+#if defined(__AVR__)
+#define BMSGEN_WORD_INLINE BMSGEN_NOINLINE
+#else
+#define BMSGEN_WORD_INLINE BMSGEN_INLINE
+#endif
+
 /* MUL64_INLINE: for a function of 64-bit products, which is short enough to inline only with a long multiply. */
 #if BMSGEN_SPLIT_MULTIPLY == 1
 #define BMSGEN_MUL64_INLINE BMSGEN_NOINLINE
