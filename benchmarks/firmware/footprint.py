@@ -32,11 +32,12 @@ def run() -> None:
 
     charges, capacities = bmsgen.demo_ageing()
     soh = bmsgen.fit_soh(charges, nominal_Ah=plain().capacity_Ah, capacities=capacities, start_soc=0.2)
-    _on_m0("The same with temperature, asinh, hysteresis and a plateau", with_usable_soc(plateau()))
-    _on_m0("That with SOH", with_usable_soc(plateau(), soh))
+    _on("cortex-m0", "The same with temperature, asinh, hysteresis and a plateau", with_usable_soc(plateau()))
+    _on("cortex-m0", "That with SOH", with_usable_soc(plateau(), soh))
     if data.available():
         for name in _CASES:
-            _on_m0(f"The default fit of {name}", with_usable_soc(data.model(name)))
+            for target in TARGETS:
+                _on(target, f"The default fit of {name}", with_usable_soc(data.model(name)))
     else:
         report.skipped(data.WHY_MISSING)
 
@@ -56,9 +57,9 @@ def with_usable_soc(cell: CellModel, *soh: SohModel) -> bmsgen.Firmware:
     return bmsgen.generate(cell, *soh, empty_voltage_V=float(cell.ocv_V(0.05)))
 
 
-def _on_m0(title: str, firmware: bmsgen.Firmware) -> None:
-    report.heading(f"{title}, on cortex-m0")
-    _print(measure(firmware, find_target("cortex-m0")))
+def _on(target: str, title: str, firmware: bmsgen.Firmware) -> None:
+    report.heading(f"{title}, on {target}")
+    _print(measure(firmware, find_target(target)))
 
 
 def _print(found: Footprint) -> None:
