@@ -121,7 +121,7 @@ def test_a_voltage_within_a_microvolt_of_the_gate_passes_on_either_side(source):
     assert 0 < judge.checks[0].near_ties <= 9
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [*range(4), 355])  # The last is saved while its voltage is far from the model's.
 def test_a_random_model_passes(seed):
     assert of_random_model(seed)[::2] == ("passed", [])
 

@@ -54,6 +54,7 @@ def check_record(judge: Judge, specification: Specification | None, owner: str, 
     kept = host.copy(state)
     if owner == "estimator" and hasattr(kept[0], "samples"):
         _forget_dispensable(host, kept[0], loaded[0], size)
+        kept[0].is_resumed = 1  # As after any load, a voltage far from the last block's is taken as the cell's.
     same = _future(host, owner, trace, row, loaded) == _future(host, owner, trace, row, kept)
     for function in (save, load):
         judge.require(function, "the same outputs after a load", same and _save(host, save, loaded, size)[1] == data)
