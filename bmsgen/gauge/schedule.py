@@ -20,6 +20,8 @@ from bmsgen.simulation.coverage import accepted_ranges
 _LOOKUPS_IN_A_STEP = 2  # The levels are the first look-up, and then each pole is one.
 _NEAR_SOC, _NEAR_DDEGC = 48 / 2**14, 2  # So near the operating point, nothing is looked up again.
 
+_SETTLED_DOWN = 2**-11  # Less of the start's polarisation is none.
+
 
 class Stage(IntEnum):
     """Of the update at the end of a block. Those of the scan are left out while the estimate explains the voltage."""
@@ -118,7 +120,8 @@ class Schedule:
             self.remaining.note(state, elapsed_s, soc_change)
             fade_load(state.usable, soc_change)
         self._filter.predict(state.filter, elapsed_s, soc_change, is_sensed=is_sensed)
-        state.trust.unsettled *= math.exp(-elapsed_s / self._tuning.constants.settling_s)
+        left = state.trust.unsettled * math.exp(-elapsed_s / self._tuning.constants.settling_s)
+        state.trust.unsettled = left if left > _SETTLED_DOWN else 0.0
         state.periods, state.soc_change = 0, 0.0
 
     def pass_steps(self, state: EstimatorState) -> None:

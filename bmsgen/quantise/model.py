@@ -4,6 +4,8 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
+
 from bmsgen.errors import InputError
 from bmsgen.gauge.settings import Options
 from bmsgen.model.cell import CellModel, max_drop_V, max_voltage_V, temperature_range
@@ -18,6 +20,7 @@ _MAX_ASINH_ARGUMENT = 1e12
 MAX_LEVEL_V = 100.0
 _MAX_DROPS_V = 2**28 * 1e-6
 _SERIES_ROUNDING_V = 1e-6
+_PLATEAU_SLOPE = 0.04  # Of the full voltage per unit of SOC, across any tenth: LFP has 0.01, and NMC 0.07.
 _ATTEMPTS_IN_16_BITS = {Precision.POINTS16: (0.9, 0.6), Precision.WEIGHTS16: (0.9, 0.5), Precision.OCV16: (0.9,)}
 """Each with its `fit_part`s."""
 
@@ -68,10 +71,11 @@ class FixedModel:
 def quantise_model(cell: CellModel, options: Options) -> FixedModel:
     """With 16-bit tables if they meet the budget: a Cortex-M0 reads those several times as fast.
 
-    Temperature factors span too wide a range for 16-bit weights.
+    Temperature factors span too wide a range for 16-bit weights. A model with a plateau gets nothing in 16 bits, as
+    its gauge learns from differences of a few microvolts.
     """
     _require_no_overflow(cell, options)
-    for precision, fit_parts in _ATTEMPTS_IN_16_BITS.items():
+    for precision, fit_parts in () if _has_plateau(cell) else _ATTEMPTS_IN_16_BITS.items():
         for fit_part in () if precision.weights16 and temperature_range(cell) else fit_parts:
             with suppress(InputError):
                 return _quantise(cell, options, precision, fit_part)
@@ -133,6 +137,11 @@ def _quantise(cell: CellModel, options: Options, precision: Precision, fit_part:
         branches=branches,
         error_bound_mV=min(math.ceil(1e7 * bound_V) / 1e4, options.error_budget_mV),
     )
+
+
+def _has_plateau(cell: CellModel) -> bool:
+    soc = np.linspace(0, 0.9, 91)
+    return bool(np.min(cell.ocv_V(soc + 0.1) - cell.ocv_V(soc)) / 0.1 < _PLATEAU_SLOPE * cell.ocv_V(1))
 
 
 def _ohmic_limit_uV(cell: CellModel, options: Options, bound: ErrorBound) -> int:

@@ -48,7 +48,7 @@ def test_every_term_and_the_whole_api_give_the_hosts_bits(everything, name):
 @pytest.mark.parametrize(
     ("name", "mean", "worst", "flash_bytes", "stack_bytes"),
     [
-        ("cortex-m0", 1345, 4150, 11650, 392),
+        ("cortex-m0", 1335, 4150, 11650, 392),
         ("cortex-m3", 835, 2700, 11800, 360),
         ("cortex-m4f", 835, 2700, 11750, 344),
         ("rv32", 920, 3550, 14150, 360),
@@ -68,8 +68,8 @@ def test_a_plain_model_costs_no_more_than_it_did(firmware, name, mean, worst, fl
 def test_usable_soc_with_temperature_hysteresis_and_a_plateau_costs_no_more_than_it_did():
     found = measure(with_usable_soc(plateau()), installed("cortex-m0"))
     assert found.bit_exact
-    assert found.instructions_per_step <= 2470
-    assert found.worst_instructions_per_step <= 5150
+    assert found.instructions_per_step <= 2520
+    assert found.worst_instructions_per_step <= 5200
     assert found.flash_bytes <= 15600
     assert found.flash_whole_api_bytes <= 24150
     assert found.stack_bytes <= 416

@@ -24,6 +24,7 @@
 #define BMSGEN_LOOKUPS (1 + BMSGEN_POLES) /* The levels, then each pole. */
 #define BMSGEN_NEAR_SOC 48u               /* 0.3 points, Q14. */
 #define BMSGEN_NEAR_DDEGC 2u
+#define BMSGEN_SETTLED_DOWN 16 /* 2^-11, Q15. Rounding would keep a smaller `unsettled` for ever. */
 
 BMSGEN_INLINE bool bmsgen_ends_slice(const bmsgen_tuning_t *tuning, const bmsgen_estimator_t *estimator)
 {
@@ -127,7 +128,8 @@ BMSGEN_COLD void bmsgen_pass_time(const bmsgen_model_t *model, const bmsgen_tuni
     bmsgen_filter_predict(&tuning->noise, estimator, periods, change, is_sensed);
     if (estimator->unsettled != 0u) {
         const int32_t kept = bmsgen_exp_minus((uint32_t)bmsgen_over_periods(&tuning->errors.settling, periods, 26));
-        estimator->unsettled = (uint16_t)bmsgen_mul_q30((int32_t)estimator->unsettled, kept);
+        const int32_t left = bmsgen_mul_q30((int32_t)estimator->unsettled, kept);
+        estimator->unsettled = (left > BMSGEN_SETTLED_DOWN) ? (uint16_t)left : 0u;
     }
     estimator->periods = 0u;
     estimator->soc_change = 0;
