@@ -4,7 +4,7 @@
  *
  *     period  count the charge, step the circuit and check the sample
  *     slice   (1 to 2 s, or one longer period) one stage of the update, or else add a sample to the block's sums
- *     block   (about 16 s) one update of the filter, and one look-up of each parameter
+ *     block   (about 16 s) one update of the filter, and at most one look-up of each parameter
  *
  * The surface lags, the RC branches and the hysteresis forget their errors by themselves, so they run open loop.
  */

@@ -12,7 +12,7 @@ from bmsgen.emit.firmware import manifest_of
 from bmsgen.gauge.block import scatter_gain
 from bmsgen.gauge.filter import Filter
 from bmsgen.gauge.interface import Status
-from bmsgen.gauge.tuning import GRID, in_16_bits
+from bmsgen.gauge.tuning import grid_ocv_V
 from bmsgen.quantise.estimator import quantise_tuning
 from bmsgen.quantise.integers import ONE_Q30, Table
 from bmsgen.quantise.model import quantise_model
@@ -30,7 +30,7 @@ def float_files(firmware: bmsgen.Firmware) -> dict[str, str]:
     extras = model.temperature, model.lags, cell.hysteresis, cell.ocv_shift_V, tuning.slice_shift, not tuning.is_spread
     if any(extras) or any(branch.asinh_inputs or not branch.tau_s.is_constant for branch in cell.branches):
         raise ValueError("the float baseline covers resistances that depend on SOC, at periods of 1 to 2 s")
-    block_s, padded_V = tuning.slices * options.period_s, np.pad(in_16_bits(cell.ocv_V(GRID)), 1, "edge")
+    block_s, padded_V = tuning.slices * options.period_s, np.pad(grid_ocv_V(cell), 1, "edge")
     resistances = [cell.r0_ohm, *(branch.r_ohm for branch in cell.branches)]
     context = {
         "tables": {"ocv": _table(model.ocv, [cell.ocv_V]), "circuit": _table(model.circuit, resistances)},

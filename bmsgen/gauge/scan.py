@@ -8,7 +8,7 @@ import numpy as np
 
 from bmsgen.arrays import Floats
 from bmsgen.gauge.circuit import clamp
-from bmsgen.gauge.tuning import GRID, GRID_STEPS, Gauge, in_16_bits
+from bmsgen.gauge.tuning import GRID, GRID_STEPS, Gauge, grid_ocv_V
 
 MAX_DROP_V = 2**29 * 1e-6
 _OUTLIER = 2**-14  # The likelihood of a voltage that no SOC explains.
@@ -51,7 +51,7 @@ def interpolate(table: tuple[float, ...], soc: float) -> float:
 
 class Scan:
     def __init__(self, gauge: Gauge) -> None:
-        self._shape, self._ocv_V = gauge.tuning.resistance_shape, np.array(in_16_bits(gauge.cell.ocv_V(GRID)))
+        self._shape, self._ocv_V = gauge.tuning.resistance_shape, np.array(grid_ocv_V(gauge.cell))
         padded_V = np.pad(self._ocv_V, 1, "edge")
         self._step_V = (padded_V[2:] - padded_V[:-2]) / 2  # A steep OCV must not fall between two points.
 

@@ -71,9 +71,8 @@ class Sensorless:
         excess_V = block.aged_drop_V + block.sums.polarisation_V / 2
         if trust.ambiguity <= _GUESS_SIGMA or trust.unsettled <= _SETTLED or excess_V <= 0:
             return False
-        block.model.soc = soc + trust.unsettled * (
-            self._model.soc_at(self._model.ocv_V(soc, at_C) + excess_V, at_C) - soc
-        )
+        higher = self._model.soc_at(self._model.ocv_V(soc, at_C) + excess_V, at_C)
+        block.model.soc = soc + trust.unsettled * (higher - soc)
         return block.model.soc - display > _GUESS_SIGMA
 
     def _probe(self, aged: State, soc: float, at_C: float) -> tuple[float, float]:

@@ -175,6 +175,11 @@ def in_16_bits(table_V: Floats, least_shift: int = 0) -> tuple[float, ...]:
     return tuple((np.round(1e6 * table_V / unit_uV) * unit_uV / 1e6).tolist())
 
 
+def grid_ocv_V(cell: CellModel) -> tuple[float, ...]:
+    """At each SOC of the grid, as the C's table has it."""
+    return in_16_bits(cell.ocv_V(GRID))
+
+
 def _pulse_resistance_ohm(cell: CellModel) -> Floats:
     """At each SOC of the grid, to a minute at 1C, in the middle of the fitted temperatures."""
     span_C = (cell.coverage and cell.coverage.temperature_C) or temperature_range(cell)

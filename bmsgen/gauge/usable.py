@@ -8,7 +8,7 @@ from bmsgen.gauge.circuit import clamp
 from bmsgen.gauge.filter import SOC, Filter, FilterState
 from bmsgen.gauge.model import State
 from bmsgen.gauge.scan import interpolate
-from bmsgen.gauge.tuning import GRID, GRID_STEPS, Gauge, in_16_bits
+from bmsgen.gauge.tuning import GRID_STEPS, Gauge, grid_ocv_V
 from bmsgen.gauge.usable_tuning import PULSE_C_RATE, REST_S, ROW_DDEGC, tune_usable
 
 _MAX_LOAD = 32.0
@@ -45,7 +45,7 @@ class Usable:
     def __init__(self, gauge: Gauge) -> None:
         self._tuning, self._options = gauge.tuning, gauge.options
         self._own = tune_usable(gauge.cell, gauge.options, gauge.tuning)
-        self._ocv_V, self._capacity_Ah = in_16_bits(gauge.cell.ocv_V(GRID)), gauge.cell.capacity_Ah
+        self._ocv_V, self._capacity_Ah = grid_ocv_V(gauge.cell), gauge.cell.capacity_Ah
 
     def start(self, model: State, ddegC: int, shift_V: float, voltage_V: float | None = None) -> UsableState:
         """`shift_V`, here and below, is what temperature adds to the OCV."""

@@ -8,7 +8,7 @@ from bmsgen.errors import InputError
 from bmsgen.gauge.block import scatter_gain
 from bmsgen.gauge.settings import Options
 from bmsgen.gauge.state import Formats
-from bmsgen.gauge.tuning import GRID, Tuning, in_16_bits, unit_shift
+from bmsgen.gauge.tuning import Tuning, grid_ocv_V, unit_shift
 from bmsgen.gauge.usable_tuning import MIN_SAG_SHIFT, UsableTuning, tune_usable
 from bmsgen.model.cell import CellModel, usual_temperature_C
 from bmsgen.quantise.integers import INT32_MAX, Float31, Gain, nearest
@@ -111,7 +111,7 @@ def quantise_tuning(cell: CellModel, tuning: Tuning, model: FixedModel, options:
         "leak": _float31(constants.leak_per_s * period_s),
     }
     curves = {
-        "grid.ocv_uV": _curve(in_16_bits(cell.ocv_V(GRID))),
+        "grid.ocv_uV": _curve(grid_ocv_V(cell)),
         "grid.resistance": Curve(tuple(nearest(2**15 * each) for each in tuning.resistance_shape), 15),
         "grid.error_uV": _curve(tuning.error_V),
     }

@@ -2,7 +2,7 @@
 
 The float code runs free, so that drift shows. Where it parts from the C, runs from the C's own states find the call at
 which they part. That is a near-tie only if the float code, moved by no more than rounding, then does what the C did.
-It goes on from the C's state there, and nowhere else. Nothing here knows what the state's fields mean.
+It goes on from the C's state there, and nowhere else. A field's name only sets how finely it is compared.
 """
 
 import math

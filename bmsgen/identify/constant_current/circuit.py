@@ -83,7 +83,7 @@ class Circuit:
         self._problem, self._points = problem, points
         self._asinh_branches = 0 if is_linear else _ASINH_BRANCHES
         self._arrhenius = Arrhenius(points.temperature_C) if spans_temperature(problem.logs) else None
-        soc = np.array(problem.soc0)[points.log_index] + points.charge_Ah / problem.capacity_Ah
+        soc = points.soc(problem)
         self.knots = knots_over(soc, _SEGMENTS)
         rise = 1 + (RISE_AT_EMPTY - 1) * np.exp(-greville(self.knots).clip(0) / _KNEE_SOC)
         unknowns = {

@@ -94,7 +94,7 @@ def _is_two_way(problem: Problem, points: Points) -> bool:
 
 
 def _require_enough(problem: Problem, points: Points, only_c_rate: float | None) -> None:
-    span = np.ptp(np.array(problem.soc0)[points.log_index] + points.charge_Ah / problem.capacity_Ah)
+    span = np.ptp(points.soc(problem))
     if span < _MIN_SOC_SPAN:
         raise InputError(
             f"{names(problem.logs)}: a constant current over only {100 * span:.0f} % of {problem.capacity_Ah:.4g} Ah "
@@ -113,7 +113,7 @@ def _sigma_V(problem: Problem, points: Points, circuit: Circuit, theta: Floats) 
     on_curve = np.array([isinstance(log, Curve) for log in problem.logs])[points.log_index]
     at_onset = on_curve & (np.array(problem.soc0)[points.log_index] - moved > 1 - _SOC_ERROR)
     # The log that goes lowest defines where empty is.
-    soc = np.array(problem.soc0)[points.log_index] + points.charge_Ah / problem.capacity_Ah
+    soc = points.soc(problem)
     soc_error = np.where(points.log_index == points.log_index[np.argmin(soc)], _OWN_SOC_ERROR, _SOC_ERROR)
     soc_error = soc_error * np.where(on_curve, 1, moved.clip(0, 1))
     usual_C = np.clip(ROOM_C, points.temperature_C.min(), points.temperature_C.max())

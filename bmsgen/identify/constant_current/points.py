@@ -7,6 +7,7 @@ import numpy as np
 
 from bmsgen.arrays import Floats, Ints
 from bmsgen.constants import ROOM_C
+from bmsgen.identify.common.problem import Problem
 from bmsgen.logs.log import Curve, Log, measured_voltage, temperature_or
 
 _SOC_STEP = 0.0125
@@ -29,6 +30,10 @@ class Points:
     charge_Ah: Floats
     voltage_V: Floats
     temperature_C: Floats
+
+    def soc(self, problem: Problem) -> Floats:
+        """At each point, as the logs were first placed."""
+        return np.asarray(np.array(problem.soc0)[self.log_index] + self.charge_Ah / problem.capacity_Ah)
 
     @classmethod
     def of(cls, log: Log, rows: Ints, log_index: int) -> "Points":

@@ -10,7 +10,7 @@ from bmsgen.identify.common.levenberg import Bounds, LeastSquares, Quadratic
 from bmsgen.identify.common.reduction.knots import with_curves
 from bmsgen.logs.log import Log
 from bmsgen.model.cell import CellModel, usual_temperature_C
-from bmsgen.model.spline import DEGREE, Spline, design_matrix, knot_vector
+from bmsgen.model.spline import Spline, design_matrix, greville
 from bmsgen.model.terms import walk
 from bmsgen.simulation.linearisation import Trajectory
 from bmsgen.simulation.open_loop import run_open_loop
@@ -114,7 +114,7 @@ class _Unknowns:
 
     def _law(self, factor: Spline) -> Floats:
         """What takes a slope and a bend to the logarithms of the factor's control points."""
-        points_C = np.convolve(knot_vector(factor.knots)[1:-1], np.ones(DEGREE) / DEGREE, mode="valid")
+        points_C = greville(factor.knots)
         offset = (points_C - self._usual_C) / np.ptp(points_C)
         return np.column_stack([offset, offset**2])
 
